@@ -1,0 +1,58 @@
+"""Rough models of time (seconds on two cores) and memory, used only to choose."""
+
+import numpy as np
+
+from .hartley import Array, Modes, size_of
+from .resources import thread_count
+
+BLOCK_SIZES = np.round(2 ** np.arange(6, 13.1, 0.25)).astype(int)
+
+
+def product_seconds(size: float, ndim: int) -> float:
+    """Return the time of one iteration on ``size`` modes, without the dense block."""
+    return 6e-5 * ndim + 1.2e-8 * 2**ndim * size
+
+
+def factor_seconds(block: Array | float) -> Array:
+    """Return the time to build and factor a dense block."""
+    order = np.asarray(block, dtype=float)
+    return 7e-9 * order**2 + 4.5e-12 * order**3
+
+
+def iterations(contrast: Array) -> Array:
+    """Return the iterations needed when the first mode left out has this SNR."""
+    return 2 + 12 * np.minimum(contrast, 1) ** 0.2 + 12 * np.sqrt(contrast)
+
+
+def solve_seconds(
+    blocks: Array, contrasts: Array, size: float, ndim: int, targets: float
+) -> Array:
+    """Return the time of a solve for each choice of dense block."""
+    step = product_seconds(size, ndim) + 3.5e-10 * blocks.astype(float) ** 2
+    return factor_seconds(blocks) + targets * iterations(contrasts) * step
+
+
+def largest_block(memory: float) -> int:
+    """Return the largest dense block, which may take a third of the memory."""
+    return int(min(BLOCK_SIZES[-1], np.sqrt(memory / 3 / 10)))
+
+
+def pass_seconds(rows: float, modes: Modes) -> float:
+    """Return the time to spread the rows."""
+    return rows * 2e-8 * (1, 1, 2, 8, 200, 5000)[np.count_nonzero(modes)]
+
+
+def exact_seconds(rows: float) -> float:
+    """Return the time of scikit-learn's dense fit."""
+    return 1e-3 + 3.5e-8 * rows**2 + 9e-12 * rows**3
+
+
+def grid_bytes(modes: Modes, targets: int, rows: float) -> float:
+    """Return the peak memory of a pass and a solve, without the dense block."""
+    size, doubled = size_of(modes), size_of([2 * m for m in modes])
+    inner = sorted(modes)[-3:]
+    fine_grid = 16 * size_of([4 * m for m in inner])
+    lanes = thread_count() if rows > doubled else 1
+    one_pass = lanes * (fine_grid + doubled * (56 + 16 * (1 + targets)))
+    one_solve = doubled * (56 + 24 * targets) + size * 96 * targets
+    return float(max(one_pass, one_solve))

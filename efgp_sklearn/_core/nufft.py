@@ -1,0 +1,102 @@
+"""Sums between scattered points and Hartley series. Only this module uses FINUFFT.
+
+Every plan is single-threaded and short-lived: FINUFFT's OpenMP runtime does not
+survive a fork, and plans cannot be pickled. Callers share chunks among threads.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import finufft
+import numpy as np
+
+from .hartley import Array, Modes, mirror, shape_of, size_of, to_complex
+
+_CACHED_MODES = 40_000
+
+
+def finest_tolerance(modes: Modes) -> float:
+    """Return the best accuracy that rounding allows; FINUFFT refuses finer ones."""
+    return max(1e-14, 5e-16 * max(shape_of(modes)))
+
+
+def _split_axes(modes: Modes) -> tuple[list[int], list[int]]:
+    """Return the (at most three) axes for FINUFFT, and the axes to loop over."""
+    by_size = sorted(range(len(modes)), key=lambda axis: -modes[axis])
+    count = min(3, max(1, np.count_nonzero(modes)))
+    return sorted(by_size[:count]), sorted(by_size[count:])
+
+
+def _plan(kind: int, phases: Sequence[Array], modes: Modes, eps: float) -> Any:
+    axes, _ = _split_axes(modes)
+    inner = tuple(modes[axis] for axis in axes)
+    eps = min(max(eps, finest_tolerance(modes)), 1e-2)
+    size = size_of(inner)
+    # Less upsampling shrinks the FFT but widens the stencil, and gives fewer digits.
+    fft_bound = size > len(phases[0]) * (0.1 if len(axes) < 3 else 0.5)
+    lean = fft_bound and eps >= max(1e-8, 1e4 * finest_tolerance(modes))
+    plan = finufft.Plan(
+        kind,
+        shape_of(inner),
+        eps=eps,
+        isign=1,
+        nthreads=1,
+        upsampfac=1.25 if lean else 2.0,
+        spread_sort=int(size > _CACHED_MODES or (len(axes) == 3 and size > 8000)),
+    )
+    plan.setpts(*(phases[axis] for axis in axes))
+    return plan
+
+
+def _slabs(
+    phases: Sequence[Array], modes: Modes
+) -> Iterator[tuple[tuple[int | slice, ...], Array | None]]:
+    """Yield each slab of modes that FINUFFT can take, and the other axes' phase."""
+    _, looped = _split_axes(modes)
+    for steps in product(*(range(-modes[a], modes[a] + 1) for a in looped)):
+        index: list[int | slice] = [slice(None)] * len(modes)
+        for axis, step in zip(looped, steps, strict=True):
+            index[axis] = step + modes[axis]
+        angles = [s * phases[a] for a, s in zip(looped, steps, strict=True) if s]
+        yield tuple(index), np.exp(1j * sum(angles)) if angles else None
+
+
+def analyse(
+    phases: Sequence[Array], strengths: Sequence[Array], modes: Modes, eps: float
+) -> Array:
+    """Return ``sum_n strength[n] cas(j . phase[n])`` for each real strength (n,).
+
+    Two strengths share a complex transform, so they should be of like size.
+    """
+    plan = _plan(1, phases, modes, eps)
+    ndim = len(modes)
+    result = np.empty((len(strengths), *shape_of(modes)))
+    sums = np.empty(shape_of(modes), dtype=complex)
+    for first in range(0, len(strengths), 2):
+        paired = first + 1 < len(strengths)
+        packed = np.empty(len(phases[0]), dtype=complex)
+        packed.real = strengths[first]
+        packed.imag = strengths[first + 1] if paired else 0
+        for index, phase in _slabs(phases, modes):
+            sums[index] = plan.execute(packed if phase is None else packed * phase)
+        plus, minus = sums.real + sums.imag, sums.real - sums.imag
+        result[first] = (plus + mirror(minus, ndim)) / 2
+        if paired:
+            result[first + 1] = (mirror(plus, ndim) - minus) / 2
+    return result
+
+
+def synthesise(phases: Sequence[Array], series: Array, eps: float) -> Array:
+    """Evaluate series (k, *shape) at n points; return (n, k)."""
+    modes = tuple(n // 2 for n in series.shape[1:])
+    values = np.zeros((len(phases[0]), len(series)))
+    if len(values) == 0:
+        return values
+    plan = _plan(2, phases, modes, eps)
+    for column, one in zip(values.T, series, strict=True):
+        coefficients = to_complex(one, len(modes))
+        for index, phase in _slabs(phases, modes):
+            part = plan.execute(np.ascontiguousarray(coefficients[index]))
+            column += (part if phase is None else part * phase).real
+    return values

@@ -1,0 +1,570 @@
+"""The scikit-learn estimator. It validates, delegates and shapes the results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import validate_data
+
+from ._core.hartley import Array
+from ._core.rows import Rows, Source
+from ._dispatch import fit_model
+from ._exact import ExactModel
+from ._fourier import FourierModel
+from ._inputs import as_box, as_points, as_rows, as_targets, is_dask, split_alpha
+from ._messages import warn
+from ._model import Model, Predictor, require_covariance_fits
+from ._options import Options
+from ._prior import PriorModel
+from ._streaming import StreamedFit
+
+FORMAT_VERSION = 1
+
+
+class _NoDomainError(ValueError, AttributeError):
+    """Lets ``hasattr(estimator, "partial_fit")`` be false, yet explains a call."""
+
+
+class _NeedsDomain:
+    """A method that exists only on estimators with a ``domain``."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+        if estimator is not None and estimator.domain is None:
+            raise _NoDomainError(
+                "partial_fit needs the box that all chunks will lie in: pass "
+                "domain=[[low, high], ...], one pair for each feature."
+            )
+        return self._method.__get__(estimator, owner)
+
+
+def _squeezed(values: Array) -> Array:
+    return values[..., 0] if values.shape[-1] == 1 else values
+
+
+def _mean(model: Predictor, X: Array) -> Array:
+    return _squeezed(model.mean(X))
+
+
+def _std(model: Predictor, X: Array) -> Array:
+    std, scale = model.variance(X), model.scaling.scale
+    np.sqrt(std, out=std)
+    return np.multiply(std, scale, out=std) if len(scale) == 1 else np.outer(std, scale)
+
+
+class EFGPRegressor(RegressorMixin, BaseEstimator):
+    """Gaussian process regression on an equispaced Fourier grid.
+
+    A drop-in for :class:`sklearn.gaussian_process.GaussianProcessRegressor` that
+    scales to a billion rows in one to five dimensions.
+
+    Parameters
+    ----------
+    kernel : Kernel, default=None
+        A scikit-learn kernel; None means ``ConstantKernel() * RBF()``.
+    alpha : float or ndarray of shape (n_samples,), default=1e-10
+        Noise variance, added to the kernel's diagonal in the fit.
+    optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
+        How to learn the hyperparameters; None keeps them as given. A callable is
+        called as ``optimizer(obj_func, initial_theta, bounds=bounds)`` and returns
+        the best theta and its value.
+    n_restarts_optimizer : int, default=0
+        Further searches, from log-uniform starts within the bounds.
+    normalize_y : bool, default=False
+        Whether to fit y at zero mean and unit variance.
+    copy_X_train : bool, default=True
+        Whether to keep a copy of the rows. If False, the Fourier path keeps a
+        summary whose size does not grow with their number.
+    n_targets : int, default=None
+        The number of columns in y, and of the prior's outputs before `fit`.
+    random_state : int, RandomState or None, default=None
+        Seeds the restarts. Nothing else in a fit is random.
+    sigma : float, default=0.0
+        Noise standard deviation. The noise variance is ``alpha + sigma**2``.
+    tol : float, default=1e-3
+        The RMS error of the posterior mean against the exact GP, over std(y), stays
+        within twice this, or else a ``ConvergenceWarning`` says so.
+    method : {"auto", "efgp", "exact"}, default="auto"
+        The Fourier path, scikit-learn's dense one, or the cheaper that is right.
+    domain : array-like of shape (n_features, 2), default=None
+        Lower and upper bounds of the training rows; by default their own box.
+        `partial_fit` needs it. Predictions hold outside it too.
+    expected_samples : int, default=None
+        The number of rows that `partial_fit` plans its grid for; None means 1e7.
+    max_iter : int, default=None
+        The most iterations of one solve; None means 5000.
+    max_memory : float, default=None
+        Bytes of working memory. None allows 2 GiB for the Fourier grid, and half
+        of the machine's memory for dense matrices.
+    verbose : int, default=0
+        1 prints the progress of the data pass, solve and search; 2 prints more.
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        The kernel, with its learned hyperparameters.
+    method_ : {"efgp", "exact"}
+        The path that was taken.
+    beta_ : ndarray of shape (n_weights,) or (n_weights, n_targets)
+        The posterior mean of the standard normal weights; Fourier path only.
+    n_iter_ : int
+        Conjugate-gradient iterations on the last grid; 1 on the exact path.
+    error_estimate_ : float
+        The estimated error of the mean, in the units of `tol`; 0 on the exact path.
+    log_marginal_likelihood_value_ : float
+        The log marginal likelihood of `kernel_`, computed on first use.
+    X_train_ : ndarray of shape (n_samples, n_features)
+    y_train_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+        The training rows, if kept. `y_train_` is normalised if `normalize_y` is set.
+    alpha_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+        The dual coefficients, computed on each use from the kept rows.
+    L_ : ndarray of shape (n_samples, n_samples)
+        The Cholesky factor of the kernel matrix; exact path only.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Set if X has string column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from efgp_sklearn import EFGPRegressor, Matern
+    >>> X = np.random.default_rng(0).random((100_000, 2))
+    >>> model = EFGPRegressor(Matern(0.3), sigma=0.1, optimizer=None)
+    >>> model.fit(X, X[:, 0] * X[:, 1]).predict([[0.5, 0.5]]).round(2)
+    array([0.25])
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        alpha: Any = 1e-10,
+        optimizer: str | Callable[..., Any] | None = "fmin_l_bfgs_b",
+        n_restarts_optimizer: int = 0,
+        normalize_y: bool = False,
+        copy_X_train: bool = True,
+        n_targets: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        sigma: float = 0.0,
+        tol: float = 1e-3,
+        method: str = "auto",
+        domain: Any = None,
+        expected_samples: float | None = None,
+        max_iter: int | None = None,
+        max_memory: float | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.alpha = alpha
+        self.optimizer = optimizer
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.normalize_y = normalize_y
+        self.copy_X_train = copy_X_train
+        self.n_targets = n_targets
+        self.random_state = random_state
+        self.sigma = sigma
+        self.tol = tol
+        self.method = method
+        self.domain = domain
+        self.expected_samples = expected_samples
+        self.max_iter = max_iter
+        self.max_memory = max_memory
+        self.verbose = verbose
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _points(self, X: Any, reset: bool) -> Any:
+        """Check X against the features seen in `fit`; Dask collections stay lazy."""
+        if is_dask(X):
+            from ._dask import stand_in
+
+            validate_data(self, stand_in(X), reset=reset, skip_check_array=True)
+            return X
+        if (
+            getattr(self.kernel, "requires_vector_input", True)
+            or np.ndim(X) == 2
+            and np.asarray(X).dtype.kind in "fiub"
+        ):
+            points = as_points(X)
+            named = hasattr(X, "columns") or hasattr(X, "column_names")
+            validate_data(
+                self, X if named else points, reset=reset, skip_check_array=True
+            )
+            return points
+        return check_array(X, dtype=None, ensure_2d=False, input_name="X")
+
+    def _require_targets(
+        self, found: tuple[int, ...], expected: int | None, source: str
+    ) -> None:
+        count = found[0] if found else 1
+        if expected is not None and count != expected:
+            raise ValueError(
+                f"The number of targets seen in `y` is different from {source}. "
+                f"Got {count} != {expected}."
+            )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> EFGPRegressor:
+        """Fit the model, and learn the kernel unless `optimizer` is None.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            An array, memory map, data frame or Dask collection.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The observations.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. A weight of 2 acts as a repeated row.
+
+        Returns
+        -------
+        self : EFGPRegressor
+
+        Raises
+        ------
+        ValueError
+            If the input is not finite, or neither path can hold the problem. An
+            earlier fit is then left as it was.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If `tol` is out of reach, or the search ends at a bound or a limit.
+        """
+        least_alpha, excess = split_alpha(self.alpha)
+        options = Options.of(self, least_alpha)
+        with self._all_or_nothing():
+            X = self._points(X, reset=True)
+            y = y if is_dask(y) else as_targets(y)
+            source: Source
+            if any(map(is_dask, (X, y, sample_weight))):
+                from ._dask import DaskRows
+
+                _refuse_per_row_alpha(excess, "Dask collections")
+                source = DaskRows(X, y, sample_weight)
+            else:
+                source = as_rows(X, y, sample_weight, excess)
+            self._target_shape = (
+                (len(y.columns),)
+                if hasattr(y, "columns")
+                else ()
+                if y.ndim == 1
+                else y.shape[1:]
+            )
+            self._require_targets(
+                self._target_shape, self.n_targets, "the parameter `n_targets`"
+            )
+            model = fit_model(source, options, self.domain)
+            self._fitted: Model | StreamedFit = model
+        for note in model.notes:
+            warn(note)
+        return self
+
+    @_NeedsDomain
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> EFGPRegressor:
+        """Add a chunk of rows to those seen so far. Needs `domain`.
+
+        The rows go into a summary of fixed size. The solve, and the search unless
+        `optimizer` is None, wait until a result is needed. Parameters are read at
+        the first chunk.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Points within `domain`.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The observations.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. A weight of 2 acts as a repeated row.
+
+        Returns
+        -------
+        self : EFGPRegressor
+
+        Raises
+        ------
+        ValueError
+            If the chunk is not finite, has another width or leaves `domain`. The
+            model is then left as it was.
+        """
+        if any(map(is_dask, (X, y, sample_weight))):
+            raise ValueError(
+                "partial_fit takes chunks in memory; pass Dask collections to fit."
+            )
+        state = getattr(self, "_fitted", None)
+        with self._all_or_nothing():
+            X, y = self._points(X, reset=state is None), as_targets(y)
+            rows = as_rows(X, y, sample_weight, None)
+            if state is None:
+                self._target_shape = y.shape[1:]
+                self._require_targets(
+                    y.shape[1:], self.n_targets, "the parameter `n_targets`"
+                )
+            self._require_targets(
+                y.shape[1:], (*self._target_shape, 1)[0], "the earlier rows"
+            )
+            if not isinstance(state, StreamedFit):
+                least_alpha, excess = split_alpha(self.alpha)
+                _refuse_per_row_alpha(excess, "partial_fit")
+                options, box = (
+                    Options.of(self, least_alpha),
+                    as_box(self.domain, X.shape[1]),
+                )
+                state = StreamedFit.begin(
+                    options, box, self.expected_samples, rows.y.shape[1], state
+                )
+            self._fitted = state.extended(rows)
+        return self
+
+    def _model(self) -> Model:
+        state = getattr(self, "_fitted", None)
+        if state is None:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet; call fit first."
+            )
+        return state.model() if isinstance(state, StreamedFit) else state
+
+    def _predictor(self) -> Predictor:
+        if self.__sklearn_is_fitted__():
+            return self._model()
+        return PriorModel(Options.of(self, 0.0), self.n_targets or 1)
+
+    def predict(
+        self, X: Any, return_std: bool = False, return_cov: bool = False
+    ) -> Any:
+        """Predict with the posterior, or with the prior before `fit`.
+
+        ``WhiteKernel`` enters the uncertainty; `alpha` and `sigma` do not.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            Any points. A Dask collection gives lazy Dask arrays.
+        return_std : bool, default=False
+            Whether to return the standard deviation too.
+        return_cov : bool, default=False
+            Whether to return the covariance too.
+
+        Returns
+        -------
+        y_mean : ndarray of shape (n_points,) or (n_points, n_targets)
+        y_std : ndarray of the same shape
+            Only with `return_std`.
+        y_cov : ndarray of shape (n_points, n_points) or (n_points, n_points, n_targets)
+            Only with `return_cov`.
+
+        Raises
+        ------
+        ValueError
+            If X is not finite, or the covariance would not fit in memory.
+        """
+        if return_std and return_cov:
+            raise RuntimeError(
+                "At most one of return_std or return_cov can be requested."
+            )
+        X, model = self._points(X, reset=False), self._predictor()
+        scale = model.scaling.scale
+        if return_cov:
+            _refuse_dask(X, "return_cov")
+            require_covariance_fits(len(X), len(scale), model.settings)
+            return _mean(model, X), _squeezed(
+                model.covariance(X)[:, :, None] * scale**2
+            )
+        outputs = [partial(f, model) for f in (_mean, _std)[: 1 + bool(return_std)]]
+        if is_dask(X):
+            from ._dask import map_rows
+
+            results = [
+                map_rows(f, X, scale.shape if len(scale) > 1 else ()) for f in outputs
+            ]
+        else:
+            results = [f(X) for f in outputs]
+        return tuple(results) if return_std else results[0]
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
+        """Draw functions from the posterior, or from the prior before `fit`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            Any points; millions are fine.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, RandomState or None, default=0
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_points, n_samples) or (n_points, n_targets, n_samples)
+        """
+        _refuse_dask(X, "sample_y")
+        if not isinstance(n_samples, int | np.integer) or n_samples < 1:
+            raise ValueError(f"n_samples must be a positive int; got {n_samples!r}.")
+        X, rng = self._points(X, reset=False), check_random_state(random_state)
+        draws = self._predictor().samples(X, int(n_samples), rng)
+        return draws[:, 0] if draws.shape[1] == 1 else draws
+
+    def log_marginal_likelihood(
+        self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True
+    ) -> Any:
+        """Return the log marginal likelihood of the training rows.
+
+        Parameters
+        ----------
+        theta : array-like of shape (n_kernel_params,), default=None
+            Log-hyperparameters; by default those of `kernel_`.
+        eval_gradient : bool, default=False
+            Whether to return the gradient too. Needs `theta`.
+        clone_kernel : bool, default=True
+            If False, `kernel_` takes `theta`, as in scikit-learn.
+
+        Returns
+        -------
+        log_likelihood : float
+        gradient : ndarray of shape (n_kernel_params,)
+            Only with `eval_gradient`.
+        """
+        model = self._model()
+        if theta is None and eval_gradient:
+            raise ValueError("Gradient can only be evaluated for theta!=None")
+        if theta is not None:
+            theta = np.array(theta, dtype=float, ndmin=1)
+            if theta.shape != (model.kernel.n_dims,) or not (theta < np.inf).all():
+                raise ValueError(
+                    f"theta must hold the logs of the kernel's {model.kernel.n_dims} free "
+                    f"hyperparameters; got {theta}."
+                )
+        found = model.likelihood(theta, bool(eval_gradient))
+        if theta is not None and not clone_kernel:
+            model.kernel.theta = theta
+        return found if eval_gradient else found[0]
+
+    def _rows(self, name: str) -> Rows:
+        state = getattr(self, "_fitted", None)
+        rows = None if isinstance(state, StreamedFit) else self._model().rows
+        if rows is None:
+            raise AttributeError(
+                f"{name} needs the training rows, and this model keeps only their "
+                "summary. Fit arrays in memory with copy_X_train=True to keep them."
+            )
+        return rows
+
+    def _like_y(self, values: Array) -> Array:
+        return values.reshape(len(values), *self._target_shape)
+
+    @property
+    def kernel_(self) -> Kernel:
+        """The kernel, with its learned hyperparameters."""
+        return self._model().kernel
+
+    @property
+    def method_(self) -> str:
+        """The path that was taken."""
+        streamed = isinstance(getattr(self, "_fitted", None), StreamedFit)
+        return "efgp" if streamed else self._model().method
+
+    @property
+    def n_iter_(self) -> int:
+        """Conjugate-gradient iterations on the last grid."""
+        return self._model().iterations
+
+    @property
+    def error_estimate_(self) -> float:
+        """The estimated error of the mean, in the units of `tol`."""
+        return self._model().error
+
+    @property
+    def log_marginal_likelihood_value_(self) -> float:
+        """The log marginal likelihood of `kernel_`."""
+        return self._model().likelihood(None, gradient=False)[0]
+
+    @property
+    def beta_(self) -> Array:
+        """The posterior mean of the weights."""
+        model = self._model()
+        if not isinstance(model, FourierModel):
+            raise AttributeError("beta_ exists on the Fourier path only; see alpha_.")
+        return self._like_y(model.posterior.mean.weights.T.copy())
+
+    @property
+    def X_train_(self) -> Array:
+        """The training points."""
+        return self._rows("X_train_").X
+
+    @property
+    def y_train_(self) -> Array:
+        """The training targets, normalised if `normalize_y` is set."""
+        y, scaling = self._rows("y_train_").y, self._model().scaling
+        unchanged = not scaling.offset.any() and (scaling.scale == 1).all()
+        return self._like_y(y if unchanged else scaling.apply(y))
+
+    @property
+    def alpha_(self) -> Array:
+        """The dual coefficients."""
+        self._rows("alpha_")
+        return self._like_y(self._model().duals())
+
+    @property
+    def L_(self) -> Array:
+        """The Cholesky factor of the kernel matrix."""
+        if self.method_ == "efgp":
+            raise AttributeError(
+                "L_ does not exist on the Fourier path, which never forms the n x n "
+                "kernel matrix. Use predict(return_cov=True), or method='exact'."
+            )
+        model = self._model()
+        assert isinstance(model, ExactModel)
+        return model.regressor.L_
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        tags.target_tags.multi_output = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_format_version", None)) != FORMAT_VERSION:
+            raise ValueError(
+                f"This model was saved in format version {version}, and this release "
+                f"reads version {FORMAT_VERSION}. Upgrade efgp-sklearn to open it."
+            )
+        super().__setstate__(state)
+
+
+def _refuse_per_row_alpha(excess: Array | None, where: str) -> None:
+    if excess is not None:
+        raise ValueError(
+            f"An array for alpha does not work with {where}. Pass a scalar alpha, and "
+            "sample_weight = alpha / (the noise variance of each row)."
+        )
+
+
+def _refuse_dask(X: Any, what: str) -> None:
+    if is_dask(X):
+        raise ValueError(
+            f"{what} couples all points, so X must be in memory: X.compute()."
+        )

@@ -1,0 +1,163 @@
+"""The Fourier path, as a `Model`."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ._core.dataset import Dataset
+from ._core.fitting import fit_mean
+from ._core.hartley import Array
+from ._core.mean import Mean
+from ._core.model import FourierPosterior
+from ._core.objective import PROMISE
+from ._core.resources import thread_count
+from ._core.rows import Rows
+from ._core.summary import rows_per_transform
+from ._core.variance import PROMISED_STD_ERROR
+from ._covariance import KernelCovariance
+from ._learning import learn
+from ._messages import missed_tolerance, warn
+from ._model import DENSE_SAMPLING, Model, as_float, in_chunks, with_white_noise
+from ._options import Options
+
+_VARIANCE_CHUNK = 2**21
+
+
+class FourierModel(Model):
+    """Fits on construction.
+
+    Parameters
+    ----------
+    starts : list of ndarray
+        Where to start the hyperparameter search; empty for no search.
+    previous : Mean, optional
+        An earlier fit to start the solve from.
+
+    Attributes
+    ----------
+    shortfall : bool
+        Whether a limit kept the fit from its promise.
+    """
+
+    method = "efgp"
+
+    def __init__(
+        self,
+        covariance: KernelCovariance,
+        dataset: Dataset,
+        options: Options,
+        starts: list[Array],
+        previous: Mean | None = None,
+    ) -> None:
+        self.notes, limited = [], False
+        if starts:
+            covariance, self.notes, limited = learn(
+                covariance, dataset, options, starts
+            )
+        # Users may change kernel_, so the posterior keeps a kernel of its own.
+        self.kernel, self.scaling = deepcopy(covariance.kernel), dataset.scaling
+        self.settings, noise = options.settings, options.positive_noise
+        spectrum, source = covariance.spectrum, dataset.source
+        mean = fit_mean(
+            spectrum, dataset, noise + spectrum.white, self.settings, previous
+        )
+        missed = missed_tolerance(mean, self.settings, grid_is_fixed=source is None)
+        self.notes += [missed] if missed else []
+        self.shortfall = limited or bool(missed)
+        borrowed = source if dataset.binned and isinstance(source, Rows) else None
+        kept = dataset.without_rows() if dataset.binned else dataset.fresh()
+        self.posterior = FourierPosterior(
+            covariance, kept, noise, self.settings, mean, borrowed
+        )
+
+    @property
+    def rows(self) -> Rows | None:
+        return self.posterior.rows
+
+    @property
+    def iterations(self) -> int:
+        return max(1, self.posterior.mean.iterations)
+
+    @property
+    def error(self) -> float:
+        return self.posterior.mean.error
+
+    @property
+    def _white(self) -> float:
+        return self.posterior.covariance.spectrum.white
+
+    def mean(self, X: Array) -> Array:
+        mean = self.posterior.mean
+        size = (
+            4 * thread_count() * rows_per_transform(mean.grid.size // 2, self.settings)
+        )
+        return in_chunks(mean, X, min(size, 2**22), self.scaling.scale.shape)
+
+    def _checked_variance(self) -> Any:
+        variance = self.posterior.variance
+        if variance.error > PROMISED_STD_ERROR:
+            warn(
+                f"Standard deviations may be off by {min(variance.error, 1):.0%} or more: "
+                "the noise is too low for these data and limits. Increase alpha or "
+                "sigma, raise max_memory, or keep the rows with copy_X_train=True."
+            )
+        return variance
+
+    def variance(self, X: Array) -> Array:
+        result = in_chunks(self._checked_variance(), X, _VARIANCE_CHUNK, ())
+        result += self._white
+        return result
+
+    def covariance(self, X: Array) -> Array:
+        matrix = self._checked_variance().matrix(as_float(X), self.posterior.mean)
+        matrix.flat[:: len(X) + 1] += self._white
+        return matrix
+
+    def _likelihood(self, theta: Array, gradient: bool) -> tuple[float, Array]:
+        value, slope, error = self.posterior.likelihood(theta, gradient)
+        if error > PROMISE:
+            amount = (
+                f"by {error:.2g} nats a row" if np.isfinite(error) else "considerably"
+            )
+            warn(
+                f"The log marginal likelihood may be off {amount}: the grid or double "
+                "precision cannot resolve this kernel and noise level. Raise "
+                "max_memory, or use more noise or a longer length scale."
+            )
+        return value, slope
+
+    @cached_property
+    def _fitted_likelihood(self) -> tuple[float, Array]:
+        return self._likelihood(self.posterior.covariance.theta, gradient=False)
+
+    def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
+        return (
+            self._fitted_likelihood
+            if theta is None
+            else self._likelihood(theta, gradient)
+        )
+
+    def duals(self) -> Array:
+        assert self.rows is not None
+        rows, mean = self.rows, self.posterior.mean
+        residuals = (rows.y - self.mean(rows.X)) / self.scaling.scale
+        if (
+            mean.error * self.scaling.unit
+            > 0.2 * np.sqrt(np.mean(residuals**2, axis=0))
+        ).any():
+            warn(
+                "alpha_ is the residual over the noise variance, and the residuals are "
+                "not much larger than the error of the mean. Fit with a smaller tol."
+            )
+        with np.errstate(divide="ignore"):
+            return residuals / rows.variances(self.posterior.total_noise)[:, None]
+
+    def deviations(self, X: Array, count: int, rng: Any) -> Array | None:
+        if len(X) <= DENSE_SAMPLING and (len(X) <= 200 or count > 20):
+            return None
+        draw = partial(self.posterior.deviations, as_float(X), count)
+        return with_white_noise(draw, self._white, rng)

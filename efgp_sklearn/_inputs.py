@@ -1,0 +1,173 @@
+"""Check what users pass, and turn it into `Rows` without copying large arrays."""
+
+from __future__ import annotations
+
+import datetime
+import sys
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array
+
+from ._core.grid import Box
+from ._core.hartley import Array
+from ._core.rows import Rows
+
+_TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def is_dask(value: Any) -> bool:
+    """Return whether a value is a Dask collection, without importing Dask."""
+    dask = sys.modules.get("dask")
+    return dask is not None and bool(dask.is_dask_collection(value))
+
+
+def _is_time(dtype: Any) -> bool:
+    if hasattr(dtype, "is_temporal"):
+        return bool(dtype.is_temporal())
+    inner = getattr(getattr(dtype, "categories", None), "dtype", dtype)
+    return getattr(inner, "kind", "") in ("M", "m") or str(inner).startswith("period")
+
+
+def _holds_times(values: Any) -> bool:
+    dtypes = (
+        list(values.dtypes)
+        if hasattr(values, "columns") and hasattr(values, "dtypes")
+        else [getattr(values, "dtype", None)]
+    )
+    if any(map(_is_time, dtypes)):
+        return True
+    if is_dask(values) or not any(
+        d is None or getattr(d, "kind", "") == "O" for d in dtypes
+    ):
+        return False
+    head = (
+        values[:1]
+        if isinstance(values, list | tuple | np.ndarray) and np.iterable(values)
+        else getattr(values, "head", lambda _: [])(1)
+    )
+    first = np.asarray(head)
+    return _is_time(first.dtype) or any(isinstance(v, _TIME_TYPES) for v in first.flat)
+
+
+def refuse_misreadings(values: Any, name: str) -> None:
+    """Raise for input that a plain conversion to numbers would silently change."""
+    if _holds_times(values):
+        raise ValueError(
+            f"{name} holds dates or durations, and a kernel needs to know their unit. "
+            "Convert them to numbers first, for example to days: "
+            "(t - t0) / numpy.timedelta64(1, 'D') with NumPy or pandas, or "
+            "(t - t0).dt.total_seconds() / 86400 with polars. Use the same t0 in fit "
+            "and predict."
+        )
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} is a masked array with masked entries, whose hidden values would "
+            "be read as data. Drop those rows first: keep = ~numpy.ma.getmaskarray("
+            f"{name}).reshape(len({name}), -1).any(axis=1), then pass X[keep], y[keep]."
+        )
+
+
+def _numeric(values: Any, name: str, ensure_2d: bool) -> Array:
+    """Return a real array; real NumPy arrays, mapped ones too, pass through as views."""
+    refuse_misreadings(values, name)
+    plain = isinstance(values, np.ndarray) and not isinstance(values, np.matrix)
+    if (
+        plain
+        and values.dtype.kind in "fiub"
+        and values.size
+        and 1 + ensure_2d <= values.ndim <= 2
+    ):
+        return values if isinstance(values, np.memmap) else np.asarray(values)
+    # Finiteness is checked later, chunk by chunk.
+    return check_array(
+        values,
+        dtype=np.float64,
+        ensure_2d=ensure_2d,
+        ensure_all_finite=False,
+        input_name=name,
+    )
+
+
+def as_points(X: Any) -> Array:
+    """Return X as a real array (n, d)."""
+    refuse_misreadings(X, "X")
+    if len(getattr(X, "shape", ())) == 1:
+        raise ValueError(
+            "Expected 2D array, got 1D array instead. Reshape your data with "
+            "numpy.asarray(X).reshape(-1, 1) if it has a single feature, such as time, "
+            "or with .reshape(1, -1) if it is a single sample."
+        )
+    return _numeric(X, "X", ensure_2d=True)
+
+
+def as_targets(y: Any) -> Array:
+    """Return y as a real array (n,) or (n, k)."""
+    if y is None:
+        raise ValueError(
+            "EFGPRegressor requires y to be passed, but the target y is None."
+        )
+    return _numeric(y, "y", ensure_2d=False)
+
+
+def _per_row(values: Any, name: str, count: int) -> Array:
+    array = _numeric(values, name, ensure_2d=False)
+    if array.shape != (count,):
+        raise ValueError(
+            f"{name} must be a scalar or an array with the same number of entries as "
+            f"y: its shape is {array.shape}, expected {(count,)}."
+        )
+    return array
+
+
+def split_alpha(alpha: Any) -> tuple[float, Array | None]:
+    """Return the least ``alpha``, and each row's excess over it if they differ."""
+    refuse_misreadings(alpha, "alpha")
+    try:
+        values = np.asarray(alpha, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not (values.size and np.isfinite(values).all() and values.min() >= 0):
+        raise ValueError(
+            "alpha must be a finite, non-negative number, or an array of them with no "
+            f"NaN or infinity; got {alpha!r}."
+        )
+    least = float(values.min())
+    return least, values - least if values.size > 1 else None
+
+
+def as_rows(X: Array, y: Array, sample_weight: Any, excess: Array | None) -> Rows:
+    """Bundle checked X and y with their weights and per-row noise."""
+    if len(X) != len(y):
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has "
+            f"{len(X)} rows and y has {len(y)}."
+        )
+    counts = sample_weight
+    if np.isscalar(counts):
+        counts = np.broadcast_to(counts, len(X))
+    if counts is not None:
+        counts = _per_row(counts, "sample_weight", len(X))
+    if excess is not None:
+        excess = _per_row(excess, "alpha", len(X))
+        excess = excess if excess.any() else None
+    return Rows(X, y[:, None] if y.ndim == 1 else y, counts, excess)
+
+
+def as_box(domain: Any, ndim: int) -> Box:
+    """Return the ``domain`` parameter as a box."""
+    refuse_misreadings(domain, "domain")
+    try:
+        bounds = np.array(domain, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        bounds = np.zeros((0, 0))
+    if bounds.shape != (ndim, 2):
+        raise ValueError(
+            f"domain must have shape ({ndim}, 2), a lower and an upper bound for each "
+            f"of the {ndim} features of X; got {domain!r}."
+        )
+    if not (np.isfinite(bounds).all() and (bounds[:, 0] <= bounds[:, 1]).all()):
+        raise ValueError(
+            f"domain needs finite bounds, the lower first; got {domain!r}."
+        )
+    return Box(bounds[:, 0].copy(), bounds[:, 1].copy())

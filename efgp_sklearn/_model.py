@@ -1,0 +1,146 @@
+"""What the estimator asks of a fitted model, whichever path made it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from ._core.hartley import Array
+from ._core.mean import Cached
+from ._core.resources import Settings, TooLargeError, format_bytes
+from ._core.rows import Rows, chunks
+from ._core.survey import Scaling, require_finite
+from ._messages import warn
+
+# Up to this many targets, samples come from the dense covariance.
+DENSE_SAMPLING = 2000
+
+
+def as_float(X: Array) -> Array:
+    """Return points as finite float64; other objects pass through."""
+    if X.dtype.kind not in "fiub":
+        return X
+    X = np.asarray(X, dtype=float)
+    require_finite(X, "X")
+    return X
+
+
+def in_chunks(
+    function: Callable[[Array], Array], X: Array, size: int, shape: tuple[int, ...]
+) -> Array:
+    """Apply a function to chunks of X, so that only the result is as long as X."""
+    if len(X) <= size:
+        return function(as_float(X))
+    result = np.empty((len(X), *shape))
+    for piece in chunks(len(X), size):
+        result[piece] = function(as_float(X[piece]))
+    return result
+
+
+def require_covariance_fits(count: int, targets: int, settings: Settings) -> None:
+    """Raise unless a dense covariance and its temporaries fit in memory."""
+    needed = 8.0 * count**2 * (5 + targets)
+    if needed > settings.dense_memory:
+        raise TooLargeError(
+            f"A covariance between {count:,} points needs {format_bytes(needed)} of "
+            f"memory, and max_memory allows {format_bytes(settings.dense_memory)}. Use "
+            "return_std=True, sample_y or fewer points, or raise max_memory."
+        )
+
+
+def warn_of_rough_samples(error: float) -> None:
+    """Warn if much of the samples' variance is not as it should be."""
+    if error > 0.2:
+        warn(
+            f"About {min(error, 1):.0%} of the samples' variance is finer than the grid "
+            "and has the wrong correlation. Raise max_memory, or sample a smaller region."
+        )
+
+
+class Predictor(Cached, ABC):
+    """A prior or a posterior. Means are in the units of y, the rest in the kernel's."""
+
+    kernel: Kernel
+    scaling: Scaling
+    settings: Settings
+
+    @abstractmethod
+    def mean(self, X: Array) -> Array:
+        """Return the mean (n, k)."""
+
+    @abstractmethod
+    def variance(self, X: Array) -> Array:
+        """Return the variance (n,), white noise included."""
+
+    @abstractmethod
+    def covariance(self, X: Array) -> Array:
+        """Return the covariance (n, n), white noise included."""
+
+    @abstractmethod
+    def deviations(self, X: Array, count: int, rng: Any) -> Array | None:
+        """Return draws (n, count) about the mean, or None to use the covariance."""
+
+    def samples(self, X: Array, count: int, rng: np.random.RandomState) -> Array:
+        """Return draws (n, k, count) in the units of y."""
+        mean, scales = self.mean(X), self.scaling.scale
+        draws = self.deviations(X, len(scales) * count, rng)
+        if draws is not None:
+            return mean[:, :, None] + scales[:, None] * draws.reshape(len(X), -1, count)
+        require_covariance_fits(len(X), 3, self.settings)
+        covariance = self.covariance(X)
+        # Rounding, or truncation within the tolerance, leaves tiny negative eigenvalues.
+        each = [
+            rng.multivariate_normal(
+                column, covariance * scale**2, count, check_valid="ignore"
+            ).T
+            for column, scale in zip(mean.T, scales, strict=True)
+        ]
+        return np.stack(each, axis=1)
+
+
+class Model(Predictor):
+    """A posterior. ``notes`` holds the warnings from its fit."""
+
+    method: str
+    notes: list[str]
+
+    @property
+    @abstractmethod
+    def rows(self) -> Rows | None:
+        """The training rows as given, if they are at hand."""
+
+    @property
+    @abstractmethod
+    def iterations(self) -> int:
+        """The iterations spent on the mean."""
+
+    @property
+    @abstractmethod
+    def error(self) -> float:
+        """The estimated error of the mean, in the units of ``tol``."""
+
+    @abstractmethod
+    def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
+        """Return the log marginal likelihood, at the fitted theta by default."""
+
+    @abstractmethod
+    def duals(self) -> Array:
+        """Return ``inverse(K + noise) y``, (n_rows, k)."""
+
+
+def with_white_noise(
+    draw: Callable[[np.random.Generator], tuple[Array, float]],
+    white: float,
+    rng: np.random.RandomState,
+) -> Array:
+    """Make latent draws with a generator seeded from ``rng``, and add white noise."""
+    generator = np.random.default_rng(rng.randint(2**31, size=4))
+    draws, error = draw(generator)
+    warn_of_rough_samples(error)
+    if white:
+        draws += np.sqrt(white) * generator.standard_normal(draws.shape)
+    return draws
