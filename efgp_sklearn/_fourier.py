@@ -97,23 +97,24 @@ class FourierModel(Model):
         )
         return in_chunks(mean, X, min(size, 2**22), self.scaling.scale.shape)
 
-    def _checked_variance(self) -> Any:
-        variance = self.posterior.variance
-        if variance.error > PROMISED_STD_ERROR:
+    def _latent_variance(self, X: Array) -> Array:
+        variance, error = self.posterior.variance(X)
+        if error > PROMISED_STD_ERROR:
             warn(
-                f"Standard deviations may be off by {min(variance.error, 1):.0%} or more: "
+                f"Some standard deviations may be off by {min(error, 1):.0%} or more: "
                 "the noise is too low for these data and limits. Increase alpha or "
                 "sigma, raise max_memory, or keep the rows with copy_X_train=True."
             )
         return variance
 
     def variance(self, X: Array) -> Array:
-        result = in_chunks(self._checked_variance(), X, _VARIANCE_CHUNK, ())
+        result = in_chunks(self._latent_variance, X, _VARIANCE_CHUNK, ())
         result += self._white
         return result
 
     def covariance(self, X: Array) -> Array:
-        matrix = self._checked_variance().matrix(as_float(X), self.posterior.mean)
+        X, posterior = as_float(X), self.posterior
+        matrix = posterior.variance.matrix(X, posterior.mean, self._latent_variance(X))
         matrix.flat[:: len(X) + 1] += self._white
         return matrix
 

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 from ._core import spectrum as core
 from ._core.hartley import Array
-from ._core.mean import Cached
 from ._core.spectrum import Atoms, Spectrum, UnsupportedKernelError
 from ._core.tabulated import TabulatedDensity
 

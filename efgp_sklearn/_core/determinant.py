@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from .hartley import Array
-from .kriging import MAX_NODES, factor_with_noise
+from .kriging import factor_with_noise
 from .resources import map_in_threads
 from .rows import chunks
 from .spectrum import Covariance
-from .tree import Detail, Frame, Tree
+from .tree import Frame, Tree
 
-_TILE = (128, 128, 256, 384, 384)
-_ONE_TILE = 600
+_BUDGETS = (70, 120, 200, 340, 580, 1000, 1700, 2900)
+_ONE_TILE = 1000
 _TRIALS = 8
 
 
 def _tile_edges(keys: Array, size: int) -> Array:
     """Halve runs of sorted Morton keys, a bit at a time, until each is short enough."""
     edges = np.array([0, len(keys)])
-    if len(keys) <= _ONE_TILE:
-        return edges
     for bit in range(int(keys[-1]).bit_length() - 1, -1, -1):
         long = edges[:-1][np.diff(edges) > size]
         middles = np.searchsorted(keys, (keys[long] >> bit | 1) << bit)
@@ -45,71 +43,72 @@ class LocalDeterminant:
         covariance: Covariance,
         frame: Frame,
         noise: float,
-        lost: float,
+        leaves: float,
         allowed: float,
     ) -> None:
-        self.tree = tree = Tree(
-            frame, noise, replace(Detail.at(0), lost=lost, frontier=1.5)
-        )
-        size = _TILE[len(frame.scale) - 1]
-        edges = _tile_edges(frame.keys[tree.start[tree.leaves]], size)
-        self._own = np.split(tree.leaves, edges[1:-1])
-        self._low = np.minimum.reduceat(tree.low[tree.leaves], edges[:-1])
-        self._high = np.maximum.reduceat(tree.high[tree.leaves], edges[:-1])
-        self._before = tree.start[tree.leaves[edges[:-1]]]
-        self.error = self._calibrate(covariance, noise, allowed)
-        everything = np.arange(len(self._own))
+        self.tree = tree = Tree(frame, noise).pruned(leaves)
+        self._keys = frame.keys[tree.start[tree.leaves]]
+        self._first_level = (0, 1, 3, 4, 4)[len(frame.scale) - 1]
+        level, self.error = self._calibrate(covariance, noise / tree.weights, allowed)
+        edges = self._edges(level)
         self._tiles = [
             tile
-            for batch in chunks(len(everything), 512)
-            for tile in self._with_neighbours(everything[batch], len(tree.points)) or ()
+            for batch in chunks(len(edges) - 1, 512)
+            for tile in self._with_neighbours(
+                edges[:-1][batch], edges[1:][batch], level
+            )
         ]
+
+    def _edges(self, level: int) -> Array:
+        if len(self._keys) <= max(_ONE_TILE, 3 * _BUDGETS[level]):
+            return np.array([0, len(self._keys)])
+        return _tile_edges(self._keys, max(128, _BUDGETS[level]))
 
     def _with_neighbours(
-        self, tiles: Array, limit: int
-    ) -> list[tuple[Array, Array]] | None:
-        groups = self.tree.neighbourhoods(
-            self._low[tiles], self._high[tiles], limit, self._before[tiles]
+        self, starts: Array, stops: Array, level: int
+    ) -> list[tuple[Array, Array]]:
+        """Return the conditioning nodes and own leaves of some runs of leaves."""
+        tree = self.tree
+        own = [tree.leaves[a:b] for a, b in zip(starts, stops, strict=True)]
+        low = np.array([tree.low[leaves].min(axis=0) for leaves in own])
+        high = np.array([tree.high[leaves].max(axis=0) for leaves in own])
+        before = tree.start[tree.leaves[starts]]
+        angle, everything = 4 / 1.3**level, len(tree.points)
+        groups = tree.neighbourhoods(
+            low, high, angle, everything, _BUDGETS[level], before
         )
-        pairs = [
-            (g, self._own[i])
-            for g, i in zip(groups, tiles, strict=True)
-            if g is not None
-        ]
-        return pairs if len(pairs) == len(tiles) else None
+        return [(g, o) for g, o in zip(groups, own, strict=True) if g is not None]
 
-    def _calibrate(self, covariance: Covariance, noise: float, allowed: float) -> float:
-        """Narrow the angle until a few tiles settle; return the error left."""
-        tree, count = self.tree, len(self._own)
-        if count == 1:
-            return 0.0
-        sizes = np.cumsum([len(own) for own in self._own])
-        places = (np.arange(_TRIALS) + 0.63) / _TRIALS * sizes[-1]
-        trials = np.unique(np.searchsorted(sizes, places))
-        share = sum(len(self._own[i]) for i in trials) / sizes[-1]
-        variances = noise / tree.weights
-        settled, last, error = tree.detail, None, np.inf
-        for level in range(-1, 10):
-            tree.detail = replace(tree.detail, angle=Detail.at(level).angle)
-            tiles = self._with_neighbours(
-                trials, MAX_NODES // 2 if level >= 0 else len(variances)
-            )
-            if tiles is None:
-                break
-            values = np.array(
-                [self._one(covariance, variances, t, False)[0] for t in tiles]
-            )
-            if last is not None:
-                change = values - last
-                error = 2 * max(
-                    abs(change.sum()) / share, np.sqrt(change @ change / share)
+    def _calibrate(
+        self, covariance: Covariance, variances: Array, allowed: float
+    ) -> tuple[int, float]:
+        """Return the first level that a far finer one confirms on a few tiles."""
+        count, error = len(self._keys), np.inf
+        for level in range(self._first_level, len(_BUDGETS) - 2):
+            edges = self._edges(level)
+            if len(edges) == 2:
+                return level, 0.0
+            places = (np.arange(_TRIALS) + 0.63) / _TRIALS * count
+            trials = np.unique(np.searchsorted(edges, places)) - 1
+            runs = edges[trials], edges[trials + 1]
+            share = (runs[1] - runs[0]).sum() / count
+            rough, fine = (
+                np.ravel(
+                    map_in_threads(
+                        partial(self._one, covariance, variances, gradient=False),
+                        self._with_neighbours(*runs, each),
+                    )
                 )
-                if error < allowed:
-                    break
-                error /= 2
-            settled, last = tree.detail, values
-        tree.detail = settled
-        return float(error)
+                for each in (level, level + 2)
+            )
+            change = rough - fine
+            error = 1.3 * (
+                abs(change.sum()) / share
+                + np.sqrt(change @ change / share * (1 - share))
+            )
+            if error < allowed:
+                break
+        return level, float(error)
 
     def _one(
         self,

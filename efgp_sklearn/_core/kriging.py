@@ -13,13 +13,13 @@ from .ladder import Ladder
 from .resources import map_in_threads
 from .rows import chunks
 from .spectrum import Covariance
-from .tree import Detail, Frame, Tree
+from .tree import Frame, Tree
 
-MAX_NODES = 4000
-_LEVELS = 8
-_PROBES = 36
-# Changes from one level of detail to the next that count as converged.
-_TYPICAL_CHANGE, _WORST_CHANGE = 0.005, 0.025
+MAX_NODES = 5000
+_ANGLES, _BUDGETS = (1.6, 0.75, 0.36, 0.18), (220, 640, 1800, 4500)
+# A change from one level to the next that leaves the finer level good to a percent.
+_SETTLED = 0.03
+_SMOOTH = 5.5
 _COARSEST_DEPTH = -12
 
 
@@ -38,150 +38,133 @@ def factor_with_noise(kernel: Array, noise: Array) -> Array:
 
 
 class LocalKriging:
-    """Variances for a kernel and sites. Detail rises until probe points settle.
+    """Variances for a kernel and sites. Each target is refined until it settles.
 
     Attributes
     ----------
     error : float
-        The estimated relative error of the standard deviation at the worst point.
+        The relative error of a standard deviation from sites that were binned.
     """
 
     def __init__(
         self, covariance: Covariance, sites: Sites, ladder: Ladder, noise: float
     ) -> None:
         self.covariance, self.noise = covariance, noise
-        frame = Frame(sites, ladder)
-        probes = self._probes(frame)
-        self.tree = Tree(frame, noise, Detail.at(0))
-        current = self._at_points(self.tree, probes, len(sites.points))
-        assert current is not None
-        self.error = 1.0
-        for level in range(1, _LEVELS):
-            finer = Tree(frame, noise, Detail.at(level))
-            refined = self._at_points(finer, probes, MAX_NODES)
-            if refined is None:
-                break
-            change = np.abs(current[0] / refined[0] - 1)
-            self.error = 2 * float(change.max())
-            if np.median(change) < _TYPICAL_CHANGE and change.max() < _WORST_CHANGE:
-                break
-            self.tree, current, self.error = finer, refined, float(change.max())
-        self._budget = int(min(max(2.2 * current[1], 250), MAX_NODES))
-        # Bins that were too coarse to begin with look converged at every level.
+        self._frame = Frame(sites, ladder)
+        self._tree = Tree(self._frame, noise)
+        # Very smooth kernels extrapolate from fine detail, which the two coarsest
+        # levels can both miss, and so agree.
+        smooth = ladder.steepness(ladder.rung_where(ladder.snr, 1)) > _SMOOTH
+        self._first_level = int(smooth)
         shared = sites.weights[sites.weights > 1.5 * ladder.design.mean_weight]
-        if frame.blur and len(shared):
-            within = frame.variance_within(np.array([frame.blur]))[0]
-            self.error = max(
-                self.error, min(1, np.quantile(shared, 0.9) * within / noise)
+        self.error = 0.0
+        if self._frame.blur and len(shared):
+            within = self._frame.variance_within(np.array([self._frame.blur]))[0]
+            self.error = min(1.0, float(np.quantile(shared, 0.9) * within / noise))
+
+    def _whitened(
+        self, tree: Tree, nodes: Array, X: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield the whitened covariances (n_nodes, n) with one piece of X at a time."""
+        points = tree.points[nodes]
+        kernel = self.covariance.between(points)
+        factor = factor_with_noise(kernel, self.noise / tree.weights[nodes])
+        for piece in chunks(len(X), max(64, 2**17 // len(nodes))):
+            cross = self.covariance.between(X[piece], points).T
+            yield (
+                piece,
+                linalg.blas.dtrsm(1.0, factor.T, cross, trans_a=1, overwrite_b=1),
             )
 
-    @staticmethod
-    def _probes(frame: Frame) -> Array:
-        """Return points at sites, between them, in gaps and just outside."""
-        rng = np.random.default_rng(0)
-        third, ndim = _PROBES // 3, len(frame.scale)
-        low, high = frame.unit.min(axis=0), frame.unit.max(axis=0)
-        anywhere = low + (high - low) * rng.random((2 * third, ndim))
-        faces = rng.integers(ndim, size=third)
-        anywhere[np.arange(third), faces] = high[faces] + np.geomspace(1e-3, 0.2, third)
-        return np.vstack([rng.choice(frame.unit, third), anywhere])
-
-    def _at_points(
-        self, tree: Tree, unit: Array, limit: int
-    ) -> tuple[Array, float] | None:
-        groups = tree.neighbourhoods(unit, unit, limit)
-        present = [nodes for nodes in groups if nodes is not None]
-        if len(present) < len(groups):
-            return None
-        points = tree.frame.from_unit(unit)[:, None]
-        jobs = zip(present, points, strict=True)
-        variances = map_in_threads(lambda job: self._solve(tree, *job), jobs)
-        floor = 1e-12 * self.covariance.spectrum.stationary_variance + 1e-300
-        sizes = [len(nodes) for nodes in present]
-        return np.sqrt(np.concatenate(variances) + floor), float(np.median(sizes))
-
-    def _whitener(self, tree: Tree, nodes: Array) -> Array:
-        kernel = self.covariance.between(tree.points[nodes])
-        return factor_with_noise(kernel, self.noise / tree.weights[nodes])
-
-    def _whitened(self, factor: Array, points: Array, X: Array) -> Array:
-        cross = self.covariance.between(X, points).T
-        return linalg.solve_triangular(
-            factor, cross, lower=True, overwrite_b=True, check_finite=False
-        )
-
-    def _solve(self, tree: Tree, nodes: Array, X: Array) -> Array:
-        factor, variances = (
-            self._whitener(tree, nodes),
-            self.covariance.spectrum.variance(X),
-        )
-        for piece in chunks(len(X), max(1, 2**19 // len(nodes))):
-            whitened = self._whitened(factor, tree.points[nodes], X[piece])
-            variances[piece] -= np.einsum("ij,ij->j", whitened, whitened)
-        return np.maximum(variances, 0)
-
-    def _tiles(self, unit: Array) -> Iterator[list[tuple[Array, Array]]]:
+    def _tiles(self, unit: Array, level: int) -> Iterator[list[tuple[Array, Array]]]:
         """Yield batches of (nodes, targets). A target's tile depends on it alone."""
-        pending = np.arange(len(unit))
-        parent_size = np.full(len(unit), np.inf)
-        last = self.tree.frame.bits
+        tree, budget, angle = self._tree, _BUDGETS[level], _ANGLES[level]
+        pending, parent_size = np.arange(len(unit)), np.full(len(unit), np.inf)
+        last, limit = self._frame.bits, min(4 * budget, MAX_NODES)
         for depth in range(_COARSEST_DEPTH, last + 1):
             if len(pending) == 0:
                 return
             corners = np.floor(unit[pending] * 2.0**depth)
             order = np.lexsort(corners.T)
             corners, pending = corners[order], pending[order]
-            firsts = np.flatnonzero(
-                np.r_[True, (corners[1:] != corners[:-1]).any(axis=1)]
-            )
+            firsts = np.flatnonzero(np.r_[True, np.diff(corners, axis=0).any(axis=1)])
             members, low = np.split(pending, firsts[1:]), corners[firsts] * 2.0**-depth
-            limit = len(self.tree.points) if depth == last else 2 * self._budget
             unsettled = [pending[:0]]
-            for batch in chunks(len(low), 512):
-                groups = self.tree.neighbourhoods(
-                    low[batch], low[batch] + 2.0**-depth, limit
+            for batch in chunks(len(low), max(16, 2**18 // budget)):
+                high = low[batch] + 2.0**-depth
+                groups = tree.neighbourhoods(
+                    low[batch], high, angle, limit, budget * (level > 0)
                 )
                 ready = []
                 for nodes, targets in zip(groups, members[batch], strict=True):
                     size = np.inf if nodes is None else len(nodes)
-                    stalled = size > 0.85 * parent_size[targets[0]] or depth == last
-                    if nodes is not None and (size <= self._budget or stalled):
+                    stalled = size > 0.75 * parent_size[targets[0]] or depth == last
+                    if nodes is not None and (size <= budget or stalled):
                         ready.append((nodes, targets))
                     else:
                         parent_size[targets] = size
                         unsettled.append(targets)
                 yield ready
             pending = np.concatenate(unsettled)
+            if depth == tree.depth + 1:
+                # Boxes are now smaller than any node, so what is too large stays so.
+                pending = pending[np.isfinite(parent_size[pending])]
 
     def _to_unit(self, X: Array) -> Array:
         bound = 2.0**-_COARSEST_DEPTH
-        return np.clip(self.tree.frame.to_unit(X), -bound, bound)
+        return np.clip(self._frame.to_unit(X), -bound, bound)
 
-    def variance(self, X: Array) -> Array:
-        """Return the posterior variance (n,) at X (n, d)."""
-        result = np.empty(len(X))
+    def _at_level(self, X: Array, level: int) -> Array:
+        """Return variances (n,); NaN where the neighbourhood would be too large."""
+        tree, explained = self._tree, np.full(len(X), np.nan)
 
         def fill(tile: tuple[Array, Array]) -> None:
-            result[tile[1]] = self._solve(self.tree, tile[0], X[tile[1]])
+            nodes, targets = tile
+            for piece, whitened in self._whitened(tree, nodes, X[targets]):
+                explained[targets[piece]] = np.einsum("ij,ij->j", whitened, whitened)
 
-        for batch in self._tiles(self._to_unit(X)):
+        for batch in self._tiles(self._to_unit(X), level):
             map_in_threads(fill, batch)
-        return result
+        return np.maximum(self.covariance.spectrum.variance(X) - explained, 0)
+
+    def variance(self, X: Array) -> tuple[Array, float]:
+        """Return the variance (n,) at X (n, d), and the worst error of its root."""
+        result = self.covariance.spectrum.variance(X)
+        floor = 1e-12 * self.covariance.spectrum.stationary_variance + 1e-300
+        pending, change = np.arange(len(X)), np.ones(len(X))
+        known = np.zeros(len(X), dtype=bool)
+        for level in range(self._first_level, len(_BUDGETS)):
+            finer = self._at_level(X[pending], level)
+            found = ~np.isnan(finer)
+            done, finer = pending[found], finer[found]
+            ratio = np.sqrt((result[done] + floor) / (finer + floor))
+            change[done] = np.where(known[done], np.abs(ratio - 1), 1)
+            result[done], known[done] = finer, True
+            pending = pending[(change[pending] > _SETTLED) & (found | ~known[pending])]
+            if len(pending) == 0:
+                break
+        return result, max(self.error, float(change.max(initial=0)) / 2)
 
     def covariance_at(self, X: Array, limit: int) -> Array | None:
         """Return the covariance (n, n) from one joint system, if it is small enough."""
-        tree, unit = self.tree, self._to_unit(X)
-        used = np.zeros(len(tree.points), dtype=bool)
-        for batch in chunks(len(X), 512):
-            for nodes in tree.neighbourhoods(unit[batch], unit[batch], len(used)):
-                used[nodes] = True
-        # The finest nodes that any target uses tile the data between them.
-        candidates = np.flatnonzero(used)
-        nodes = candidates[
-            np.lexsort((-candidates, tree.stop[candidates], tree.start[candidates]))
-        ]
-        nodes = nodes[np.r_[True, np.diff(tree.start[nodes]) > 0]]
-        if len(nodes) > limit:
-            return None
-        whitened = self._whitened(self._whitener(tree, nodes), tree.points[nodes], X)
-        return self.covariance.between(X) - whitened.T @ whitened
+        for level in (2, 1):
+            tree = self._tree
+            used, covered = np.zeros(len(tree.points), dtype=bool), 0
+            unit = self._to_unit(X)
+            for batch in chunks(len(X), 256):
+                ends = unit[batch], unit[batch]
+                for group in tree.neighbourhoods(
+                    *ends, _ANGLES[level], limit, _BUDGETS[level] // 2
+                ):
+                    if group is not None:
+                        used[group], covered = True, covered + 1
+            # The finest nodes that any target uses tile the data between them.
+            nodes = np.flatnonzero(used)
+            nodes = nodes[np.lexsort((-nodes, tree.stop[nodes], tree.start[nodes]))]
+            nodes = nodes[np.diff(tree.start[nodes], prepend=-1) > 0]
+            if covered == len(X) and len(nodes) <= (
+                limit if level == 1 else limit // 2
+            ):
+                whitened = np.hstack([w for _, w in self._whitened(tree, nodes, X)])
+                return self.covariance.between(X) - whitened.T @ whitened
+        return None

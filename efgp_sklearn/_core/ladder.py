@@ -57,7 +57,7 @@ class Ladder:
         cutoffs = np.max([atoms.extent(log_levels, active), *extents], axis=0)
         self.cutoffs = np.where(active, np.maximum(cutoffs, 1e-100), np.inf)
         self.tail = Spectrum(atoms, spectrum.densities).tail(self.cutoffs)
-        self.design = design
+        self.spectrum, self.design = spectrum, design
         self._rungs = np.arange(len(log_levels), dtype=float)
 
         # Several atoms of a mixture overlap at any frequency.
@@ -108,6 +108,15 @@ class Ladder:
         envelope = np.maximum.accumulate(np.maximum(values, 1e-300)[::-1])
         wanted = np.log(max(target, 1e-299))
         return float(np.interp(wanted, np.log(envelope), self._rungs[::-1]))
+
+    def steepness(self, rung: float) -> float:
+        """Return the power at which the tail falls past a rung: 2 nu for a Matern."""
+        rung = min(rung, self.top - 4)
+        drop = self.value(self.tail, rung) / self.value(self.tail, rung + 4)
+        growth = (self.cutoff(rung + 4).max() + 1e-300) / (
+            self.cutoff(rung).max() + 1e-300
+        )
+        return float(np.log(drop) / max(np.log(growth), 1e-9))
 
     def cutoff(self, rung: float) -> Array:
         """Return the frequency box (d,) at a rung; zero on flat axes."""

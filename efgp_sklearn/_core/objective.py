@@ -237,8 +237,8 @@ class Objective:
             local or covariance,
             Frame(sites, ladder),
             noise,
-            LOST / 2**level,
-            ALW * nats,
+            20_000 * 2**level,
+            2 * nats,
         )
         resolution = Resolution(
             grid, block, _COARSE_MODES, determinant, eps, max(0.01, nats / 100)
@@ -322,7 +322,3 @@ class Objective:
         if order and not level:
             current = self.evaluate(theta, level, order, anchor)
         return current, error if current.trusted else np.inf
-
-
-LOST = 0.05
-ALW = 1

@@ -18,7 +18,7 @@ from .resources import Settings
 from .rows import Rows, chunks
 from .spectrum import Spectrum
 from .survey import Scaling, Survey
-from .tree import Detail, Frame, Tree
+from .tree import Frame, Tree
 
 # The share of a draw's variance that may be finer than the grid, and drawn as white.
 _WHITE_SHARE = 2e-3
@@ -116,7 +116,7 @@ def sample_deviations(
     """
     ladder = Ladder(spectrum, dataset.design, dataset.typical_noise(noise))
     sites: Sites = dataset.sites(noise, ladder.cutoff(ladder.rung_where(ladder.snr, 1)))
-    tree = Tree(Frame(sites, ladder), noise, Detail.at(2))
+    tree = Tree(Frame(sites, ladder), noise).pruned(20_000, coarsest=0.7)
     points, weights = tree.points[tree.leaves], tree.weights[tree.leaves]
     floor = 1e-10 * spectrum.stationary_variance + 1e-300
     variance = max(ladder.variance, floor)

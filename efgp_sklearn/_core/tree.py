@@ -6,7 +6,7 @@ come from small dense systems on these neighbourhoods. Neither depends on y.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import copy
 
 import numpy as np
 
@@ -14,29 +14,10 @@ from .cells import Sites
 from .hartley import Array
 from .ladder import Ladder
 
-
-@dataclass(frozen=True)
-class Detail:
-    """How finely neighbourhoods follow the data.
-
-    Attributes
-    ----------
-    angle : float
-        A node is opened while its size exceeds this times its distance.
-    lost : float
-        A node is a leaf once its precision times the variance within it is below this.
-    frontier : float
-        How much larger a node counts at the rim of the data, which governs gaps.
-    """
-
-    angle: float
-    lost: float
-    frontier: float
-
-    @classmethod
-    def at(cls, level: int) -> Detail:
-        """Return the detail at a level; each costs about twice the one before."""
-        return cls(1.2 / 1.4**level, 0.02 / 1.6**level, 2.5 * 1.15**level)
+_LOST_ALONE, _LOST_AT_REST = 0.003, 0.03
+# How much larger a node counts at the rim of the data, which governs the gaps.
+_RIM = 3.0
+_NARROWING, _MAX_NARROWINGS = 1.5, 14
 
 
 def _interleave(cells: Array, bits: int) -> Array:
@@ -82,6 +63,13 @@ class Frame:
         self.order = np.argsort(keys)
         self.keys, self.cells = keys[self.order], cells[self.order]
         self.unit, self.weights = unit[self.order], sites.weights[self.order]
+        self._cutoffs = np.minimum(
+            (ladder.cutoffs[:, self.active] / self.scale).max(axis=1), 1e30
+        )
+        self._variance = ladder.spectrum.stationary_variance
+        self._slope = ladder.spectrum.slope * float(box.extent @ box.extent)
+        lowest = np.maximum(ladder.cutoff(0)[self.active], 1e-100)
+        self.reach = max(float((0.6 / lowest * self.scale).max()), 1e-30)
         self.blur = float((sites.blur[self.active] * self.scale).max())
 
     def to_unit(self, X: Array) -> Array:
@@ -94,17 +82,37 @@ class Frame:
         X[:, self.active] += unit / self.scale
         return X
 
+    def variogram(self, distances: Array) -> Array:
+        """Return about half the variance of a difference over these distances."""
+        tail = self.ladder.tail
+        shells = np.r_[self._variance, tail] - np.r_[tail, 0]
+        angular = 2 * np.pi * np.r_[self._cutoffs, self._cutoffs[-1]]
+        table = np.geomspace(1e-13, 2, 120)
+        spread = np.minimum(np.outer(table, angular), 2.0) ** 2 / 4
+        logs = np.log(spread @ np.maximum(shells, 0) + self._slope * table**2 + 1e-300)
+        return np.exp(np.interp(np.log(distances + 1e-300), np.log(table), logs))
+
+    def resting_size(self, precisions: Array, sizes: Array) -> Array:
+        """Return the size up to which nodes of this density may be merged."""
+        ndim = len(self.scale)
+        table = np.geomspace(1e-13, 2, 240)
+        growth = np.log(self.variance_within(table)) + ndim * np.log(table)
+        allowed = np.log(_LOST_AT_REST / precisions) + ndim * np.log(sizes)
+        return np.exp(np.interp(allowed, growth, np.log(table)))
+
     def variance_within(self, sizes: Array) -> Array:
         """Return the kernel's variance at scales below these sizes."""
-        ladder = self.ladder
-        cutoffs = (ladder.cutoffs[:, self.active] / self.scale).max(axis=1)
-        lengths = np.log(np.maximum(0.5 / cutoffs[::-1], 1e-300))
-        tails = np.log(np.maximum(ladder.tail[::-1], 1e-300))
+        lengths = np.log(np.maximum(0.5 / self._cutoffs[::-1], 1e-300))
+        tails = np.log(np.maximum(self.ladder.tail[::-1], 1e-300))
         return np.exp(np.interp(np.log(np.maximum(sizes, 1e-300)), lengths, tails))
 
 
 class Tree:
     """Nodes that each stand for a run of sites, as one point at their centre of mass.
+
+    Merging sites loses what their differences tell. A node is a leaf once that is
+    nothing much even alone. It is *at rest* much earlier, once its neighbours tell
+    the same; detail below that size is added only as a budget allows.
 
     Attributes
     ----------
@@ -116,48 +124,71 @@ class Tree:
         The nodes without children, in Morton order.
     """
 
-    def __init__(self, frame: Frame, noise: float, detail: Detail) -> None:
-        self.frame, self.detail = frame, detail
+    def __init__(self, frame: Frame, noise: float) -> None:
+        self.frame = frame
         count, ndim = frame.unit.shape
         unit = np.pad(frame.unit.T, ((0, 0), (0, 1)))
         weights = np.r_[frame.weights, 0]
         moments = unit * weights
         # The number of trailing key bits in which each site differs from the last.
         novelty = np.frexp(np.r_[2.0**62, frame.keys[1:] ^ frame.keys[:-1]])[1]
-        start, stop = np.array([0]), np.array([count])
+        start, stop, rest = np.array([0]), np.array([count]), np.zeros(1)
         levels = []
         for depth in range(frame.bits + 1):
             weight = _range_sums(np.add, weights, start, stop)
             low = _range_sums(np.minimum, unit, start, stop).T
             high = _range_sums(np.maximum, unit, start, stop).T
             centre = (_range_sums(np.add, moments, start, stop) / weight).T
-            size = (high - low).max(axis=1)
-            rim = self._on_rim(depth, start, stop)
-            size = size * np.where(rim, detail.frontier, 1)
-            opened = weight * frame.variance_within(size) > detail.lost * noise
-            opened &= (size > 0) & (depth < frame.bits)
+            side = (high - low).max(axis=1)
+            opened = weight * frame.variogram(side / 3) > _LOST_ALONE * noise
+            opened &= (side > 0) & (depth < frame.bits)
+            size = side * np.where(self._on_rim(depth, start, stop, opened), _RIM, 1)
+            resting = frame.resting_size(weight / noise, np.maximum(size, 1e-30))
+            rest = np.where(rest > 0, rest, np.where(resting >= size, resting, 0))
             cuts = np.flatnonzero(novelty > ndim * (frame.bits - depth - 1))
             first = np.searchsorted(cuts, start)
             children = (np.searchsorted(cuts, stop) - first) * opened
-            levels.append((start, stop, weight, low, high, centre, size, children))
+            levels.append(
+                (start, stop, weight, low, high, centre, size, rest, children)
+            )
             if not opened.any():
                 break
             chosen = ranges(first, children)
             start, stop = cuts[chosen], np.r_[cuts, count][chosen + 1]
+            rest = np.repeat(rest, children)
+        self.depth = len(levels)
         self._level_sizes = [len(level[0]) for level in levels]
         columns = [np.concatenate(column) for column in zip(*levels, strict=True)]
         self.start, self.stop, self.weights, self.low, self.high = columns[:5]
-        centres, self._size, self._children = columns[5:]
+        centres, self._size, self._rest, self._children = columns[5:]
         self._first_child = 1 + np.cumsum(self._children) - self._children
         self.points = frame.from_unit(centres)
-        leaves = np.flatnonzero(self._children == 0)
+        self._find_leaves()
+
+    def _find_leaves(self) -> None:
+        nodes, found = np.zeros(1, dtype=int), []
+        while len(nodes):
+            children = self._children[nodes]
+            found.append(nodes[children == 0])
+            nodes = ranges(self._first_child[nodes], children)
+        leaves = np.concatenate(found)
         self.leaves = leaves[np.argsort(self.start[leaves])]
 
-    def _on_rim(self, depth: int, start: Array, stop: Array) -> Array:
-        """Return which well-filled nodes border a nearly empty cell of their size."""
+    def pruned(self, most: float, coarsest: float = 1.0) -> Tree:
+        """Return a copy with about ``most`` leaves, none above a share of rest size."""
+        tree, fineness = self, coarsest / 1.4**8
+        while len(tree.leaves) > most and fineness < 0.99 * coarsest:
+            fineness *= 1.4
+            tree = copy(self)
+            tree._children = self._children * (self._size > fineness * self._rest)
+            tree._find_leaves()
+        return tree
+
+    def _on_rim(self, depth: int, start: Array, stop: Array, among: Array) -> Array:
+        """Return which of some nodes border a nearly empty cell of their size."""
         frame = self.frame
         ndim, shift = len(frame.scale), frame.bits - depth
-        filled = np.flatnonzero(stop - start >= 6)
+        filled = np.flatnonzero(among)
         cells = frame.cells[start[filled]] >> shift
         rim = np.zeros(len(start), dtype=bool)
         for step in np.vstack([np.eye(ndim, dtype=int), -np.eye(ndim, dtype=int)]):
@@ -175,23 +206,22 @@ class Tree:
         runs = zip(np.split(self.start, edges), np.split(self.stop, edges), strict=True)
         return np.concatenate([_range_sums(np.add, padded, *run) for run in runs])
 
-    def neighbourhoods(
-        self, low: Array, high: Array, limit: int, before: Array | None = None
+    def _cover(
+        self, low: Array, high: Array, before: Array | None, angle: float, limit: int
     ) -> list[Array | None]:
-        """Return the nodes that cover the data as seen from each box (b, d).
-
-        A box that needs more than ``limit`` nodes gets None. With ``before`` (b,),
-        only the sites ahead of that place in the order are covered.
-        """
         boxes = len(low)
         box, node = np.arange(boxes), np.zeros(boxes, dtype=int)
-        found_box, found_node = [], []
+        found_box, found_node = [box[:0]], [node[:0]]
         counts = np.ones(boxes, dtype=int)
         while len(box):
-            gaps = np.maximum(self.low[node] - high[box], low[box] - self.high[node])
-            gaps = np.maximum(gaps, 0)
-            distance = np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
-            opened = self._size[node] > self.detail.angle * distance
+            squares = np.zeros(len(box))
+            for axis in range(low.shape[1]):
+                gap = self.low[node, axis] - high[box, axis]
+                np.maximum(gap, low[box, axis] - self.high[node, axis], out=gap)
+                squares += np.maximum(gap, 0) ** 2
+            # Beyond the kernel's reach, detail is worth even less than distance says.
+            distance = np.sqrt(squares) * (1 + (squares / self.frame.reach**2) ** 2)
+            opened = self._size[node] > angle * (distance + self._rest[node])
             wanted = np.ones(len(box), dtype=bool)
             if before is not None:
                 wanted = self.start[node] < before[box]
@@ -202,11 +232,47 @@ class Tree:
             found_node.append(node[done])
             counts += np.bincount(box, children - 1 + done, boxes).astype(int)
             children *= counts[box] <= limit
-            box, node = (
-                np.repeat(box, children),
-                ranges(self._first_child[node], children),
-            )
+            node = ranges(self._first_child[node], children)
+            box = np.repeat(box, children)
         box, node = np.concatenate(found_box), np.concatenate(found_node)
         edges = np.cumsum(np.bincount(box, minlength=boxes))[:-1]
-        groups = np.split(node[np.argsort(box, kind="stable")], edges)
+        groups = np.split(node[np.argsort(box, kind="stable")], edges)[:boxes]
         return [g if n <= limit else None for g, n in zip(groups, counts, strict=True)]
+
+    def neighbourhoods(
+        self,
+        low: Array,
+        high: Array,
+        angle: float,
+        limit: int,
+        budget: int = 0,
+        before: Array | None = None,
+    ) -> list[Array | None]:
+        """Return the nodes that cover the data as seen from each box (b, d).
+
+        Parameters
+        ----------
+        angle : float
+            A node is opened while its size exceeds this times its distance, to which
+            its rest size is added.
+        limit : int
+            A box that needs more nodes than this gets None.
+        budget : int
+            A box that needs fewer nodes than this gets a narrower angle.
+        before : ndarray of shape (b,), optional
+            Cover only the sites ahead of this place in the order.
+        """
+        groups = self._cover(low, high, before, angle, limit)
+        most = min(0.7 * budget, len(self.leaves))
+        for _ in range(_MAX_NARROWINGS):
+            spare = [i for i, g in enumerate(groups) if g is not None and len(g) < most]
+            angle /= _NARROWING
+            if not spare:
+                break
+            ahead = None if before is None else before[spare]
+            finer = self._cover(low[spare], high[spare], ahead, angle, budget)
+            if all(nodes is None for nodes in finer):
+                break
+            for index, nodes in zip(spare, finer, strict=True):
+                groups[index] = groups[index] if nodes is None else nodes
+        return groups

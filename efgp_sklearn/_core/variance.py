@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from . import costs
 from .cg import ConjugateGradients
 from .dataset import Dataset
 from .factored import DenseGrid, Factored, coarse_grid, dense_grid, local_prior
 from .fitting import plan_mean
-from .grid import Grid
 from .hartley import Array
 from .kriging import LocalKriging
 from .ladder import Ladder
 from .mean import Mean
-from .planning import Layout, Planner
+from .planning import Planner
 from .prior import Prior
-from .resources import Settings, TooLargeError
+from .resources import Settings
 from .rows import chunks
 from .solve import build_system
 from .spectrum import Covariance
@@ -82,18 +78,19 @@ class Variance:
         )
         return Factored(prior, positions, self.dataset, self.noise, eps, self.settings)
 
-    def __call__(self, X: Array) -> Array:
-        """Return the variance (n,) at X (n, d)."""
-        total = np.zeros(len(X))
+    def __call__(self, X: Array) -> tuple[Array, float]:
+        """Return the variance (n,) at X (n, d), and the worst error of its root."""
+        total, error = np.zeros(len(X)), self.error
         if self._added:
             total += self._added.variance(X)
         if self._removed:
             total = np.maximum(total - self._removed.variance(X), 0)
         if self._kriging:
-            total += self._kriging.variance(X)
-        return np.maximum(total, 0)
+            local, error = self._kriging.variance(X)
+            total += local
+        return np.maximum(total, 0), error
 
-    def _by_solves(self, X: Array, mean: Mean, kernel: Array) -> Array:
+    def _by_solves(self, X: Array, mean: Mean, kernel: Array, least: float) -> Array:
         """Return the covariance by a solve for each target, on the mean's grid."""
         prior, settings = mean.prior, self.settings
         nugget = self.dataset.nugget(prior.tail)
@@ -101,7 +98,7 @@ class Variance:
             prior.grid, mean.eps, self.noise, nugget, settings
         )
         system = build_system(prior, summary, self.noise + nugget, settings, len(X))
-        allowed = 1e-4 * self(X).min() / system.noise + 1e-300
+        allowed = 1e-4 * least / system.noise + 1e-300
         modes = np.arange(prior.grid.size)
         explained = np.empty((len(X), len(X)))
         for piece in chunks(len(X), max(1, 2**20 // prior.size)):
@@ -113,15 +110,15 @@ class Variance:
             )
         return kernel - (explained + explained.T) / 2
 
-    def matrix(self, X: Array, mean: Mean) -> Array:
-        """Return the covariance (n, n), with the variances on its diagonal."""
+    def matrix(self, X: Array, mean: Mean, wanted: Array) -> Array:
+        """Return the covariance (n, n), with the variances ``wanted`` on its diagonal."""
         kernel = self.covariance.between(X)
         result: Array | None = np.zeros_like(kernel)
         if self._kriging:
             limit = min(_MAX_JOINT_NODES, int(np.sqrt(self.settings.dense_memory / 48)))
             result = self._kriging.covariance_at(X, limit)
         if result is None:
-            result = self._by_solves(X, mean, kernel)
+            result = self._by_solves(X, mean, kernel, wanted.min())
         else:
             if self._added:
                 result += self._added.covariance(X, kernel)
@@ -129,7 +126,7 @@ class Variance:
                 result -= self._removed.covariance(
                     X, self._kriging.covariance.between(X)
                 )
-        wanted, found = self(X), np.diag(result)
+        found = np.diag(result)
         scale = np.sqrt(wanted / np.maximum(found, wanted / 4 + 1e-300))
         result *= np.outer(scale, scale)
         np.fill_diagonal(result, wanted)
