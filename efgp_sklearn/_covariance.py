@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -164,17 +164,16 @@ def _copy_with_theta(kernel: sk.Kernel, theta: list[float]) -> sk.Kernel:
     return clone
 
 
-def _silence_global_terms(kernel: sk.Kernel) -> sk.Kernel:
-    """Multiply trends and smooth seasons by zero, which keeps theta's layout."""
-    if is_a(kernel, sk.Sum):
-        first, second = (_silence_global_terms(k) for k in (kernel.k1, kernel.k2))
-        return kernel if first is kernel.k1 and second is kernel.k2 else first + second
-    leaves = _leaves(kernel)
+def _is_global(term: sk.Kernel) -> bool:
+    """Return whether a term is a trend or a smooth season."""
+    leaves = _leaves(term)
     reaching = [is_a(k, sk.DotProduct) or is_a(k, sk.ExpSineSquared) for k in leaves]
     smooth = [is_a(k, sk.ConstantKernel) or _smoothness(k) == np.inf for k in leaves]
-    if any(reaching) and all(np.logical_or(reaching, smooth)):
-        return _Silenced(sk.ConstantKernel(0.0, "fixed"), kernel)
-    return kernel
+    return any(reaching) and all(np.logical_or(reaching, smooth))
+
+
+def _terms(kernel: sk.Kernel) -> list[sk.Kernel]:
+    return _terms(kernel.k1) + _terms(kernel.k2) if is_a(kernel, sk.Sum) else [kernel]
 
 
 class _Silenced(sk.Product):
@@ -209,10 +208,26 @@ class KernelCovariance(Cached):
         vars(other)["theta"] = np.array(theta, dtype=float)
         return other
 
+    def _part(self, global_terms: bool) -> KernelCovariance | None:
+        terms = _terms(self.kernel)
+        kinds = [_is_global(term) for term in terms]
+        if not any(kinds):
+            return None
+        # Multiplying by zero keeps the layout of theta.
+        zero = sk.ConstantKernel(0.0, "fixed")
+        kept = [
+            t if kind == global_terms else _Silenced(zero, t)
+            for t, kind in zip(terms, kinds, strict=True)
+        ]
+        return KernelCovariance(reduce(sk.Sum, kept), self.ndim)
+
     def local_part(self) -> KernelCovariance | None:
         """Return the kernel without its trends and seasons, if it has any."""
-        local = _silence_global_terms(self.kernel)
-        return None if local is self.kernel else KernelCovariance(local, self.ndim)
+        return self._part(global_terms=False)
+
+    def global_part(self) -> KernelCovariance | None:
+        """Return the kernel's trends and seasons, if it has any."""
+        return self._part(global_terms=True)
 
     def between(self, X: Array, Y: Array | None = None) -> Array:
         """Return the covariance (n, m) without white noise."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._core import costs
 from ._core.dataset import Dataset
-from ._core.fitting import forecast
+from ._core.forecast import Forecast
 from ._core.grid import Box
 from ._core.planning import require_few_dimensions
 from ._core.resources import TooLargeError
@@ -72,14 +72,18 @@ def _fit_fourier(
     dataset = Dataset.of(source, survey, scaling, box)
     dataset.binned = not (options.copy and isinstance(source, Rows))
     starts = pilot_starts(covariance, dataset, options) if options.learns else []
+    if isinstance(source, Rows):
+        dataset.source = _owned(source, options)
+    plan = None
     if np.isfinite(exact_seconds):
         spectrum = (covariance.with_theta(starts[0]) if starts else covariance).spectrum
         noise = options.positive_noise + spectrum.white
-        if forecast(spectrum, dataset, noise, options.settings) > exact_seconds:
+        plan = Forecast.of(spectrum, dataset, noise, options.settings)
+        if (plan.interior or plan).seconds > exact_seconds:
             return None
-    if isinstance(source, Rows):
-        dataset.source = _owned(source, options)
-    return FourierModel(covariance, dataset, options, starts)
+    return FourierModel(
+        covariance, dataset, options, starts, plan=None if starts else plan
+    )
 
 
 def fit_model(source: Source, options: Options, domain: Any) -> Model:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ._core.dataset import Dataset
 from ._core.fitting import fit_mean
+from ._core.forecast import Forecast
 from ._core.hartley import Array
 from ._core.mean import Mean
 from ._core.model import FourierPosterior
@@ -36,6 +37,8 @@ class FourierModel(Model):
         Where to start the hyperparameter search; empty for no search.
     previous : Mean, optional
         An earlier fit to start the solve from.
+    plan : Forecast, optional
+        The plan for the mean, if there is no search and it is already made.
 
     Attributes
     ----------
@@ -52,6 +55,7 @@ class FourierModel(Model):
         options: Options,
         starts: list[Array],
         previous: Mean | None = None,
+        plan: Forecast | None = None,
     ) -> None:
         self.notes, limited = [], False
         if starts:
@@ -62,9 +66,10 @@ class FourierModel(Model):
         self.kernel, self.scaling = deepcopy(covariance.kernel), dataset.scaling
         self.settings, noise = options.settings, options.positive_noise
         spectrum, source = covariance.spectrum, dataset.source
-        mean = fit_mean(
-            spectrum, dataset, noise + spectrum.white, self.settings, previous
+        plan = plan or Forecast.of(
+            spectrum, dataset, noise + spectrum.white, self.settings
         )
+        mean = fit_mean(plan, previous, defer=True)
         missed = missed_tolerance(mean, self.settings, grid_is_fixed=source is None)
         self.notes += [missed] if missed else []
         self.shortfall = limited or bool(missed)
@@ -90,12 +95,29 @@ class FourierModel(Model):
     def _white(self) -> float:
         return self.posterior.covariance.spectrum.white
 
+    def _mean_of_chunk(self, X: Array) -> Array:
+        posterior = self.posterior
+        outside = posterior.outside(X)
+        if not outside.any():
+            return posterior.mean(X)
+        outer, fixed = posterior.outer_mean, posterior.dataset.source is None
+        missed = missed_tolerance(outer, self.settings, fixed)
+        if missed and not self.shortfall:
+            warn(f"Some points lie outside the box of the training data. {missed}")
+        values = np.empty((len(X), len(self.scaling.scale)))
+        values[outside] = outer(X[outside])
+        if not outside.all():
+            values[~outside] = posterior.mean(X[~outside])
+        return values
+
     def mean(self, X: Array) -> Array:
         mean = self.posterior.mean
         size = (
             4 * thread_count() * rows_per_transform(mean.grid.size // 2, self.settings)
         )
-        return in_chunks(mean, X, min(size, 2**22), self.scaling.scale.shape)
+        return in_chunks(
+            self._mean_of_chunk, X, min(size, 2**22), self.scaling.scale.shape
+        )
 
     def _latent_variance(self, X: Array) -> Array:
         variance, error = self.posterior.variance(X)
@@ -114,7 +136,9 @@ class FourierModel(Model):
 
     def covariance(self, X: Array) -> Array:
         X, posterior = as_float(X), self.posterior
-        matrix = posterior.variance.matrix(X, posterior.mean, self._latent_variance(X))
+        matrix = posterior.variance.matrix(
+            X, lambda: posterior.outer_mean, self._latent_variance(X)
+        )
         matrix.flat[:: len(X) + 1] += self._white
         return matrix
 

@@ -172,7 +172,9 @@ def _call_optimizer(
     ]
     theta = np.asarray(min(ends, key=lambda end: end[1])[0], dtype=float)
     value = -loss(theta, eval_gradient=False)
-    return Optimum(theta, value, objective.exhausted, converged=True)
+    return Optimum(
+        theta, value, bool(objective.plan and objective.plan.exhausted), converged=True
+    )
 
 
 def learn(

@@ -9,7 +9,7 @@ continued to a short Fourier series, so the one data summary serves them too.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -97,14 +97,37 @@ class BroadBasis:
 
     def __init__(self, grid: Grid, size: BasisSize) -> None:
         self.box, self.period, self.size = grid.box, grid.period, size
-        half_angles = np.pi * grid.box.extent / grid.period
-        self._series = [
-            _continuation(terms, modes, float(angle), size.eps)
+
+    @cached_property
+    def _series(self) -> list[Array]:
+        """For each axis, the complex series (modes, functions) of its factors."""
+        half_angles = np.pi * self.box.extent / self.period
+        series = [
+            _continuation(terms, modes, float(angle), self.size.eps)
             for terms, modes, angle in zip(
-                size.terms, size.envelope, half_angles, strict=True
+                self.size.terms, self.size.envelope, half_angles, strict=True
             )
         ]
-        self._series[0] = self._modulated(self._series[0])
+        return [self._modulated(series[0]), *series[1:]]
+
+    def at(self, X: Array) -> Array:
+        """Return the basis functions (n, size) at points in the box."""
+        values = np.ones((len(X), 1))
+        gaps = (X - self.box.centre).T
+        for axis, (x, terms) in enumerate(zip(gaps, self.size.terms, strict=True)):
+            factor = chebvander(2 * x / (self.box.extent[axis] or 1), terms - 1)
+            if axis == 0:
+                angles = (
+                    2 * np.pi / self.period[0] * np.outer(self.size.carriers[1:], x)
+                )
+                waves = (
+                    wave(a)[:, None] * factor
+                    for a in angles
+                    for wave in (np.cos, np.sin)
+                )
+                factor = np.hstack([factor, *waves])
+            values = (values[:, :, None] * factor[:, None]).reshape(len(X), -1)
+        return values
 
     def _modulated(self, envelope: Array) -> Array:
         highest = self.size.carriers[-1]
@@ -123,7 +146,7 @@ class BroadBasis:
 
     def project(self, series: Array) -> Array:
         """Apply the transpose of `expand` to series (k, *shape)."""
-        near = to_complex(crop(series, self.size.modes), len(self._series))
+        near = to_complex(crop(series, self.size.modes), len(self.period))
         tensor = contract(near, [matrix.conj().T for matrix in self._series])
         return tensor.real.reshape(len(series), -1)
 
@@ -162,7 +185,7 @@ class BroadBasis:
 
     def covariance(self, atoms: Atoms) -> Array:
         """Return the atoms' prior covariance between the basis' coefficients."""
-        size, ndim = self.size.size, len(self._series)
+        size, ndim = self.size.size, len(self.period)
         total = np.zeros((size, size))
         if len(atoms) and ndim > 1:
             factors = [
@@ -201,7 +224,7 @@ class BroadBasis:
 
     def coordinates(self) -> Array:
         """Return the coefficients (d, size) of the functions ``x_i``."""
-        ndim = len(self._series)
+        ndim = len(self.period)
         result = np.zeros((ndim, *self.size.shape))
         for axis in range(ndim):
             index = [0] * ndim
@@ -247,7 +270,8 @@ class BroadFeatures:
     def like_dropped(self) -> Array:
         """Return factors that scale the faintest features to the size of dropped ones."""
         ratios = np.sqrt(self._cut) / np.diag(self._pivot_factor)
-        return np.r_[ratios * (ratios > 1e-3), np.zeros(len(self) - self.rank)]
+        faintest = ratios > max(1e-3, 0.3 * ratios.max(initial=0))
+        return np.r_[ratios * faintest, np.zeros(len(self) - self.rank)]
 
     def _unwhiten(self, values: Array, transposed: bool) -> Array:
         if self.rank == 0:

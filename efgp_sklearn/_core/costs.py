@@ -19,17 +19,24 @@ def factor_seconds(block: Array | float) -> Array:
     return 7e-9 * order**2 + 4.5e-12 * order**3
 
 
-def iterations(contrast: Array) -> Array:
+def iterations(contrast: Array, interior: bool = False) -> Array:
     """Return the iterations needed when the first mode left out has this SNR."""
+    if interior:
+        return 2 + 7 * contrast**0.22
     return 2 + 12 * np.minimum(contrast, 1) ** 0.2 + 12 * np.sqrt(contrast)
 
 
 def solve_seconds(
-    blocks: Array, contrasts: Array, size: float, ndim: int, targets: float
+    blocks: Array,
+    contrasts: Array,
+    size: float,
+    ndim: int,
+    targets: float,
+    interior: bool,
 ) -> Array:
     """Return the time of a solve for each choice of dense block."""
     step = product_seconds(size, ndim) + 3.5e-10 * blocks.astype(float) ** 2
-    return factor_seconds(blocks) + targets * iterations(contrasts) * step
+    return factor_seconds(blocks) + targets * iterations(contrasts, interior) * step
 
 
 def largest_block(memory: float) -> int:

@@ -12,7 +12,7 @@ from .cells import MAX_CELLS, Cells, Sites, cell_counts
 from .costs import pass_seconds
 from .grid import Box, Grid
 from .hartley import Array
-from .ladder import Design
+from .ladder import Design, Ladder
 from .nufft import finest_tolerance
 from .planning import Layout, Planner
 from .resources import Settings, TooLargeError
@@ -79,6 +79,16 @@ class Dataset:
         moments, scaling = self.survey.moments, self.scaling
         return moments.squares_about(scaling.offset) / scaling.scale**2 / moments.weight
 
+    @property
+    def relative_size(self) -> float:
+        """The largest RMS of a target over the unit of its tolerance, at least one."""
+        return max(1.0, float((np.sqrt(self.mean_square) / self.scaling.unit).max()))
+
+    def on_offer(self, grid: Grid) -> Grid:
+        """Return the grid, cut down to the fixed one if there is one."""
+        fixed = self.fixed_grid
+        return grid.with_modes(np.minimum(grid.modes, fixed.modes)) if fixed else grid
+
     def misfit_tolerance(self, noise: float) -> float:
         """Return the NUFFT tolerance at which the sum of squared residuals survives."""
         share = np.clip(1e-8 * np.sqrt(self.design.count), 1e-7, 1e-4)
@@ -112,8 +122,8 @@ class Dataset:
         variances = noise + np.maximum(excess, np.quantile(excess, 0.05))
         return float(1 / np.mean(1 / np.maximum(variances, 1e-300)))
 
-    def sites(self, noise: float, cutoff: Array) -> Sites:
-        """Return the rows as weighted points, binned finer than ``cutoff`` if many."""
+    def sites(self, noise: float, ladder: Ladder) -> Sites:
+        """Return the rows as weighted points, binned for a kernel if many."""
         source, box = self.source, self.design.box
         if source is None:
             assert self.summary is not None and self.summary.cells is not None
@@ -121,7 +131,10 @@ class Dataset:
         whole = MAX_CELLS // 16 if self.binned else MAX_CELLS
         if isinstance(source, Rows) and (self.uneven or len(source) <= whole):
             rows = source.load()
-            return Sites(rows.X, noise / rows.variances(noise), np.zeros(len(cutoff)))
+            return Sites(
+                rows.X, noise / rows.variances(noise), np.zeros(len(box.lower))
+            )
+        cutoff = ladder.cutoff(ladder.rung_where(ladder.snr, 1))
         shape = cell_counts(box, 12 * cutoff * box.extent)
         one_chunk = partial(Cells.of, box=box, shape=shape, noise=noise)
         return source.reduce(one_chunk, MAX_CELLS // 2).sites()

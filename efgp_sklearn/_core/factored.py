@@ -66,24 +66,22 @@ def dense_grid(
 
 
 def coarse_grid(
-    planner: Planner, dataset: Dataset, rung: float, count: int
+    planner: Planner, layout: Layout, dataset: Dataset, rung: float, count: int
 ) -> DenseGrid:
     """Return a grid that holds the ``count`` strongest modes, resolved or not."""
-    layout = dataset.layout(planner, rung, patience=4)
     count = min(count, costs.largest_block(planner.settings.grid_memory))
     size = max(2 * count, layout.base.size)
     rung = max(0, min(rung, planner.highest_rung(layout, size)))
     grid = planner.grid(layout, rung)
     if grid.size > 2 * size:
         grid = layout.base
-    if fixed := dataset.fixed_grid:
-        grid = grid.with_modes(np.minimum(grid.modes, fixed.modes))
+    grid = dataset.on_offer(grid)
     return DenseGrid(layout, grid, min(count, grid.size), rung)
 
 
 def local_prior(planner: Planner, local: Covariance, grid: Grid) -> Prior:
     """Return the prior of a kernel's local part on the whole kernel's grid."""
-    own = planner.with_spectrum(local.spectrum).layout_on(grid.period)
+    own = planner.changed(spectrum=local.spectrum).layout_on(grid.period)
     assert own is not None
     return Prior(local.spectrum, grid, own.split.within(grid))
 

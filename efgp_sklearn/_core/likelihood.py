@@ -2,7 +2,7 @@
 
 ``-2 log p(y) = misfit + log det + constant``. The misfit is always a weight-space
 solve. The determinant is read off the Cholesky factor where the modes are few
-enough, and otherwise comes from `LocalDeterminant`. Nothing here is random.
+enough, and otherwise comes from a `Tiling`. Nothing here is random.
 """
 
 from __future__ import annotations
@@ -15,8 +15,7 @@ import numpy as np
 
 from .cg import ConjugateGradients, row_dots
 from .dataset import Dataset
-from .determinant import LocalDeterminant
-from .factored import Factored, local_prior
+from .factored import DenseGrid, Factored, local_prior
 from .grid import Grid
 from .hartley import Array, crop
 from .planning import Layout, Planner
@@ -28,7 +27,9 @@ from .solve import build_system, carry_over
 from .spectrum import Covariance
 from .summary import Summary
 from .system import System, strongest_modes
+from .tiles import NodeData, Tiling
 from .toeplitz import Toeplitz
+from .tree import Tree
 
 _NOISE_STEP = 1e-5
 _CURVATURE_ITERATIONS = 12
@@ -42,32 +43,46 @@ class Resolution:
     ----------
     grid : Grid
         The modes of the misfit.
-    dense, count : Grid or None, int
-        Where to factor, and how many modes.
-    determinant : LocalDeterminant or None
-        None if the dense modes are the whole model.
+    dense : DenseGrid
+        The modes to factor.
+    tiling : Tiling or None
+        For the determinant; None if the dense modes are the whole model.
     slack : float
         The nats that an iterative solve may leave.
     """
 
     grid: Grid
-    dense: Grid | None
-    count: int
-    determinant: LocalDeterminant | None
+    dense: DenseGrid
+    tiling: Tiling | None
     eps: float
     slack: float
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A log likelihood; ``information`` is the average information matrix."""
+    """A log likelihood with its gradient (p,) and information (p, p), if asked for.
+
+    Attributes
+    ----------
+    trusted : bool
+        False if precision or the iteration limit spoiled it.
+    solution : tuple of Prior and ndarray, optional
+        A start for the next solve.
+    """
 
     value: float
     gradient: Array
     information: Array
-    prior: Prior
-    weights: Array
     trusted: bool
+    solution: tuple[Prior, Array] | None = None
+
+
+def node_noise(tree: Tree, dataset: Dataset, noise: float) -> NodeData:
+    """Return the noise of a tree's nodes, with no data columns."""
+    nothing = np.zeros((len(tree.weights), 0))
+    if not (dataset.uneven and isinstance(dataset.source, Rows)):
+        return NodeData(noise / tree.weights, 1 / tree.weights, nothing)
+    return NodeData.of(tree, dataset.source.load(), noise, None)
 
 
 def _noise_logs(rows: Rows, noise: float, nugget: float) -> float:
@@ -80,13 +95,7 @@ def _noise_logs(rows: Rows, noise: float, nugget: float) -> float:
 
 
 class Evaluator:
-    """One evaluation of the likelihood.
-
-    Parameters
-    ----------
-    scatter : float
-        The sum of squares that merging repeated rows took out of y.
-    """
+    """One evaluation of the likelihood on a grid."""
 
     def __init__(
         self,
@@ -96,10 +105,9 @@ class Evaluator:
         dataset: Dataset,
         noise: float,
         resolution: Resolution,
-        scatter: float,
     ) -> None:
         self.covariance, self.planner, self.dataset = covariance, planner, dataset
-        self.noise, self.resolution, self.scatter = noise, resolution, scatter
+        self.noise, self.resolution = noise, resolution
         self.settings: Settings = planner.settings
         self.split = layout.split
         self.prior = Prior(covariance.spectrum, resolution.grid, layout.split)
@@ -169,26 +177,18 @@ class Evaluator:
     def _local_determinant(
         self, covariance: Covariance, tangents: Tangents | None
     ) -> tuple[float, Array | float]:
-        determinant, dataset = self.resolution.determinant, self.dataset
-        assert determinant is not None
-
-        def terms(noise: float, gradient: bool) -> Array:
-            weights = determinant.tree.weights
-            if dataset.uneven:
-                sites = dataset.sites(noise, self.prior.grid.cutoff)
-                weights = determinant.tree.reweighted(sites.weights)
-            found = determinant(covariance, noise / weights, gradient)
-            found[0] += self._noise_term(noise, 0)
-            return found
-
-        found = terms(self.noise, tangents is not None)
+        tiling, dataset = self.resolution.tiling, self.dataset
+        assert tiling is not None
+        data = node_noise(tiling.tree, dataset, self.noise)
+        terms = tiling.terms(covariance, data, targets=int(tangents is not None))
+        logs = self._noise_term(self.noise, 0)
         if tangents is None:
-            return found[0], 0.0
-        by_noise = (found[1] + dataset.design.weight) / self.noise
-        if dataset.uneven and tangents.white.any():
-            step = _NOISE_STEP * self.planner.noise
-            by_noise = (terms(self.noise + step, False)[0] - found[0]) / step
-        return found[0], found[2:] + by_noise * tangents.white
+            return terms.determinant + logs, 0.0
+        by_noise = dataset.design.weight / self.noise
+        if dataset.uneven:
+            by_noise = self._by_noise(self._noise_term, logs, 0)[0]
+        by_white = (terms.gradient[0] + by_noise) * tangents.white
+        return terms.determinant + logs, terms.gradient[1:] + by_white
 
     def _determinant(
         self, model: Factored | None, tangents: Tangents | None
@@ -205,12 +205,12 @@ class Evaluator:
 
         if model is not None:
             return dense(model, tangents)
-        local, grid = self.covariance.local_part(), self.resolution.dense
+        local, grid = self.covariance.local_part(), self.resolution.dense.grid
         value, gradient = self._local_determinant(local or self.covariance, tangents)
-        if local and grid:
+        if local:
             # Trends and seasons reach past any neighbourhood, but need few modes.
             whole = Prior(self.covariance.spectrum, grid, self.split.within(grid))
-            positions = strongest_modes(whole, self.resolution.count)
+            positions = strongest_modes(whole, self.resolution.dense.count)
             parts = (
                 (1, self.covariance, whole),
                 (-1, local, local_prior(self.planner, local, grid)),
@@ -256,7 +256,6 @@ class Evaluator:
         else:
             by_noise = -(misfit - np.vdot(weights, weights)) / total
             by_dropped = self.dataset.nugget(by_noise)
-        by_noise -= self.scatter / self.noise**2
         basis = None if duals is None else -duals.T @ duals
         return Sensitivity(
             self.prior,
@@ -295,15 +294,17 @@ class Evaluator:
             moves = tangents.weight_moves(row, None if duals is None else duals[index])
             combined = moves - np.outer(noise / total, row)
             matrix += moves @ moves.T - total * combined @ solve(combined).T
-        repeats = (
             self.scatter / self.noise**3 * np.outer(tangents.white, tangents.white)
-        )
-        return (matrix + matrix.T) / 4 + repeats / 2
+        return (matrix + matrix.T) / 4
 
     def _iterate(
         self, system: System, right: Array, start: Evaluation | None
     ) -> tuple[Array, bool]:
-        guess = carry_over(start.weights, start.prior, system, right) if start else None
+        guess = (
+            carry_over(start.solution[1], start.solution[0], system, right)
+            if start and start.solution
+            else None
+        )
         cg = ConjugateGradients(system, right, guess)
         settled = cg.run_to_energy(
             self.resolution.slack * system.noise, self.settings.iterations
@@ -316,9 +317,9 @@ class Evaluator:
     def __call__(self, order: int, start: Evaluation | None = None) -> Evaluation:
         """Return the value, with ``order`` 1 the gradient, and with 2 the information."""
         prior, dataset, model = self.prior, self.dataset, None
-        if self.resolution.determinant is None:
+        if self.resolution.tiling is None:
             model = self._factored(
-                prior, strongest_modes(prior, self.resolution.count), self.noise
+                prior, strongest_modes(prior, self.resolution.dense.count), self.noise
             )
             summary, total, dropped = model.summary, model.noise, model.dropped
             right = prior.transpose(
@@ -339,9 +340,7 @@ class Evaluator:
         tangents = Tangents(self.covariance, prior) if order else None
         determinant, slope = self._determinant(model, tangents)
         constant = dataset.design.weight * np.log(2 * np.pi)
-        value = (
-            misfit + self.scatter / self.noise + self.targets * (determinant + constant)
-        )
+        value = misfit + self.targets * (determinant + constant)
         gradient, information = np.zeros(0), np.zeros((0, 0))
         if tangents:
             duals = self._basis_duals(weights, residual / total)
@@ -355,7 +354,7 @@ class Evaluator:
                 information = self._information(
                     tangents, weights, duals, misfit, total, solve, rescale
                 )
-        return Evaluation(-value / 2, gradient, information, prior, weights, trusted)
+        return Evaluation(-value / 2, gradient, information, trusted, (prior, weights))
 
 
 def _rough_solve(system: System, right: Array) -> Array:

@@ -75,6 +75,8 @@ class Mean(Cached):
     weights : ndarray of shape (k, size)
     errors : dict
         The estimated error from each cause, in the units of ``tol``.
+    skirt : ndarray of shape (d,) or None
+        How far outside the box the error was checked; None for everywhere.
     """
 
     spectrum: Spectrum
@@ -86,6 +88,14 @@ class Mean(Cached):
     eps: float
     iterations: int
     errors: dict[str, float]
+    skirt: Array | None
+
+    @classmethod
+    def of(cls, prior: Prior, *rest: Any) -> Mean:
+        """Return the mean on a prior, given the fields that follow ``split``."""
+        mean = cls(prior.spectrum, prior.grid, prior.split, *rest)
+        vars(mean)["prior"] = prior
+        return mean
 
     @cached_property
     def prior(self) -> Prior:

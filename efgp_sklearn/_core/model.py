@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .dataset import Dataset
+from .fitting import fit_mean
+from .forecast import Forecast
 from .hartley import Array
 from .mean import Cached, Mean
 from .objective import PROMISE, Objective
@@ -69,6 +71,28 @@ class FourierPosterior(Cached):
         except TooLargeError:
             pass
         return compute(replace(self.dataset, source=self.borrowed, summary=None))
+
+    @cached_property
+    def outer_mean(self) -> Mean:
+        """The mean that holds outside the box too; `mean` may hold only inside."""
+        if self.mean.skirt is None:
+            return self.mean
+
+        def compute(dataset: Dataset) -> Mean:
+            spectrum, noise = self.covariance.spectrum, self.total_noise
+            return fit_mean(
+                Forecast.of(spectrum, dataset, noise, self.settings), self.mean
+            )
+
+        return self._from_summary_or_rows(
+            compute, lambda m: m.error <= 1.3 * self.settings.tol
+        )
+
+    def outside(self, X: Array) -> Array:
+        """Return which of X (n, d) need `outer_mean`."""
+        if self.mean.skirt is None:
+            return np.zeros(len(X), dtype=bool)
+        return ~self.mean.grid.box.contains(X, self.mean.skirt)
 
     @cached_property
     def variance(self) -> Variance:

@@ -1,41 +1,54 @@
-"""Choose how finely to resolve the likelihood at given hyperparameters."""
+"""Choose how, and how finely, to resolve the likelihood at given hyperparameters."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from .dataset import Dataset
-from .determinant import LocalDeterminant
-from .factored import coarse_grid, dense_grid
+from .factored import DenseGrid, coarse_grid, dense_grid
 from .grid import Grid
 from .hartley import Array
 from .ladder import Ladder
-from .likelihood import Evaluation, Evaluator, Resolution
+from .likelihood import Evaluation, Evaluator, Resolution, node_noise
 from .planning import Layout, Planner
 from .resources import Settings, TooLargeError
 from .rows import Rows
+from .sitewise import SiteLikelihood
 from .spectrum import Covariance, UnsupportedKernelError
-from .survey import Moments
-from .tree import Frame
+from .tiles import Tiling
+from .tree import Frame, Tree
 
 # The promise for a reported value, in nats a row, and the share of it to aim for.
-PROMISE, _AIM = 0.002, 0.25
+PROMISE, _AIM = 0.002, 0.2
 FINEST_LEVEL = 6
-_QUICK_MODES, _DENSE_MODES, _COARSE_MODES = 1200, 3500, 1500
-_NEARBY = 0.3
-_HOPELESS = 3000
-_MAX_MERGED = 5_000_000
+_QUICK_MODES, _DENSE_MODES, _COARSE_MODES = 1200, 3000, 1500
+_MAX_SITES, _LEAVES = 500_000, 20_000
+_HOPELESS_ITERATIONS = 3000
+_NEARBY = 0.4
 
 
 @dataclass(frozen=True)
-class _Plan:
+class Plan:
+    """A discretisation, which serves hyperparameters near ``theta``.
+
+    Attributes
+    ----------
+    evaluate : callable
+        Takes a covariance and an order; returns None if it cannot hold that kernel.
+    error : float or None
+        The error in nats, where the plan itself can tell.
+    exhausted : bool
+        Whether a limit made it coarser than its level asks.
+    """
+
     theta: Array
     level: int
-    resolution: Resolution
-    exhausted: bool
-    resolved: bool
+    evaluate: Callable[[Covariance, int], Evaluation | None]
+    error: float | None = None
+    exhausted: bool = False
 
 
 class Objective:
@@ -52,238 +65,204 @@ class Objective:
     ) -> None:
         self.covariance, self.dataset = covariance, dataset
         self.noise, self.settings = noise, settings
-        self.max_modes = np.inf
-        self._scatter, self._merged = 0.0, False
-        self._plan: _Plan | None = None
+        self.plan: Plan | None = None
+        self._max_modes = np.inf
         self._last: Evaluation | None = None
 
-    @property
-    def resolution(self) -> Resolution | None:
-        """How the last evaluation was discretised."""
-        return self._plan.resolution if self._plan else None
+    def _at(self, theta: Array) -> Covariance:
+        same = np.array_equal(theta, self.covariance.theta)
+        return self.covariance if same else self.covariance.with_theta(theta)
 
-    @property
-    def exhausted(self) -> bool:
-        """Whether the last evaluation wanted a finer grid than it could get."""
-        return bool(self._plan and self._plan.exhausted)
-
-    @property
-    def resolved(self) -> bool:
-        """Whether the last evaluation was so fine that no level would change it."""
-        return bool(self._plan and self._plan.resolved)
-
-    def _noise(self, covariance: Covariance) -> float:
-        return self.noise + covariance.spectrum.white
-
-    def planner(self, covariance: Covariance) -> Planner:
+    def _planner(self, covariance: Covariance) -> Planner:
         """Return a planner whose period and broad part suit the likelihood."""
-        noise = self.dataset.typical_noise(self._noise(covariance))
         spectrum, design = covariance.spectrum, self.dataset.design
-        spread = Ladder(spectrum, design, noise).variance
-        return Planner(spectrum, design, noise, self.settings, 3e-3 * np.sqrt(spread))
+        noise = self.dataset.typical_noise(self.noise + spectrum.white)
+        ladder = Ladder(spectrum, design, noise)
+        target = 3e-3 * np.sqrt(ladder.variance)
+        return Planner(spectrum, design, noise, self.settings, target, ladder=ladder)
 
-    def _wanted(self, theta: Array) -> tuple[Planner, Layout, float]:
-        planner = self.planner(self.covariance.with_theta(theta))
-        rung = planner.ladder.rung_where(
-            planner.ladder.misfit(), self._goal(planner.ladder, 0)
-        )
+    def freedom(self, theta: Array) -> float:
+        """Return about how many degrees of freedom the data determine."""
+        return self._planner(self._at(theta)).ladder.freedom
+
+    def _nats(self, ladder: Ladder, level: int) -> float:
+        """Return the nats that truncation may cost at a level."""
+        count = self.dataset.design.count
+        return min(1e-3 * count, max(4e-3 * ladder.freedom, 0.3)) / 4**level
+
+    def _rung(self, ladder: Ladder, nats: float) -> float:
+        return ladder.rung_where(ladder.misfit(), nats / self.dataset.design.count)
+
+    def _layout(self, theta: Array) -> tuple[Planner, Layout, float]:
+        planner = self._planner(self._at(theta))
+        rung = self._rung(planner.ladder, self._nats(planner.ladder, 0))
         return planner, self.dataset.layout(planner, rung, patience=2), rung
+
+    def _highest_rung(self, planner: Planner, layout: Layout, size: float) -> float:
+        limit, fixed = planner.highest_rung(layout, size), self.dataset.fixed_grid
+        return min(limit, planner.ladder.rung_of(fixed.cutoff)) if fixed else limit
 
     def can_hold(self, theta: Array) -> bool:
         """Return whether some grid on offer holds most of this kernel's variance."""
         try:
-            planner, layout, rung = self._wanted(theta)
+            planner, layout, _ = self._layout(theta)
         except (TooLargeError, UnsupportedKernelError):
             return False
-        ladder, fixed = planner.ladder, self.dataset.fixed_grid
-        best = ladder.rung_of(fixed.cutoff) if fixed else planner.highest_rung(layout)
+        best, ladder = self._highest_rung(planner, layout, np.inf), planner.ladder
         lost = ladder.value(ladder.tail, best)
         return best >= 0 and lost <= 0.3 * planner.spectrum.stationary_variance + 1e-200
 
     def limit_effort_near(self, theta: Array) -> None:
         """Cap the modes at a few times what these hyperparameters need."""
         if self.can_hold(theta):
-            planner, layout, rung = self._wanted(theta)
-            self.max_modes = max(30_000, 4 * planner.grid(layout, rung).size)
+            planner, layout, rung = self._layout(theta)
+            self._max_modes = max(30_000, 4 * planner.grid(layout, rung).size)
 
-    def _goal(self, ladder: Ladder, level: int) -> float:
-        """Return the nats a row that truncation may cost."""
-        count = self.dataset.design.count
-        return min(1e-3, max(4e-3 * ladder.freedom, 0.3) / count) / 4**level
-
-    def _merge_repeats(self, noise: float) -> None:
-        """Repeated rows share the dropped variance, which a nugget would not."""
-        rows, self._merged = self.dataset.source, True
-        if (
-            not isinstance(rows, Rows)
-            or rows.excess is not None
-            or len(rows) > _MAX_MERGED
-            or self.dataset.binned
-        ):
-            return
-        merged = self.dataset.merged(noise)
-        sites = merged.source
-        assert isinstance(sites, Rows)
-        if sites.counts is not None:
-            lost = (
-                self.dataset.survey.moments.scatter
-                - Moments.of(sites.y, sites.counts).scatter
-            )
-            self._scatter = float(np.maximum(lost / merged.scaling.scale**2, 0).sum())
-            self.dataset = merged
-
-    def _eps(self, planner: Planner, rung: float) -> float:
-        noise = planner.noise + planner.ladder.value(planner.ladder.tail, rung)
-        return min(
-            self.dataset.misfit_tolerance(noise),
-            planner.transform_tolerance(rung, 1e-4),
+    def _summarise(self, planner: Planner, grid: Grid, rung: float) -> float:
+        """Make sure of a summary, with room for later steps; return its tolerance."""
+        dataset, ladder = self.dataset, planner.ladder
+        noise = planner.noise + ladder.value(ladder.tail, rung)
+        eps = min(
+            dataset.misfit_tolerance(noise), planner.transform_tolerance(rung, 1e-4)
         )
-
-    def _prefetch(
-        self, planner: Planner, layout: Layout, grid: Grid, eps: float
-    ) -> None:
-        """Summarise on a grid with room for the steps and levels to come."""
-        dataset = self.dataset
         if dataset.uneven or dataset.source is None or dataset.has(grid, eps):
-            return
+            return eps
         ndim = max(1, np.count_nonzero(grid.modes))
         growth = (4 if grid.size < dataset.design.count + 30_000 else 2) ** (1 / ndim)
-        floor = (64, 28, 0, 0, 0)[ndim - 1] * grid.box.active
-        spare = grid.with_modes(np.maximum(np.array(grid.modes) * growth, floor))
+        least = (64, 28, 0, 0, 0)[ndim - 1] * grid.box.active
+        spare = grid.with_modes(np.maximum(np.array(grid.modes) * growth, least))
         if planner.bytes_for(spare) > self.settings.grid_memory / 2:
             spare = grid
         dataset.summary_on(grid, eps / 10, planner.noise, 0, self.settings, spare)
+        return eps
 
-    def _iterative_rung(
-        self, planner: Planner, layout: Layout, rung: float, level: int
-    ) -> tuple[float, bool]:
-        """Return the rung for a solve by iteration, and whether a limit lowered it."""
-        ladder, fixed = planner.ladder, self.dataset.fixed_grid
+    def _on_grid(
+        self, resolution: Resolution
+    ) -> Callable[[Covariance, int], Evaluation | None]:
+        def evaluate(covariance: Covariance, order: int) -> Evaluation | None:
+            planner = self._planner(covariance)
+            layout = planner.layout_on(resolution.grid.period)
+            if not (layout and resolution.grid.covers(layout.base)):
+                return None
+            noise = self.noise + covariance.spectrum.white
+            evaluator = Evaluator(
+                covariance, planner, layout, self.dataset, noise, resolution
+            )
+            self._last = evaluator(order, self._last)
+            return self._last
+
+        return evaluate
+
+    def _factored(
+        self, planner: Planner, dense: DenseGrid
+    ) -> Callable[[Covariance, int], Evaluation | None]:
+        eps = self._summarise(planner, dense.grid, dense.rung)
+        return self._on_grid(Resolution(dense.grid, dense, None, eps, 0))
+
+    def _plan_factored(
+        self, theta: Array, planner: Planner, level: int, by_sites: bool
+    ) -> Plan | None:
+        """Return a plan that factors all the modes that matter, if they are few."""
+        ladder, nats = planner.ladder, self._nats(planner.ladder, level)
+        tries = [(1e-8, _QUICK_MODES), (1e-5, _QUICK_MODES), (1e-2, _QUICK_MODES)]
+        for finer, limit in (*tries, (1, _DENSE_MODES * 1.5**level)):
+            rung = self._rung(ladder, nats * finer)
+            nugget = ladder.value(ladder.tail, rung) * planner.design.mean_weight
+            # A nugget is wrong for repeated rows, which share the dropped variance.
+            if by_sites and (
+                nugget > 1e-3 * planner.noise or limit > len(self._rows or ())
+            ):
+                continue
+            if dense := dense_grid(planner, self.dataset, rung, int(limit), patience=4):
+                error = (
+                    0.0 if finer <= 1e-5 and nugget <= 1e-4 * planner.noise else None
+                )
+                return Plan(theta, level, self._factored(planner, dense), error)
+        return None
+
+    def _plan_iterative(self, theta: Array, planner: Planner, level: int) -> Plan:
+        """Return a plan that solves for the misfit and tiles the determinant."""
+        dataset, ladder, covariance = self.dataset, planner.ladder, self._at(theta)
+        nats = self._nats(ladder, level)
+        rung = self._rung(ladder, nats)
+        layout = dataset.layout(planner, rung, patience=2)
         # The ladder fears close pairs of rows, which a lattice has none of.
-        enough = max(40_000, 5 * self.dataset.design.count, layout.base.size) * 2**level
-        wanted = min(
+        enough = max(40_000, 5 * dataset.design.count, layout.base.size) * 2**level
+        rung = min(
             rung,
             max(planner.highest_rung(layout, enough), ladder.rung_where(ladder.snr, 3)),
         )
-        limit = planner.highest_rung(layout, self.max_modes)
-        if fixed:
-            limit = min(limit, ladder.rung_of(fixed.cutoff))
-        return min(wanted, limit), limit < wanted
-
-    def _resolve(self, covariance: Covariance, level: int) -> _Plan:
-        planner, noise = self.planner(covariance), self._noise(covariance)
-        ladder, theta = planner.ladder, covariance.theta
-        goal = self._goal(ladder, level)
-        rung = ladder.rung_where(ladder.misfit(), goal)
-        share = (
-            ladder.value(ladder.tail, rung) * planner.design.mean_weight / planner.noise
+        limit = self._highest_rung(planner, layout, self._max_modes)
+        exhausted, rung = limit < rung, max(0, min(rung, limit))
+        grid = dataset.on_offer(planner.grid(layout, rung))
+        coarse = coarse_grid(planner, layout, dataset, rung, _COARSE_MODES)
+        unresolved = exhausted and ladder.value(ladder.misfit(), rung) > 30 * PROMISE
+        if unresolved or limit < 0 or planner.iterations(grid) > _HOPELESS_ITERATIONS:
+            # Far from resolved, only the truncated model itself is a true likelihood.
+            return Plan(theta, level, self._factored(planner, coarse), np.inf, True)
+        eps = self._summarise(planner, grid, rung)
+        noise, local = self.noise + covariance.spectrum.white, covariance.local_part()
+        own = Ladder(local.spectrum, dataset.design, planner.noise) if local else ladder
+        tree = Tree(Frame(dataset.sites(noise, own), own), noise).pruned(
+            _LEAVES * 2**level
         )
-        if share > 1e-3 and not self._merged:
-            self._merge_repeats(noise)
-            return self._resolve(covariance, level)
-        dataset = self.dataset
-        for finer, limit in (
-            (1e-8, _QUICK_MODES),
-            (1e-5, _QUICK_MODES),
-            (1e-2, _QUICK_MODES),
-            (1, _DENSE_MODES * 1.5**level),
-        ):
-            safer = ladder.rung_where(ladder.misfit(), goal * finer)
-            if dense := dense_grid(planner, dataset, safer, int(limit), patience=4):
-                eps = self._eps(planner, safer)
-                self._prefetch(planner, dense.layout, dense.grid, eps)
-                resolution = Resolution(
-                    dense.grid, dense.grid, dense.count, None, eps, 0
-                )
-                return _Plan(theta, level, resolution, False, finer <= 1e-5)
-        layout = dataset.layout(planner, rung, patience=2)
-        rung, exhausted = self._iterative_rung(planner, layout, rung, level)
-        eps, local = self._eps(planner, max(rung, 0)), covariance.local_part()
-        hopeless = planner.iterations(planner.grid(layout, max(rung, 0))) > _HOPELESS
-        if (
-            rung < 0
-            or hopeless
-            or ladder.value(ladder.misfit(), rung) > 30 * PROMISE
-            and exhausted
-        ):
-            # Far from resolved: only the truncated model itself is a true likelihood.
-            coarse = coarse_grid(planner, dataset, max(rung, 0), _COARSE_MODES)
-            self._prefetch(planner, coarse.layout, coarse.grid, eps)
-            resolution = Resolution(
-                coarse.grid, coarse.grid, coarse.count, None, eps, 0
-            )
-            return _Plan(theta, level, resolution, True, False)
-        grid = planner.grid(layout, rung)
-        if dataset.fixed_grid:
-            grid = grid.with_modes(np.minimum(grid.modes, dataset.fixed_grid.modes))
-        self._prefetch(planner, layout, grid, eps)
-        block = (
-            grid.with_modes(
-                np.minimum(
-                    planner.grid(
-                        layout, max(0, planner.highest_rung(layout, 2 * _COARSE_MODES))
-                    ).modes,
-                    grid.modes,
-                )
-            )
-            if local
+        tiling = Tiling(
+            tree, local or covariance, node_noise(tree, dataset, noise), 2 * nats
+        )
+        resolution = Resolution(grid, coarse, tiling, eps, max(0.01, nats / 100))
+        error = (
+            dataset.design.count * ladder.value(ladder.misfit(), rung)
+            if exhausted
             else None
         )
-        if local:
-            ladder = Ladder(local.spectrum, dataset.design, planner.noise)
-        sites = dataset.sites(noise, ladder.cutoff(ladder.rung_where(ladder.snr, 1)))
-        nats = goal * dataset.design.count
-        determinant = LocalDeterminant(
-            local or covariance,
-            Frame(sites, ladder),
-            noise,
-            20_000 * 2**level,
-            2 * nats,
+        return Plan(theta, level, self._on_grid(resolution), error, exhausted)
+
+    @property
+    def _rows(self) -> Rows | None:
+        """The rows, if they are few enough to work on directly."""
+        rows, most = (
+            self.dataset.source,
+            _MAX_SITES // (4 if self.dataset.binned else 1),
         )
-        resolution = Resolution(
-            grid, block, _COARSE_MODES, determinant, eps, max(0.01, nats / 100)
+        return rows if isinstance(rows, Rows) and len(rows) <= most else None
+
+    def _make_plan(self, theta: Array, level: int) -> Plan:
+        covariance = self._at(theta)
+        planner, rows = self._planner(covariance), self._rows
+        ladder, extent = planner.ladder, self.dataset.design.box.extent
+        nats = self._nats(ladder, level)
+        modes = np.prod(
+            np.maximum(2.6 * ladder.cutoff(self._rung(ladder, nats)) * extent, 1)
         )
-        return _Plan(theta, level, resolution, exhausted, False)
+        by_sites = rows is not None and modes > max(len(rows) / 2, _QUICK_MODES / 2)
+        if plan := self._plan_factored(theta, planner, level, by_sites):
+            return plan
+        if not by_sites:
+            return self._plan_iterative(theta, planner, level)
+        sites = SiteLikelihood(covariance, planner, self.dataset, self.noise, nats)
+        return Plan(theta, level, sites, sites.error)
 
     def evaluate(
         self, theta: Array, level: int, order: int, anchor: Array | None = None
     ) -> Evaluation:
-        """Evaluate at theta, on a plan made near it, or made for ``anchor``."""
-        covariance = (
-            self.covariance.with_theta(theta) if len(theta) else self.covariance
+        """Evaluate at theta, on the last plan if it is near, or one made for ``anchor``.
+
+        ``order`` is 0 for the value, 1 for the gradient and 2 for the information too.
+        """
+        if anchor is not None:
+            self.plan = self._make_plan(anchor, level)
+        plan, covariance = self.plan, self._at(theta)
+        near = plan and (np.isclose(theta, plan.theta, rtol=0, atol=_NEARBY)).all()
+        found = (
+            plan.evaluate(covariance, order)
+            if plan and near and plan.level == level
+            else None
         )
-        plan, layout = self._plan, None
-        if anchor is not None and not (
-            plan and plan.level == level and np.array_equal(plan.theta, anchor)
-        ):
-            plan = self._resolve(
-                self.covariance.with_theta(anchor) if len(theta) else covariance, level
-            )
-            plan = replace(plan, theta=anchor)
-        planner = self.planner(covariance)
-        if (
-            plan
-            and plan.level == level
-            and np.abs(theta - plan.theta).max(initial=0) <= _NEARBY
-        ):
-            layout = planner.layout_on(plan.resolution.grid.period)
-        if not (plan and layout and plan.resolution.grid.covers(layout.base)):
-            plan = self._resolve(covariance, level)
-            planner = self.planner(covariance)
-            layout = planner.layout_on(plan.resolution.grid.period)
-        assert layout is not None
-        self._plan = plan
-        evaluator = Evaluator(
-            covariance,
-            planner,
-            layout,
-            self.dataset,
-            self._noise(covariance),
-            plan.resolution,
-            self._scatter,
-        )
-        self._last = evaluator(order, self._last)
-        return self._last
+        if found is None:
+            self.plan = self._make_plan(theta, level)
+            found = self.plan.evaluate(covariance, order)
+        assert found is not None
+        return found
 
     def converged(
         self, theta: Array, order: int, anchor: Array
@@ -292,33 +271,16 @@ class Objective:
         rows = self.dataset.design.weight * len(self.dataset.scaling.unit)
         previous, error = None, np.inf
         for level in range(FINEST_LEVEL + 1):
-            before = self.resolution
-            current = self.evaluate(theta, level, order if level else 0, anchor)
-            resolution = self.resolution
-            assert resolution is not None
-            if self.resolved:
-                error = 0.0
-            elif (
-                previous
-                and before
-                and (before.grid.modes, before.count)
-                != (resolution.grid.modes, resolution.count)
-            ):
+            current = self.evaluate(theta, level, order, anchor)
+            plan = self.plan
+            assert plan is not None
+            if plan.error is not None and not (plan.exhausted and previous):
+                error = plan.error / rows
+            elif previous and abs(current.value - previous.value) > 0:
                 error = abs(current.value - previous.value) / rows
-            elif self.exhausted and not previous:
-                ladder = self.planner(
-                    self.covariance.with_theta(theta) if len(theta) else self.covariance
-                ).ladder
-                error = ladder.value(
-                    ladder.misfit(), ladder.rung_of(resolution.grid.cutoff)
-                )
-            if resolution.determinant:
-                error = max(
-                    error, resolution.determinant.error / self.dataset.design.weight / 2
-                )
-            if error <= _AIM * PROMISE or self.exhausted:
+            elif previous and not plan.exhausted:
+                error = 0.0
+            if error <= _AIM * PROMISE or plan.exhausted or level >= 2 and plan.error:
                 break
             previous = current
-        if order and not level:
-            current = self.evaluate(theta, level, order, anchor)
         return current, error if current.trusted else np.inf

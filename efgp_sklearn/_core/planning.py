@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import gamma, prod
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -24,6 +25,7 @@ _MAX_MODES = 1e15
 # Polynomials continue to short Fourier series only across a margin this wide.
 _BROAD_MARGIN = 0.15
 _WRAP_SHARE = 0.2
+_SCREENING = 0.3
 
 
 def require_few_dimensions(box: Box) -> None:
@@ -53,6 +55,10 @@ class Planner:
         The RMS error allowed, in the kernel's units.
     roughness : float
         How much larger than the prior predicts the data's dual weights are.
+    interior : bool
+        Whether the result need only hold in a box that the data fill.
+    keep_margin : bool
+        Whether to pad for the outside all the same, for want of a second pass.
     """
 
     def __init__(
@@ -63,36 +69,47 @@ class Planner:
         settings: Settings,
         target: float,
         roughness: float = 1.0,
+        interior: bool = False,
+        keep_margin: bool = False,
+        ladder: Ladder | None = None,
     ) -> None:
         require_few_dimensions(design.box)
         self.spectrum, self.design, self.noise = spectrum, design, noise
         self.settings, self.target, self.roughness = settings, target, roughness
-        self.ladder = Ladder(spectrum, design, noise)
+        self.interior, self.keep_margin = interior, keep_margin
+        self.ladder = ladder or Ladder(spectrum, design, noise)
         self._box = design.box
         atoms = spectrum.atoms
         self._scales = 1 / np.sqrt(np.maximum(atoms.rates, 1e-200))
         self._allowed = _WRAP_SHARE * target / roughness
         excess = atoms.weights * self._leverage(self._scales) / self._allowed
         self._negligible = excess < 0.1
-        sigmas = np.sqrt(2 * np.log(np.maximum(excess, 3)))
+        share = 1.0
+        if interior and not keep_margin:
+            # A copy of the data is two margins away, and dense data screen it off.
+            snr = atoms.weights * design.weight_within(self._scales) / noise
+            share, excess = 0.5, excess / (1 + snr) ** _SCREENING
+        sigmas = share * np.sqrt(2 * np.log(np.maximum(excess, 3)))
         self._reach = (sigmas * ~self._negligible)[:, None] * self._scales
         self._reach[:, ~self._box.active] = 0
         self._other_reach = np.zeros(spectrum.ndim)
         for term in spectrum.densities:
-            leverage = np.sqrt(design.weight / max(noise, 1e-16))
-            reach = term.reach(self._allowed / min(leverage, 1e3 / self.target**0.5))
+            leverage = min(np.sqrt(design.weight / noise), 1e3 / np.sqrt(target))
+            reach = share * term.reach(self._allowed / leverage)
             self._other_reach = np.maximum(self._other_reach, reach)
 
-    def with_spectrum(self, spectrum: Spectrum) -> Planner:
-        """Return a planner with the same goals for another kernel."""
-        return Planner(
-            spectrum,
-            self.design,
-            self.noise,
-            self.settings,
-            self.target,
-            self.roughness,
-        )
+    @property
+    def significant(self) -> Array:
+        """Which atoms are large enough to matter."""
+        return ~self._negligible
+
+    def changed(self, **changes: Any) -> Planner:
+        """Return a planner with some arguments replaced."""
+        names = ["spectrum", "design", "noise", "settings", "target", "roughness"]
+        names += ["interior", "keep_margin"]
+        if not changes.keys() & {"spectrum", "design", "noise"}:
+            names.append("ladder")
+        return Planner(**{name: getattr(self, name) for name in names} | changes)
 
     def _leverage(self, scales: Array) -> Array:
         """Return the size of the dual weights, summed over cells of these scales.
@@ -104,7 +121,8 @@ class Planner:
         floor = 1e-17 * self.spectrum.stationary_variance + 1e-300
         return 1 / np.sqrt(finer + self.noise / weight + floor)
 
-    def _basis_size(self, broad: Array, period: Array) -> BasisSize:
+    def basis_size(self, broad: Array, period: Array) -> BasisSize:
+        """Return the basis that these atoms (a,) and the trend need."""
         atoms, extent = self.spectrum.atoms[broad], self._box.extent
         active = self._box.active
         finest = np.minimum(self._scales[broad].min(axis=0, initial=np.inf), extent / 8)
@@ -116,7 +134,10 @@ class Planner:
         eps = 10 ** np.floor(np.log10(eps))
         sigmas = np.sqrt(2 * np.log(np.maximum(atoms.weights / allowed, 1)))
         degrees = np.arange(_MAX_TERMS + 1)[:, None]
-        shifted = bool(atoms.shifts.any())
+        # Polynomials also make up the gap between an atom's frequency and its carrier.
+        gap = np.pi * extent[0] / period[0] / 2
+        errors = 2 * variance * np.abs(special.jv(np.arange(1, 17), gap))
+        detuning = (1 + np.count_nonzero(errors > allowed)) * bool(atoms.shifts.any())
         terms, envelope = np.ones(len(extent), int), np.zeros(len(extent), int)
         for axis in np.flatnonzero(active):
             spread = atoms.rates[:, axis] * extent[axis] ** 2 / 4
@@ -124,7 +145,7 @@ class Planner:
             enough = int(min(3 + 9 * np.sqrt(spread.max(initial=0)) + 25, _MAX_TERMS))
             dropped = np.sqrt(special.ive(degrees[:enough], spread)) @ atoms.weights
             above = np.count_nonzero(dropped > allowed)
-            terms[axis] = max(2, above) + 12 * shifted
+            terms[axis] = max(2, above) + detuning
             if above == _MAX_TERMS:
                 terms[axis] = _MAX_BASIS + 1
             band = (sigmas * atoms.widths[:, axis]).max(initial=0) * period[axis]
@@ -137,7 +158,7 @@ class Planner:
             tuple(envelope.tolist()),
             tuple(carriers.tolist()),
             float(eps),
-            allowed**2 / max(variance, 1e-300),
+            0.3 * allowed**2 / max(variance, 1e-300),
         )
 
     def layout_on(self, period: Array) -> Layout | None:
@@ -150,13 +171,13 @@ class Planner:
         lines = ~self.spectrum.atoms.decays
         broad = ((self._reach > margin).any(axis=1) | lines) & ~self._negligible
         # The copies of an atom wider than the margin would pile up.
-        wide = (self._scales > margin).any(axis=1) | lines
+        wide = (self._scales > 2 * margin).any(axis=1) | lines
         short = ~broad & ~(self._negligible & wide)
         if not (broad.any() or self.spectrum.slope):
             return Layout(base, Split(short, broad, None))
         if (margin < 0.99 * _BROAD_MARGIN * self._box.extent).any():
             return None
-        basis = self._basis_size(broad, period)
+        basis = self.basis_size(broad, period)
         if basis.size > min(_MAX_BASIS, costs.largest_block(self.settings.grid_memory)):
             return None
         return Layout(base.with_modes(basis.modes), Split(short, broad, basis))
@@ -237,7 +258,9 @@ class Planner:
         """Return the rough time of a solve."""
         size, ndim = float(grid.size), max(1, np.count_nonzero(grid.modes))
         blocks, contrasts = self._blocks(grid)
-        solve = costs.solve_seconds(blocks, contrasts, size, ndim, self.design.targets)
+        solve = costs.solve_seconds(
+            blocks, contrasts, size, ndim, self.design.targets, self.interior
+        )
         basis = layout.split.basis
         if basis is None:
             return float(solve.min())

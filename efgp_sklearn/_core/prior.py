@@ -66,6 +66,11 @@ def dropped_variance(spectrum: Spectrum, split: Split, grid: Grid) -> float:
 class Prior:
     """The map G from standard normal weights (k, size) to Hartley series.
 
+    Parameters
+    ----------
+    like : Prior, optional
+        The same kernel and split with other modes, whose broad features are reused.
+
     Attributes
     ----------
     variances : ndarray of shape grid.shape
@@ -74,7 +79,9 @@ class Prior:
         The variance of the frequencies that the grid drops.
     """
 
-    def __init__(self, spectrum: Spectrum, grid: Grid, split: Split) -> None:
+    def __init__(
+        self, spectrum: Spectrum, grid: Grid, split: Split, like: Prior | None = None
+    ) -> None:
         self.spectrum, self.grid, self.split = spectrum, grid, split
         self.variances = mode_variances(spectrum, split, grid)
         self.peak = float(self.variances.max())
@@ -82,8 +89,8 @@ class Prior:
         self.variances[grid.modes] += spectrum.constant
         self.amplitudes = np.sqrt(self.variances)
         self.tail = dropped_variance(spectrum, split, grid)
-        self.broad: BroadFeatures | None = None
-        if split.basis is not None:
+        self.broad: BroadFeatures | None = like.broad if like else None
+        if split.basis is not None and not like:
             self.broad = BroadFeatures(
                 BroadBasis(grid, split.basis),
                 spectrum.atoms[split.broad],

@@ -26,14 +26,23 @@ class Probes:
     ----------
     grid : Grid
         Gives the box and the distance of the nearest shell.
-    farthest : ndarray of shape (d,)
-        The distance of the last shell.
+    farthest : ndarray of shape (d,) or None
+        The distance of the last shell. None for the nearest shell alone.
+
+    Attributes
+    ----------
+    skirt : ndarray of shape (d,) or None
+        The distance of the shell, if there is only one.
     """
 
-    def __init__(self, grid: Grid, farthest: Array) -> None:
+    def __init__(self, grid: Grid, farthest: Array | None) -> None:
         box = grid.box
         rank = max(0, int(box.active.sum()) - 1)
         inner, patches, shells = _INNER[rank], _PATCHES[rank], _SHELLS[rank]
+        nearest, self.skirt = 0.25 / grid.cutoff, None
+        if farthest is None:
+            nearest = np.minimum(nearest, np.minimum(grid.margin / 4, box.extent / 50))
+            self.skirt, farthest, shells = nearest, 4 * nearest, 1
         # Irregular spacing keeps the points off any lattice in the data.
         fractions = (np.arange(inner) + np.arange(inner) * _GOLDEN % 1) / inner
         fractions[-1] = 1
@@ -46,8 +55,8 @@ class Probes:
                 patch_of.append(np.zeros(1, int))
                 shell_of.append(np.zeros(1, int))
                 continue
-            nearest = min(0.25 / grid.cutoff[axis], farthest[axis] / 4)
-            gaps = np.geomspace(nearest, farthest[axis], shells)
+            closest = min(nearest[axis], farthest[axis] / 4)
+            gaps = closest * (farthest[axis] / closest) ** np.linspace(0, 1, shells)
             within = np.minimum(low + fractions * (high - low), high)
             self.axes.append(np.r_[low - gaps, within, high + gaps])
             rings = np.arange(1, shells + 1)

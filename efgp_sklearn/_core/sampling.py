@@ -9,6 +9,7 @@ import numpy as np
 from .cells import Sites
 from .dataset import Dataset
 from .fitting import fit_mean
+from .forecast import Forecast
 from .grid import Box
 from .hartley import Array
 from .ladder import Design, Ladder
@@ -115,7 +116,7 @@ def sample_deviations(
     that draw would give (Matheron's rule).
     """
     ladder = Ladder(spectrum, dataset.design, dataset.typical_noise(noise))
-    sites: Sites = dataset.sites(noise, ladder.cutoff(ladder.rung_where(ladder.snr, 1)))
+    sites: Sites = dataset.sites(noise, ladder)
     tree = Tree(Frame(sites, ladder), noise).pruned(20_000, coarsest=0.7)
     points, weights = tree.points[tree.leaves], tree.weights[tree.leaves]
     floor = 1e-10 * spectrum.stationary_variance + 1e-300
@@ -136,7 +137,9 @@ def sample_deviations(
         pseudo = Dataset.of(rows, survey, Scaling(0 * ones, ones, spread * ones), box)
         # An error of a seventh of the spread adds two percent to the variance.
         tol = np.sqrt(variance) / spread / 7
-        mean = fit_mean(spectrum, pseudo, noise, replace(settings, tol=tol, verbose=0))
+        mean = fit_mean(
+            Forecast.of(spectrum, pseudo, noise, replace(settings, tol=tol, verbose=0))
+        )
         draws[:, batch] = prior[len(points) :] - mean.latent(X)
         error = max(error, (mean.error / tol / 7) ** 2)
     return draws, error

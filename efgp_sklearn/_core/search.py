@@ -6,6 +6,7 @@ the kernel, and a hundred more on a likelihood whose curvature spans six decades
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +14,15 @@ from scipy import optimize
 
 from .hartley import Array
 from .likelihood import Evaluation
-from .objective import FINEST_LEVEL, Objective
+from .objective import FINEST_LEVEL, Objective, Plan
 from .resources import TooLargeError
 from .spectrum import UnsupportedKernelError
 
 INFEASIBLE = (TooLargeError, UnsupportedKernelError, np.linalg.LinAlgError)
 _MAX_STEPS = 150
 _WIDEST = 2.0
+# Steps that gain less than this are near enough for their secants to carry over.
+_LOCAL_GAIN, _SECANTS = 300, 4
 
 
 @dataclass(frozen=True)
@@ -44,80 +47,11 @@ def _step(
     return step, float(gradient @ step - np.sum((root @ step) ** 2) / 2)
 
 
-class _Climb:
-    """The state of one search."""
-
-    def __init__(self, objective: Objective, theta: Array, bounds: Array) -> None:
-        self.objective, self.bounds = objective, bounds
-        self.theta = np.clip(theta, *bounds.T)
-        self.steps, self.blocked = 0, False
-
-    def _model_step(
-        self, here: Evaluation, curvature: Array, radius: float
-    ) -> tuple[Array, float]:
-        lower, upper = np.clip(self.bounds.T - self.theta, -radius, radius)
-        return _step(here.gradient, curvature, lower, upper)
-
-    def _try(self, theta: Array, level: int) -> Evaluation | None:
-        try:
-            if not self.objective.can_hold(theta):
-                return None
-            found = self.objective.evaluate(theta, level, order=2)
-        except INFEASIBLE:
-            return None
-        return found if np.isfinite(np.r_[found.value, found.gradient]).all() else None
-
-    def run(self, level: int, enough: float) -> tuple[Evaluation, float]:
-        """Climb at a level; return the last evaluation and the nats gained."""
-        objective, radius, gained = self.objective, 1.0, 0.0
-        here = objective.evaluate(self.theta, level, order=2)
-        resolution, self.exhausted = objective.resolution, objective.exhausted
-        curvature = here.information
-        while self.steps < _MAX_STEPS and radius > 2e-3:
-            step, expected = self._model_step(here, curvature, radius)
-            if self._model_step(here, curvature, max(radius, 1.0))[1] < enough:
-                self.blocked = False
-                break
-            self.steps += 1
-            there = self._try(self.theta + step, level)
-            self.blocked = there is None
-            gain = -np.inf
-            if there is not None:
-                # Values on different grids differ by more than a short step gains.
-                gain = float(step @ (here.gradient + there.gradient) / 2)
-                if (
-                    objective.resolution is resolution
-                    or abs(there.value - here.value - gain)
-                    > 30 * enough + 0.02 * abs(expected)
-                    and objective.resolved
-                ):
-                    gain = there.value - here.value
-            length = np.abs(step).max()
-            if gain < 0.25 * expected:
-                radius = length / (2 if gain > 0 else 3.5)
-            elif gain > 0.7 * expected and length > 0.9 * radius:
-                radius = min(2 * radius, _WIDEST)
-            if there is None or gain <= 0:
-                continue
-            curvature = _secant_update(
-                there.information, step, here.gradient - there.gradient
-            )
-            self.theta, here, gained = self.theta + step, there, gained + gain
-            resolution, self.exhausted = objective.resolution, objective.exhausted
-            objective.settings.report(
-                f"search: step {self.steps}, log likelihood {here.value:.2f}, "
-                f"hyperparameters {np.array2string(np.exp(self.theta), precision=4, max_line_width=999)}"
-            )
-            if gain < enough / 5 and expected < 3 * enough:
-                break
-        return here, gained
-
-
 def _secant_update(curvature: Array, step: Array, change: Array) -> Array:
-    """Correct the information along a short step, where the model may be misspecified."""
+    """Correct the information along a step; a misspecified model makes it wrong."""
     image = curvature @ step
     predicted, observed = step @ image, step @ change
-    if np.abs(step).max() > 0.5 or not 0.1 * predicted < observed < 10 * predicted:
+    if not 0.05 * predicted < observed < 20 * predicted:
         return curvature
     return (
         curvature
@@ -126,23 +60,107 @@ def _secant_update(curvature: Array, step: Array, change: Array) -> Array:
     )
 
 
+class _Climb:
+    """The state of one search.
+
+    Attributes
+    ----------
+    plan : Plan
+        How the likelihood at ``theta`` was resolved.
+    blocked : bool
+        Whether the last step that was tried led to a kernel that no grid holds.
+    """
+
+    def __init__(self, objective: Objective, theta: Array, bounds: Array) -> None:
+        self.objective, self.bounds = objective, bounds
+        self.theta = np.clip(theta, *bounds.T)
+        self.steps, self.blocked = 0, False
+        self._secants: deque[tuple[Array, Array]] = deque(maxlen=_SECANTS)
+
+    def _evaluate(self, theta: Array, level: int) -> tuple[Evaluation, Plan]:
+        found = self.objective.evaluate(theta, level, order=2)
+        assert self.objective.plan is not None
+        return found, self.objective.plan
+
+    def _try(self, theta: Array, level: int) -> tuple[Evaluation, Plan] | None:
+        try:
+            if not self.objective.can_hold(theta):
+                return None
+            found, plan = self._evaluate(theta, level)
+        except INFEASIBLE:
+            return None
+        usable = np.isfinite(
+            np.r_[found.value, found.gradient, found.information.ravel()]
+        ).all()
+        return (found, plan) if usable else None
+
+    def _model_step(self, radius: float) -> tuple[Array, float]:
+        curvature = self.here.information
+        for step, change in self._secants:
+            curvature = _secant_update(curvature, step, change)
+        lower, upper = np.clip(self.bounds.T - self.theta, -radius, radius)
+        return _step(self.here.gradient, curvature, lower, upper)
+
+    def _gain(self, step: Array, there: Evaluation, plan: Plan) -> float:
+        """Return a step's gain. Across plans, values differ by more than a short one."""
+        by_values = there.value - self.here.value
+        by_slopes = float(step @ (self.here.gradient + there.gradient) / 2)
+        known = plan.error is not None and self.plan.error is not None
+        doubt = plan.error + self.plan.error if known else np.inf
+        return (
+            by_values
+            if plan is self.plan
+            else float(np.clip(by_slopes, by_values - 3 * doubt, by_values + 3 * doubt))
+        )
+
+    def run(self, level: int, enough: float) -> float:
+        """Climb at a level until less than ``enough`` nats are left; return the gain."""
+        radius, gained = 1.0, 0.0
+        self.here, self.plan = self._evaluate(self.theta, level)
+        while self.steps < _MAX_STEPS and radius > 2e-3:
+            if self._model_step(max(radius, 1.0))[1] < enough:
+                self.blocked = False
+                break
+            step, expected = self._model_step(radius)
+            self.steps += 1
+            trial, length = self._try(self.theta + step, level), np.abs(step).max()
+            self.blocked = trial is None
+            gain = self._gain(step, *trial) if trial else -np.inf
+            if gain < 0.25 * expected:
+                radius = length / (2 if gain > 0 else 3.5)
+            elif gain > 0.7 * expected and length > 0.9 * radius:
+                radius = min(2 * radius, _WIDEST)
+            if trial and length <= 1 and expected < _LOCAL_GAIN:
+                self._secants.append((step, self.here.gradient - trial[0].gradient))
+            elif gain > 0:
+                self._secants.clear()
+            if trial and gain > 0:
+                self.here, self.plan = trial
+                self.theta, gained = self.theta + step, gained + gain
+                values = " ".join(f"{value:.4g}" for value in np.exp(self.theta))
+                self.objective.settings.report(
+                    f"search: step {self.steps}, log likelihood {self.here.value:.2f} at {values}"
+                )
+            if not self.blocked and gain < enough / 2 and expected < 2 * enough:
+                break
+        return gained
+
+
 def maximise(objective: Objective, theta: Array, bounds: Array) -> Optimum:
     """Climb from theta within bounds (p, 2), refining until the optimum stays put."""
     climb = _Climb(objective, theta, bounds)
-    settled = False
     for level in range(FINEST_LEVEL + 1):
-        freedom = objective.planner(
-            objective.covariance.with_theta(climb.theta)
-        ).ladder.freedom
-        here, gained = climb.run(level, enough=max(0.02, 1e-5 * freedom))
-        settled = objective.resolved or (
-            level > 0 and gained < max(1.0, 1e-3 * freedom)
+        freedom = objective.freedom(climb.theta)
+        gained = climb.run(
+            level, enough=max(0.02, 1e-5 * freedom) * (1 if level else 3)
         )
-        if settled or climb.exhausted or climb.steps >= _MAX_STEPS:
+        settled = climb.plan.error == 0 or (
+            level > 0 and gained < max(1, 1e-3 * freedom)
+        )
+        if settled or climb.plan.exhausted or climb.steps >= _MAX_STEPS:
             break
-    limited = (
-        climb.blocked
-        or not here.trusted
-        or (climb.exhausted and not (settled and level > 0))
-    )
-    return Optimum(climb.theta, here.value, limited, climb.steps < _MAX_STEPS)
+    if climb.plan.error == 0 and level == 0:
+        climb.run(level, enough=1e-3)
+    short = climb.plan.exhausted and not settled
+    limited = climb.blocked or short or not climb.here.trusted
+    return Optimum(climb.theta, climb.here.value, limited, climb.steps < _MAX_STEPS)

@@ -6,6 +6,7 @@ prior's own derivatives are cheap central differences, which any kernel allows.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,23 @@ from .prior import Prior, dropped_variance, mode_variances
 from .spectrum import Covariance, Spectrum
 
 _STEP = 1e-4
+
+
+def central_differences(
+    covariance: Covariance, parts: Callable[[Spectrum], tuple[Array, ...]]
+) -> list[Array]:
+    """Return the derivative (p, ...) of each part of a spectrum by theta."""
+    theta, here, rows = covariance.theta, covariance.spectrum, []
+    for unit in np.eye(len(theta)):
+        ends, span = [], 0.0
+        for sign in (1, -1):
+            moved = covariance.with_theta(theta + sign * _STEP * unit).spectrum
+            # A step may add a harmonic, which a split would not know.
+            usable = len(moved.atoms) == len(here.atoms)
+            ends.append(parts(moved if usable else here))
+            span += _STEP * usable
+        rows.append([(a - b) / span for a, b in zip(*ends, strict=True)])
+    return [np.array(column) for column in zip(*rows, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -44,19 +62,9 @@ class Tangents:
 
     def __init__(self, covariance: Covariance, prior: Prior) -> None:
         self.prior = prior
-        theta, here = covariance.theta, covariance.spectrum
-        rows = []
-        for unit in np.eye(len(theta)):
-            ends, span = [], 0.0
-            for sign in (1, -1):
-                moved = covariance.with_theta(theta + sign * _STEP * unit).spectrum
-                # A step may add a harmonic, which the split would not know.
-                usable = len(moved.atoms) == len(here.atoms)
-                ends.append(self._parts(moved if usable else here))
-                span += _STEP * usable
-            rows.append([(a - b) / span for a, b in zip(*ends, strict=True)])
-        modes, self._basis, scalars = zip(*rows, strict=True)
-        self.modes = np.array(modes)
+        here = covariance.spectrum
+        modes, self._basis, scalars = central_differences(covariance, self._parts)
+        self.modes = modes
         self.tail, self.white, slope = np.transpose(scalars)
         self._log_slope = slope / (here.slope or 1)
 

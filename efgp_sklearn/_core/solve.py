@@ -50,6 +50,7 @@ def build_system(
     settings: Settings,
     solves: float,
     block: Block | None = None,
+    interior: bool = False,
 ) -> System:
     """Return the system, reusing a block if it fits; the noise may come out higher."""
     noise = max(noise, noise_floor(prior, summary.moments.weight))
@@ -57,7 +58,7 @@ def build_system(
         block and 0.5 < block.noise / noise < 2 and block.positions(prior) is not None
     ):
         size = cheapest_block_size(
-            prior, summary.density, noise, solves, settings.grid_memory
+            prior, summary.density, noise, solves, settings.grid_memory, interior
         )
         block = factor_block(prior, summary, noise, strongest_modes(prior, size))
         noise = block.noise
@@ -116,6 +117,10 @@ def solve(
     # What a unit of error energy can do in a gap: the edge modes drag low ones along.
     edge = system.edge_variance
     exposure = max(10 * edge, 0.3 * np.sqrt(edge * system.prior.peak))
+    if probed.probes.skirt is not None:
+        # Where data are everywhere, the energy norm bounds the error itself.
+        blurred = system.noise + edge * len(system.block)
+        exposure = min(exposure, 10 * blurred / system.summary.moments.weight)
     history = deque([(0, cg.solution.copy())])
     error = np.full(len(right), np.inf)
     while cg.iterations < settings.iterations and not cg.indefinite:

@@ -304,6 +304,9 @@ class Covariance(Protocol):
     def local_part(self) -> Covariance | None:
         """Return the kernel without its trends and seasons, if it has any."""
 
+    def global_part(self) -> Covariance | None:
+        """Return the kernel's trends and seasons, if it has any."""
+
     def between(self, X: Array, Y: Array | None = None) -> Array:
         """Return the covariance (n, m) without white noise."""
 

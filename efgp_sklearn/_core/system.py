@@ -100,7 +100,12 @@ def strongest_modes(prior: Prior, count: int) -> Array:
 
 
 def cheapest_block_size(
-    prior: Prior, density: Array, noise: float, solves: float, memory: float
+    prior: Prior,
+    density: Array,
+    noise: float,
+    solves: float,
+    memory: float,
+    interior: bool,
 ) -> int:
     """Weigh the factorisation against the iterations of this many solves."""
     ndim = max(1, np.count_nonzero(prior.grid.modes))
@@ -116,7 +121,7 @@ def cheapest_block_size(
     ranked = np.r_[np.sort(variances)[::-1], 0]
     sizes = np.unique(np.minimum(costs.BLOCK_SIZES, useful))
     seconds = costs.solve_seconds(
-        sizes, snr * ranked[sizes], prior.grid.size, ndim, solves
+        sizes, snr * ranked[sizes], prior.grid.size, ndim, solves, interior
     )
     return int(sizes[seconds.argmin()])
 

@@ -112,7 +112,8 @@ class Tree:
 
     Merging sites loses what their differences tell. A node is a leaf once that is
     nothing much even alone. It is *at rest* much earlier, once its neighbours tell
-    the same; detail below that size is added only as a budget allows.
+    the same; detail below that size is added only as a budget allows. A
+    ``lossless`` tree has a leaf for each distinct place.
 
     Attributes
     ----------
@@ -124,7 +125,7 @@ class Tree:
         The nodes without children, in Morton order.
     """
 
-    def __init__(self, frame: Frame, noise: float) -> None:
+    def __init__(self, frame: Frame, noise: float, lossless: bool = False) -> None:
         self.frame = frame
         count, ndim = frame.unit.shape
         unit = np.pad(frame.unit.T, ((0, 0), (0, 1)))
@@ -140,7 +141,9 @@ class Tree:
             high = _range_sums(np.maximum, unit, start, stop).T
             centre = (_range_sums(np.add, moments, start, stop) / weight).T
             side = (high - low).max(axis=1)
-            opened = weight * frame.variogram(side / 3) > _LOST_ALONE * noise
+            opened = lossless | (
+                weight * frame.variogram(side / 3) > _LOST_ALONE * noise
+            )
             opened &= (side > 0) & (depth < frame.bits)
             size = side * np.where(self._on_rim(depth, start, stop, opened), _RIM, 1)
             resting = frame.resting_size(weight / noise, np.maximum(size, 1e-30))
@@ -199,12 +202,15 @@ class Tree:
             rim[filled] |= beyond | (5 * (ends[1] - ends[0]) < (stop - start)[filled])
         return rim
 
-    def reweighted(self, site_weights: Array) -> Array:
-        """Return the nodes' weights for other weights of the sites."""
-        padded = np.r_[site_weights[self.frame.order], 0]
+    def sums(self, values: Array) -> Array:
+        """Return each node's sum (..., n_nodes) of values (..., n_sites)."""
+        ordered = values[..., self.frame.order]
+        padded = np.concatenate([ordered, ordered[..., :1]], axis=-1)
         edges = np.cumsum(self._level_sizes)[:-1]
         runs = zip(np.split(self.start, edges), np.split(self.stop, edges), strict=True)
-        return np.concatenate([_range_sums(np.add, padded, *run) for run in runs])
+        return np.concatenate(
+            [_range_sums(np.add, padded, *run) for run in runs], axis=-1
+        )
 
     def _cover(
         self, low: Array, high: Array, before: Array | None, angle: float, limit: int

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .cg import ConjugateGradients
 from .dataset import Dataset
 from .factored import DenseGrid, Factored, coarse_grid, dense_grid, local_prior
-from .fitting import plan_mean
+from .forecast import mean_planner
 from .hartley import Array
 from .kriging import LocalKriging
 from .ladder import Ladder
@@ -57,14 +59,16 @@ class Variance:
         rung = ladder.rung_where(errors, _LOOSE)
         if local := covariance.local_part():
             # Trends and seasons reach past any neighbourhood, but need few modes.
-            coarse = coarse_grid(planner, dataset, rung, _QUICK_MODES)
+            coarse = coarse_grid(
+                planner, dataset.layout(planner, rung), dataset, rung, _QUICK_MODES
+            )
             whole = Prior(covariance.spectrum, coarse.grid, coarse.layout.split)
             self._added = self._factor(whole, coarse)
             self._removed = self._factor(
                 local_prior(planner, local, coarse.grid), coarse, self._added.positions
             )
             ladder = Ladder(local.spectrum, dataset.design, planner.noise)
-        sites = dataset.sites(noise, ladder.cutoff(ladder.rung_where(ladder.snr, 1)))
+        sites = dataset.sites(noise, ladder)
         self._kriging = LocalKriging(local or covariance, sites, ladder, noise)
         self.error = self._kriging.error
 
@@ -110,7 +114,7 @@ class Variance:
             )
         return kernel - (explained + explained.T) / 2
 
-    def matrix(self, X: Array, mean: Mean, wanted: Array) -> Array:
+    def matrix(self, X: Array, mean: Callable[[], Mean], wanted: Array) -> Array:
         """Return the covariance (n, n), with the variances ``wanted`` on its diagonal."""
         kernel = self.covariance.between(X)
         result: Array | None = np.zeros_like(kernel)
@@ -118,7 +122,7 @@ class Variance:
             limit = min(_MAX_JOINT_NODES, int(np.sqrt(self.settings.dense_memory / 48)))
             result = self._kriging.covariance_at(X, limit)
         if result is None:
-            result = self._by_solves(X, mean, kernel, wanted.min())
+            result = self._by_solves(X, mean(), kernel, wanted.min())
         else:
             if self._added:
                 result += self._added.covariance(X, kernel)
@@ -137,9 +141,9 @@ def plan_variance(
     covariance: Covariance, dataset: Dataset, noise: float, settings: Settings
 ) -> Planner:
     """Return a planner whose period and broad part are good enough for variances."""
-    planner = plan_mean(covariance.spectrum, dataset, noise, settings)
+    planner = mean_planner(covariance.spectrum, dataset, noise, settings)
     target = min(planner.target, _LOOSE * np.sqrt(planner.ladder.variance))
-    return Planner(covariance.spectrum, dataset.design, planner.noise, settings, target)
+    return planner.changed(target=target, roughness=1)
 
 
 def factorable_grid(planner: Planner, dataset: Dataset) -> DenseGrid | None:
