@@ -55,12 +55,14 @@ def _radial(nu: float, squares: Array) -> tuple[Array, Callable[[], Array]]:
         return values, lambda: values * squares
     if nu not in (0.5, 1.5, 2.5):
         return _from_table(nu, squares)
-    z = np.sqrt(2 * nu * squares)
-    decay = np.exp(-np.minimum(z, 300))
+    z = np.sqrt(squares)
+    z *= np.sqrt(2 * nu)
+    decay = np.maximum(-z, -300)
+    np.exp(decay, out=decay)
     if nu == 0.5:
         return decay, lambda: z * decay
     if nu == 1.5:
-        return (1 + z) * decay, lambda: z * z * decay
+        return z * decay + decay, lambda: z * z * decay
     return (1 + z + z * z / 3) * decay, lambda: z * z * (1 + z) / 3 * decay
 
 
@@ -95,6 +97,20 @@ def _stationary_block(
     return values, backward
 
 
+def _rational_block(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backward]:
+    ratio = cdist(X, Y, "sqeuclidean") / (2 * kernel.alpha * kernel.length_scale**2)
+    logs = np.log1p(ratio)
+    values = np.exp(-kernel.alpha * logs)
+
+    def backward(adjoint: Array) -> Array:
+        weighted = adjoint * values
+        pull = np.vdot(weighted, ratio / (1 + ratio))
+        both = kernel.alpha * np.array([pull - np.vdot(weighted, logs), 2 * pull])
+        return both[[_free(kernel, "alpha"), _free(kernel, "length_scale")]]
+
+    return values, backward
+
+
 def _scalar_block(kernel: sk.Kernel, name: str, pattern: Any) -> tuple[Any, Backward]:
     values = float(np.ravel(getattr(kernel, name))[0]) * pattern
     return values, lambda adjoint: np.array(
@@ -116,7 +132,8 @@ def block(
             block(k, X, Y, white) for k in (kernel.k1, kernel.k2)
         )
         if is_a(kernel, sk.Sum):
-            return one + two, lambda w: np.concatenate([back_one(w), back_two(w)])
+            total = one if np.ndim(two) == 0 and two == 0 else one + two
+            return total, lambda w: np.concatenate([back_one(w), back_two(w)])
         return one * two, lambda w: np.concatenate(
             [back_one(w * two), back_two(w * one)]
         )
@@ -129,6 +146,8 @@ def block(
         return _scalar_block(
             kernel, "noise_level", 0.0 if white is None else np.diag(white)
         )
+    if is_a(kernel, sk.RationalQuadratic):
+        return _rational_block(kernel, X, Y)
     if nu := _smoothness(kernel):
         return _stationary_block(kernel, nu, X, Y)
     return kernel(X, Y), lambda w: _generic_gradient(kernel, X, w)

@@ -16,7 +16,7 @@ from .spectrum import Covariance
 from .tree import Frame, Tree
 
 MAX_NODES = 5000
-_ANGLES, _BUDGETS = (1.6, 0.75, 0.36, 0.18), (220, 640, 1800, 4500)
+_ANGLES, _BUDGETS = (1.6, 0.75, 0.36, 0.18), (330, 850, 2000, 4500)
 # A change from one level to the next that leaves the finer level good to a percent.
 _SETTLED = 0.03
 _SMOOTH = 5.5
@@ -25,15 +25,16 @@ _COARSEST_DEPTH = -12
 
 def factor_with_noise(kernel: Array, noise: Array) -> Array:
     """Return the lower Cholesky factor of ``kernel + diag(noise)``."""
-    scale = np.diag(kernel).copy()
+    diagonal = np.diag(kernel).copy()
     for jitter in 10.0 ** np.arange(-15, -3):
-        matrix = kernel.copy()
-        matrix.flat[:: len(matrix) + 1] += np.maximum(noise, jitter * scale)
+        np.fill_diagonal(kernel, diagonal + np.maximum(noise, jitter * diagonal))
         try:
             # NumPy's factorisation releases the GIL, so tiles can share the cores.
-            return np.linalg.cholesky(matrix)
+            return np.linalg.cholesky(kernel.T)
         except np.linalg.LinAlgError:
             continue
+        finally:
+            np.fill_diagonal(kernel, diagonal)
     raise np.linalg.LinAlgError("The kernel is not positive definite.")
 
 
@@ -93,7 +94,7 @@ class LocalKriging:
             for batch in chunks(len(low), max(16, 2**18 // budget)):
                 high = low[batch] + 2.0**-depth
                 groups = tree.neighbourhoods(
-                    low[batch], high, angle, limit, budget * (level > 0)
+                    low[batch], high, angle, limit, int(0.62 * budget) * (level > 0)
                 )
                 ready = []
                 for nodes, targets in zip(groups, members[batch], strict=True):

@@ -294,7 +294,6 @@ class Evaluator:
             moves = tangents.weight_moves(row, None if duals is None else duals[index])
             combined = moves - np.outer(noise / total, row)
             matrix += moves @ moves.T - total * combined @ solve(combined).T
-            self.scatter / self.noise**3 * np.outer(tangents.white, tangents.white)
         return (matrix + matrix.T) / 4
 
     def _iterate(

@@ -24,15 +24,14 @@ from .tree import Frame, Tree
 # The promise for a reported value, in nats a row, and the share of it to aim for.
 PROMISE, _AIM = 0.002, 0.2
 FINEST_LEVEL = 6
-_QUICK_MODES, _DENSE_MODES, _COARSE_MODES = 1200, 3000, 1500
+_QUICK_MODES, _DENSE_MODES, _COARSE_MODES = 1000, 3000, 1500
 _MAX_SITES, _LEAVES = 500_000, 20_000
 _HOPELESS_ITERATIONS = 3000
-_NEARBY = 0.4
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A discretisation, which serves hyperparameters near ``theta``.
+    """A discretisation, which serves theta within ``reach`` of its own.
 
     Attributes
     ----------
@@ -49,6 +48,7 @@ class Plan:
     evaluate: Callable[[Covariance, int], Evaluation | None]
     error: float | None = None
     exhausted: bool = False
+    reach: float = 0.4
 
 
 class Objective:
@@ -164,7 +164,11 @@ class Objective:
     ) -> Plan | None:
         """Return a plan that factors all the modes that matter, if they are few."""
         ladder, nats = planner.ladder, self._nats(planner.ladder, level)
-        tries = [(1e-8, _QUICK_MODES), (1e-5, _QUICK_MODES), (1e-2, _QUICK_MODES)]
+        tries = [
+            (1e-8, _QUICK_MODES),
+            (1e-5, 2 * _QUICK_MODES),
+            (1e-2, 2 * _QUICK_MODES),
+        ]
         for finer, limit in (*tries, (1, _DENSE_MODES * 1.5**level)):
             rung = self._rung(ladder, nats * finer)
             nugget = ladder.value(ladder.tail, rung) * planner.design.mean_weight
@@ -240,7 +244,7 @@ class Objective:
         if not by_sites:
             return self._plan_iterative(theta, planner, level)
         sites = SiteLikelihood(covariance, planner, self.dataset, self.noise, nats)
-        return Plan(theta, level, sites, sites.error)
+        return Plan(theta, level, sites, sites.error, reach=1.5)
 
     def evaluate(
         self, theta: Array, level: int, order: int, anchor: Array | None = None
@@ -252,7 +256,7 @@ class Objective:
         if anchor is not None:
             self.plan = self._make_plan(anchor, level)
         plan, covariance = self.plan, self._at(theta)
-        near = plan and (np.isclose(theta, plan.theta, rtol=0, atol=_NEARBY)).all()
+        near = plan and (np.isclose(theta, plan.theta, rtol=0, atol=plan.reach)).all()
         found = (
             plan.evaluate(covariance, order)
             if plan and near and plan.level == level

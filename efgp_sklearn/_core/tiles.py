@@ -21,7 +21,7 @@ from .spectrum import Covariance
 from .tree import Tree
 
 _BUDGETS = (70, 120, 200, 340, 580, 1000, 1700, 2900)
-_FIRST_LEVEL = (0, 1, 3, 4, 4)
+_FIRST_LEVEL = (3, 1, 3, 4, 4)
 _LEAST_TILE, _ONE_TILE = 128, 1000
 _TRIALS = 8
 _STEP = 1e-5
@@ -132,7 +132,7 @@ class Tiling:
     def _edges(self, level: int) -> Array:
         if len(self._keys) <= max(_ONE_TILE, 3 * _BUDGETS[level]):
             return np.array([0, len(self._keys)])
-        return _tile_edges(self._keys, max(_LEAST_TILE, _BUDGETS[level]))
+        return _tile_edges(self._keys, max(_LEAST_TILE, int(0.8 * _BUDGETS[level])))
 
     def _with_neighbours(self, starts: Array, stops: Array, level: int) -> list[Tile]:
         tree = self.tree

@@ -219,21 +219,28 @@ class Tree:
         box, node = np.arange(boxes), np.zeros(boxes, dtype=int)
         found_box, found_node = [box[:0]], [node[:0]]
         counts = np.ones(boxes, dtype=int)
+        nearest_found, side = np.full(boxes, np.inf), (high - low).max(axis=1) + 1e-30
         while len(box):
             squares = np.zeros(len(box))
             for axis in range(low.shape[1]):
                 gap = self.low[node, axis] - high[box, axis]
                 np.maximum(gap, low[box, axis] - self.high[node, axis], out=gap)
                 squares += np.maximum(gap, 0) ** 2
-            # Beyond the kernel's reach, detail is worth even less than distance says.
-            distance = np.sqrt(squares) * (1 + (squares / self.frame.reach**2) ** 2)
-            opened = self._size[node] > angle * (distance + self._rest[node])
+            distance = np.sqrt(squares)
+            nearest = nearest_found.copy()
+            np.minimum.at(nearest, box, distance)
+            # Detail is worth less behind nearer data, and beyond the kernel's reach.
+            behind = np.minimum(distance / (2 * (nearest + side)[box]), _RIM)
+            beyond = (squares / self.frame.reach**2) ** 2
+            worth = distance * (np.maximum(behind, 1) + beyond)
+            opened = self._size[node] > angle * (worth + self._rest[node])
             wanted = np.ones(len(box), dtype=bool)
             if before is not None:
                 wanted = self.start[node] < before[box]
                 opened = wanted & (opened | (self.stop[node] > before[box]))
             children = self._children[node] * opened
             done = wanted & (children == 0)
+            np.minimum.at(nearest_found, box[done], distance[done])
             found_box.append(box[done])
             found_node.append(node[done])
             counts += np.bincount(box, children - 1 + done, boxes).astype(int)

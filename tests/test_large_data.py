@@ -1,0 +1,201 @@
+"""Memory maps, summaries in place of rows, and streams."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from helpers import (
+    assert_keeps_promise,
+    assert_likelihood_close,
+    assert_std_close,
+    draw,
+    efgp,
+    everywhere,
+    exact_twin,
+    mean_errors,
+    points,
+    rms,
+    wave,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import ConstantKernel as C
+from sklearn.gaussian_process.kernels import WhiteKernel as White
+
+from efgp_sklearn import RBF, EFGPRegressor, Matern, _fourier
+
+SQUARE = [[0, 1], [0, 1]]
+X = points("gaps", 900, 2)
+Y = 20 + 3 * wave(X)
+
+
+def streamed(kernel=None, **options):
+    options = {"sigma": 0.1, "domain": SQUARE, "normalize_y": True} | options
+    return efgp(kernel or RBF(0.2), **options)
+
+
+def peak_allocation(action):
+    tracemalloc.start()
+    try:
+        return action(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_memory_map_is_never_copied(tmp_path):
+    count = 12_000_000
+    mapped = np.lib.format.open_memmap(
+        tmp_path / "rows.npy", "w+", np.float32, (count, 3)
+    )
+    for start in range(0, count, 10**6):
+        chunk = points("uniform", 10**6, 2, seed=start)
+        mapped[start : start + 10**6] = np.column_stack(
+            [chunk, wave(chunk, seed=start)]
+        )
+    mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
+    model = efgp(RBF(0.3), sigma=0.1, normalize_y=True, copy_X_train=False)
+    _, peak = peak_allocation(lambda: model.fit(mapped[:, :2], mapped[:, 2]))
+    one_column = 4 * count
+    assert peak < one_column
+    assert np.shares_memory(model.X_train_, mapped)
+    mean, peak = peak_allocation(lambda: model.predict(mapped[:, :2]))
+    assert peak < mean.nbytes + one_column
+    assert rms(mean[-1000:] - wave(mapped[-1000:, :2].astype(float), 0)) < 1e-3
+
+
+@pytest.mark.parametrize("how", ["fit", "stream"])
+def test_pickles_do_not_grow_with_the_rows(how):
+    sizes = []
+    for count in (20_000, 400_000):
+        rows = points("uniform", count, 2)
+        model = streamed(copy_X_train=False)
+        (model.fit if how == "fit" else model.partial_fit)(rows, wave(rows))
+        model.predict(X, return_std=True)
+        sizes.append(len(pickle.dumps(model)))
+    assert sizes[1] < 1.3 * sizes[0] < 2e6
+    with pytest.raises(AttributeError, match="copy_X_train=True"):
+        pickle.loads(pickle.dumps(model)).X_train_  # noqa: B018
+
+
+@pytest.mark.parametrize("layout", ["uniform", "gaps"])
+@pytest.mark.parametrize("kernel", [RBF(0.2), Matern(0.3)], ids=str)
+def test_the_summary_alone_gives_every_result(kernel, layout):
+    rows, kernel = points(layout, 1200, 2), kernel + White(0.1)
+    y = draw(kernel, rows)
+    model = efgp(kernel, copy_X_train=False)
+    assert_keeps_promise(model, rows, y)
+    model, exact = pickle.loads(pickle.dumps(model)), exact_twin(model).fit(rows, y)
+    assert max(mean_errors(model, exact, rows, y).values()) <= 2e-3
+    assert_std_close(
+        *(m.predict(everywhere(rows, 20), return_std=True)[1] for m in (model, exact))
+    )
+    assert_likelihood_close(model, exact, kernel.theta + 0.1)
+    assert np.isfinite(model.sample_y(everywhere(rows, 400))).all()
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(1, 899), max_size=6, unique=True), st.integers(0, 9))
+def test_any_chunking_and_order_gives_one_fit(cuts, seed):
+    chunks = np.split(np.argsort(X[:, 0]), sorted(cuts))
+    model = streamed()
+    for index in np.random.default_rng(seed).permutation(len(chunks)):
+        model.partial_fit(X[chunks[index]], Y[chunks[index]])
+    assert max(mean_errors(model, exact_twin(model).fit(X, Y), X, Y).values()) <= 2e-3
+
+
+def test_a_weighted_stream_of_two_targets_through_one_reused_buffer():
+    y, counts = np.column_stack([Y, X[:, 0]]), np.arange(900) % 3
+    model, buffer = streamed(Matern(0.4), expected_samples=5000), np.empty((100, 2))
+    for part in np.split(np.arange(900), 9):
+        buffer[:] = X[part]
+        model.partial_fit(buffer, y[part], counts[part])
+    exact = exact_twin(model).fit(X.repeat(counts, axis=0), y.repeat(counts, axis=0))
+    assert max(mean_errors(model, exact, X, y).values()) <= 2e-3
+    assert_std_close(
+        *(m.predict(everywhere(X, 20), return_std=True)[1] for m in (model, exact))
+    )
+
+
+def test_a_stream_solves_only_when_asked_and_from_a_warm_start(monkeypatch):
+    starts, fit_mean = [], _fourier.fit_mean
+
+    def spy(plan, previous, defer):
+        starts.append(previous)
+        return fit_mean(plan, previous, defer)
+
+    monkeypatch.setattr(_fourier, "fit_mean", spy)
+    model = streamed().partial_fit(X[:400], Y[:400]).partial_fit(X[400:800], Y[400:800])
+    assert starts == []
+    model.predict(X), model.predict(X)
+    model.partial_fit(X[800:], Y[800:]).predict(X)
+    assert [start is None for start in starts] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("chunk", "y", "message"),
+    [
+        ([[0.5, 0.5], [np.nan, 0.5]], [1, 2], "NaN"),
+        ([[0.5, 0.5]], [np.inf], "infinity"),
+        ([[0.5, 0.5, 0.5]], [1], "3 features"),
+        ([[0.5, 0.5], [0.5, 1.01]], [1, 2], "outside the domain"),
+        ([[0.5, 0.5]], [[1, 2]], "number of targets"),
+    ],
+)
+def test_a_bad_chunk_leaves_the_stream_untouched(chunk, y, message):
+    model = streamed().partial_fit(X, Y)
+    with pytest.raises(ValueError, match=message):
+        model.partial_fit(chunk, y)
+    np.testing.assert_array_equal(
+        model.predict(X), streamed().partial_fit(X, Y).predict(X)
+    )
+
+
+@pytest.mark.parametrize("before", ["stream", "fit", "exact fit", "summary fit"])
+def test_a_pickled_model_takes_more_rows(before):
+    model = streamed(copy_X_train=before != "summary fit", method="auto")
+    count = 100 if before == "exact fit" else 800
+    if before == "summary fit":
+        model.set_params(method="efgp")
+    (model.partial_fit if before == "stream" else model.fit)(X[:count], Y[:count])
+    model = pickle.loads(pickle.dumps(model)).partial_fit(X[count:], Y[count:])
+    assert max(mean_errors(model, exact_twin(model).fit(X, Y), X, Y).values()) <= 2e-3
+
+
+def test_fit_forgets_a_stream():
+    model = streamed().partial_fit(X, -Y).fit(X, Y)
+    np.testing.assert_array_equal(model.predict(X), streamed().fit(X, Y).predict(X))
+
+
+@pytest.mark.parametrize("start", [RBF(1.0), RBF(0.03), Matern(1.0, nu=2.5)], ids=str)
+def test_hyperparameters_are_learned_from_the_summary(start):
+    y = draw(start.clone_with_theta(np.log([0.2])), X, 0.3)
+    model = EFGPRegressor(
+        C() * start + White(), domain=SQUARE, expected_samples=1e4, tol=0.01
+    )
+    model.partial_fit(X[:500], y[:500]).partial_fit(X[500:], y[500:])
+    exact = exact_twin(model).set_params(kernel=model.kernel_).fit(X, y)
+    reached = exact.log_marginal_likelihood(model.kernel_.theta)
+    assert reached >= exact.log_marginal_likelihood_value_ - 2
+
+
+def test_a_stream_that_outgrows_its_grid_warns():
+    rows = points("uniform", 300_000, 1)
+    kernel = Matern(0.02, nu=1.5)
+    y = EFGPRegressor(kernel + White(100.0)).sample_y(rows)[:, 0]
+    model = efgp(kernel, sigma=10, domain=[[0, 1]], expected_samples=10, tol=1e-5)
+    with pytest.warns(ConvergenceWarning, match="outgrown the 10 rows"):
+        model.partial_fit(rows, y)
+    with pytest.warns(ConvergenceWarning, match="estimated error.*expected_samples"):
+        model.predict(rows[:5])
+
+
+def test_partial_fit_says_what_it_needs():
+    assert not hasattr(EFGPRegressor(), "partial_fit")
+    with pytest.raises(ValueError, match="domain="):
+        EFGPRegressor().partial_fit(X, Y)
+    with pytest.raises(ValueError, match="sample_weight"):
+        streamed(alpha=np.ones(900)).partial_fit(X, Y)
+    with pytest.raises(ValueError, match="Fourier path"):
+        streamed(method="exact").partial_fit(X, Y)

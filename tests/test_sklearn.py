@@ -1,0 +1,273 @@
+"""Life as a scikit-learn estimator."""
+
+import doctest
+import pickle
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from helpers import draw, efgp, everywhere, exact_twin, points, rms, wave
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, InconsistentVersionWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as sk
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from efgp_sklearn import RBF, EFGPRegressor, Matern, _estimator
+from efgp_sklearn._core.resources import thread_count
+
+quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+
+@quiet
+@parametrize_with_checks([EFGPRegressor()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def refused_by_the_fourier_path(error):
+    reasons = ("features that vary", "No useful Fourier grid")
+    while error is not None:
+        if any(reason in str(error) for reason in reasons):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+@quiet
+@parametrize_with_checks([EFGPRegressor(method="efgp", max_memory=3e7)])
+def test_estimator_checks_on_the_fourier_path(estimator, check):
+    try:
+        check(estimator)
+    except (ValueError, AssertionError) as error:
+        if not refused_by_the_fourier_path(error):
+            raise
+        pytest.skip("the Fourier path refuses this check's data")
+
+
+def test_grid_search_in_a_pipeline_on_two_workers():
+    X = 1000 * points("uniform", 600, 2)
+    y = wave(X / 1000)
+    pipeline = make_pipeline(StandardScaler(), efgp(Matern(nu=2.5)))
+    scales, sigmas = [0.3, 3.0], [0.1, 2.0]
+    grid = {
+        "efgpregressor__kernel__length_scale": scales,
+        "efgpregressor__sigma": sigmas,
+    }
+    search = GridSearchCV(pipeline, grid, cv=3, n_jobs=2, error_score="raise").fit(X, y)
+    twin = make_pipeline(StandardScaler(), exact_twin(pipeline[-1]))
+    grid = {"kernel__length_scale": scales, "alpha": np.square(sigmas)}
+    grid = {f"gaussianprocessregressor__{name}": v for name, v in grid.items()}
+    expected = GridSearchCV(twin, grid, cv=3).fit(X, y).cv_results_["mean_test_score"]
+    found = search.cv_results_["mean_test_score"].reshape(2, 2).T.ravel()
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+    assert not hasattr(clone(search.best_estimator_[-1]), "kernel_")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "count", "ndim", "method"),
+    [
+        (RBF(0.2), 100, 2, "exact"),
+        (RBF(0.2), 3000, 2, "efgp"),
+        (RBF(2.0), 1000, 8, "exact"),
+        (sk.DotProduct() ** 2, 1000, 2, "exact"),
+        (Matern(0.1, nu=0.5), 1000, 3, "exact"),
+        (RBF(1e-6), 1000, 2, "exact"),
+    ],
+    ids=str,
+)
+def test_auto_takes_the_cheaper_path_that_is_right(kernel, count, ndim, method):
+    X = points("uniform", count, ndim)
+    y = wave(X[:, :2])
+    model = EFGPRegressor(kernel, sigma=0.1, optimizer=None).fit(X, y)
+    assert model.method_ == method
+    assert (
+        rms(model.predict(X) - exact_twin(model).fit(X, y).predict(X)) <= 2e-3 * y.std()
+    )
+
+
+@pytest.mark.parametrize("targets", [(), (1,), (2,)])
+def test_exact_path_is_scikit_learn(targets):
+    X = points("uniform", 60, 2)
+    y = 3 + np.column_stack([wave(X), wave(X, seed=5)])[:, : (*targets, 1)[0]]
+    y, Z = y.reshape(60, *targets), everywhere(X, 5)
+    options = {"normalize_y": True, "n_restarts_optimizer": 1, "random_state": 0}
+    kernel = 1.0 * RBF() + sk.WhiteKernel()
+    ours, theirs = (
+        k(kernel, **options).fit(X, y)
+        for k in (EFGPRegressor, GaussianProcessRegressor)
+    )
+    for name in (
+        "X_train_",
+        "y_train_",
+        "alpha_",
+        "L_",
+        "log_marginal_likelihood_value_",
+    ):
+        np.testing.assert_allclose(
+            getattr(ours, name), getattr(theirs, name), atol=1e-4, strict=True
+        )
+    for ask in ({"return_std": True}, {"return_cov": True}):
+        for found, expected in zip(
+            ours.predict(Z, **ask), theirs.predict(Z, **ask), strict=True
+        ):
+            np.testing.assert_allclose(found, expected, atol=1e-6, strict=True)
+    np.testing.assert_allclose(
+        ours.sample_y(Z, 3), theirs.sample_y(Z, 3), atol=1e-3, strict=True
+    )
+
+
+class SharedLetters(sk.GenericKernelMixin, sk.Kernel):
+    def __init__(self):
+        pass
+
+    def __call__(self, X, Y=None, eval_gradient=False):
+        others = X if Y is None else Y
+        return np.array([[float(len(set(a) & set(b))) for b in others] for a in X])
+
+    def diag(self, X):
+        return np.diag(self(X))
+
+    def is_stationary(self):
+        return False
+
+
+def test_exact_path_takes_kernels_on_objects():
+    words, y = ["ab", "bc", "cde", "a"], [1.0, 2.0, 3.0, 0.5]
+    model = EFGPRegressor(SharedLetters(), alpha=0.1)
+    found = model.fit(words, y).predict(["abc", "e"], return_std=True)
+    expected = exact_twin(model).fit(words, y).predict(["abc", "e"], return_std=True)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_training_attributes_on_the_fourier_path():
+    X = points("uniform", 400, 2)
+    y = 5 + 3 * wave(X)
+    model = efgp(RBF(0.3), sigma=0.1, tol=1e-7, normalize_y=True).fit(X, y)
+    exact = exact_twin(model).fit(X, y)
+    for name in ("X_train_", "y_train_", "alpha_"):
+        np.testing.assert_allclose(
+            getattr(model, name), getattr(exact, name), atol=1e-4, strict=True
+        )
+    # The weights are standard normal, so their norm is the mean's under the kernel.
+    norm = exact.alpha_ @ exact.kernel_(X) @ exact.alpha_
+    assert model.beta_ @ model.beta_ == pytest.approx(norm, rel=1e-5)
+    with pytest.raises(AttributeError, match="never forms"):
+        model.L_  # noqa: B018
+
+
+def test_alpha_warns_where_the_residuals_are_too_small_to_give_it():
+    X = points("uniform", 400, 1)
+    model = efgp(Matern(0.3), sigma=1e-3, tol=1e-2).fit(X, draw(Matern(0.3), X, 1e-3))
+    with pytest.warns(ConvergenceWarning, match="smaller tol"):
+        model.alpha_  # noqa: B018
+
+
+def test_a_plain_fit_computes_no_likelihood_or_variance(monkeypatch):
+    from efgp_sklearn._core import model as posterior
+
+    monkeypatch.setattr(posterior, "Objective", None)
+    monkeypatch.setattr(posterior, "Variance", None)
+    X = points("uniform", 500, 2)
+    model = efgp(Matern(0.3), sigma=0.1).fit(X, wave(X))
+    assert model.score(X, wave(X, 0)) > 0.99
+    assert "EFGPRegressor" in model._repr_html_()
+
+
+@pytest.mark.parametrize("copy", [True, False])
+def test_pickles_give_the_same_results(copy, tmp_path):
+    X = points("uniform", 500, 2)
+    model = efgp(Matern(0.3, nu=2.5), sigma=0.2, copy_X_train=copy).fit(X, wave(X))
+    size = len(pickle.dumps(model))
+    expected = model.predict(everywhere(X), return_std=True)
+    assert len(pickle.dumps(model)) == size
+    joblib.dump(model, tmp_path / "model")
+    for loaded in (
+        pickle.loads(pickle.dumps(model)),
+        joblib.load(tmp_path / "model", mmap_mode="r"),
+    ):
+        np.testing.assert_allclose(
+            loaded.predict(everywhere(X), return_std=True), expected, atol=1e-6
+        )
+        assert loaded.log_marginal_likelihood() == pytest.approx(
+            model.log_marginal_likelihood(), abs=1e-3
+        )
+
+
+def test_a_newer_format_is_refused():
+    state = EFGPRegressor().__getstate__()
+    assert state["_format_version"] == 1
+    with pytest.raises(ValueError, match="format version 2"):
+        EFGPRegressor().__setstate__(state | {"_format_version": 2})
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted((Path(__file__).parent / "saved").glob("*.pkl")),
+    ids=lambda p: p.name,
+)
+def test_saved_models_still_open(path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InconsistentVersionWarning)
+        X, y, models = pickle.loads(path.read_bytes())
+    for model in models.values():
+        if hasattr(model, "partial_fit"):
+            model.partial_fit(X[-50:], y[-50:])
+        exact, Z = exact_twin(model).fit(X, y), everywhere(X)
+        (mean, std), expected = (m.predict(Z, return_std=True) for m in (model, exact))
+        assert rms(mean - expected[0]) <= 2 * model.tol * y.std()
+        np.testing.assert_allclose(std, expected[1], rtol=0.1)
+        assert model.log_marginal_likelihood() == pytest.approx(
+            exact.log_marginal_likelihood(), abs=0.002 * len(X)
+        )
+
+
+def test_threads_follow_threadpoolctl_and_are_restored():
+    before = [pool["num_threads"] for pool in threadpool_info()]
+    X = points("uniform", 200_000, 1)
+    threaded = efgp(RBF(0.1), sigma=0.1).fit(X, wave(X)).predict(X[:100])
+    assert [pool["num_threads"] for pool in threadpool_info()] == before
+    with threadpool_limits(1):
+        assert thread_count() == 1
+        alone = efgp(RBF(0.1), sigma=0.1).fit(X, wave(X)).predict(X[:100])
+    np.testing.assert_allclose(alone, threaded, atol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_fits_in_a_forked_child_without_dask():
+    script = """
+import multiprocessing, sys, numpy as np
+from efgp_sklearn import EFGPRegressor, RBF
+def score(_):
+    X = np.linspace(0, 1, 200_000)[:, None]
+    return EFGPRegressor(RBF(0.2), sigma=0.1, optimizer=None).fit(X, X).score(X, X)
+score(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.map(score, [0])[0] > 0.999, "dask" in sys.modules)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=100
+    )
+    assert done.stdout.split() == ["True", "False"], done.stderr
+
+
+def test_verbose_reports_each_stage(capsys):
+    X = points("uniform", 1000, 1)
+    kernel = 1.0 * RBF(0.3) + sk.WhiteKernel(0.1)
+    EFGPRegressor(kernel, method="efgp").fit(X, wave(X))
+    assert capsys.readouterr().out == ""
+    EFGPRegressor(kernel, method="efgp", verbose=1).fit(X, wave(X))
+    printed = capsys.readouterr().out
+    assert all(stage in printed for stage in ("data pass", "solve", "search"))
+
+
+def test_docstring_example():
+    assert doctest.testmod(_estimator) == (0, 5)
