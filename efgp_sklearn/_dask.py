@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import dask
@@ -45,48 +46,62 @@ def _blocks(collection: Any) -> list[Any]:
     return list(collection.to_delayed())
 
 
-def _lengths(collection: Any, compute: bool) -> tuple[int, ...] | None:
-    if isinstance(collection, da.Array) and not np.isnan(collection.shape[0]):
-        return collection.chunks[0]
-    return (
-        dask.compute(*map(dask.delayed(len), _blocks(collection))) if compute else None
-    )
+def _known_lengths(collection: Any) -> tuple[int, ...] | None:
+    known = isinstance(collection, da.Array) and not np.isnan(collection.shape[0])
+    return collection.chunks[0] if known else None
 
 
-def _aligned(values: Any, X: Any, name: str) -> list[Any]:
-    """Return blocks of ``values`` that pair with the blocks of X."""
-    count = len(_blocks(X))
-    if values is None or np.isscalar(values):
-        return [values] * count
-    refuse_misreadings(values, name)
-    if is_dask(values) and len(own := _blocks(values)) == count:
-        if _lengths(values, False) == _lengths(X, False):
-            return own
-    lengths = _lengths(X, compute=True)
-    assert lengths is not None
-    if not is_dask(values):
-        values = da.from_array(as_targets(values), chunks=-1)
-    elif not isinstance(values, da.Array):
-        values = values.astype(float).to_dask_array(lengths=True)
-    elif np.isnan(values.shape[0]):
-        values = values.copy().compute_chunk_sizes()
-    if len(values) != sum(lengths):
-        raise ValueError(
-            f"Found input variables with inconsistent numbers of samples: X has "
-            f"{sum(lengths)} rows and {name} has {len(values)}."
-        )
-    edges = np.cumsum([0, *lengths])
-    pieces = (
-        values[a:b].rechunk(-1) for a, b in zip(edges[:-1], edges[1:], strict=True)
-    )
-    return [_blocks(piece)[0] for piece in pieces]
+class _Column:
+    """The blocks of X, y or the weights, whose lengths are found only if needed."""
+
+    def __init__(self, values: Any, name: str) -> None:
+        refuse_misreadings(values, name)
+        if not is_dask(values):
+            array = as_points(values) if name == "X" else as_targets(values)
+            values = da.from_array(array, chunks=(2**20, -1)[: array.ndim])
+        self.name, self.blocks = name, _blocks(values)
+        self.lengths = _known_lengths(values)
+
+    def edges(self) -> Array:
+        if self.lengths is None:
+            self.lengths = dask.compute(*map(dask.delayed(len), self.blocks))
+        return np.cumsum([0, *self.lengths])
+
+    def cut_like(self, X: _Column, trusting: bool) -> list[Any]:
+        """Return blocks that pair with X's; ``trusting`` takes equal counts for a match."""
+        unknown = self.lengths is None or X.lengths is None
+        if len(self.blocks) == len(X.blocks) and (trusting and unknown):
+            return self.blocks
+        mine, theirs = self.edges(), X.edges()
+        if mine[-1] != theirs[-1]:
+            raise ValueError(
+                "Found input variables with inconsistent numbers of samples: X has "
+                f"{theirs[-1]} rows and {self.name} has {mine[-1]}."
+            )
+        if np.array_equal(mine, theirs):
+            return self.blocks
+        pieces = []
+        for start, stop in pairwise(theirs):
+            first = min(np.searchsorted(mine, start, "right"), len(self.blocks)) - 1
+            parts = self.blocks[first : max(np.searchsorted(mine, stop), first + 1)]
+            window = int(start - mine[first]), int(stop - mine[first])
+            pieces.append(dask.delayed(_cut)(*window, *parts))
+        return pieces
 
 
-def _rows(X: Any, y: Any, weights: Any) -> Rows | None:
-    if len(X) != len(y):
-        raise ValueError(
-            f"A partition of X has {len(X)} rows and its partition of y has {len(y)}. "
-            "Give them the same partitions, or call compute_chunk_sizes() on both."
+def _cut(start: int, stop: int, *blocks: Any) -> Array:
+    arrays = [as_targets(block) for block in blocks if len(block)]
+    return np.concatenate(arrays)[start:stop] if arrays else np.zeros(0)
+
+
+class _MisalignedError(ValueError):
+    """Partitions that were paired on trust differ in length."""
+
+
+def _rows(X: Any, y: Any, weights: Any = None) -> Rows | None:
+    if len(X) != len(y) or (np.ndim(weights) and len(weights) != len(X)):
+        raise _MisalignedError(
+            "The partitions of X and y changed length during the fit."
         )
     return as_rows(as_points(X), as_targets(y), weights, None) if len(X) else None
 
@@ -128,21 +143,30 @@ class DaskRows:
     uneven = False
 
     def __init__(self, X: Any, y: Any, sample_weight: Any) -> None:
-        if not is_dask(X):
-            X = da.from_array(as_points(X), chunks=(2**20, -1))
-        if y is None:
-            as_targets(y)
-        triples = zip(
-            _blocks(X),
-            _aligned(y, X, "y"),
-            _aligned(sample_weight, X, "sample_weight"),
-            strict=True,
-        )
-        self._partitions = [dask.delayed(_rows)(*triple) for triple in triples]
+        self._columns = [_Column(X, "X"), _Column(y, "y")]
+        self._scalar_weight = [sample_weight] * np.isscalar(sample_weight)
+        if sample_weight is not None and not self._scalar_weight:
+            self._columns.append(_Column(sample_weight, "sample_weight"))
+        self._pair(trusting=True)
         self._count: int | None = None
+
+    def _pair(self, trusting: bool) -> None:
+        X, *others = self._columns
+        rows = zip(X.blocks, *(c.cut_like(X, trusting) for c in others), strict=True)
+        self._partitions = [
+            dask.delayed(_rows)(*row, *self._scalar_weight) for row in rows
+        ]
 
     def reduce(self, function: Callable[[Rows], Any], chunk_rows: int) -> Any:
         """Return the sum of a function over the partitions, added in a tree."""
+        try:
+            return self._reduce(function, chunk_rows)
+        except _MisalignedError:
+            # Measuring the partitions costs a read, so it waits until it is needed.
+            self._pair(trusting=False)
+            return self._reduce(function, chunk_rows)
+
+    def _reduce(self, function: Callable[[Rows], Any], chunk_rows: int) -> Any:
         parts, group = self._partitions, 1
         if self._count:
             # Small partitions share a task, since each task pays for one FFT.
@@ -168,7 +192,7 @@ class DaskRows:
 
 def map_rows(function: Callable[[Array], Array], X: Any, shape: tuple[int, ...]) -> Any:
     """Return a lazy array of ``function`` on each block of X, with rows of a shape."""
-    lengths = _lengths(X, compute=False)
+    lengths = _known_lengths(X)
     blocks = _blocks(X)
     # One copy of the model in the graph serves every block.
     shared = dask.delayed(function, pure=False, traverse=False)

@@ -261,13 +261,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
                 source = DaskRows(X, y, sample_weight)
             else:
                 source = as_rows(X, y, sample_weight, excess)
-            self._target_shape = (
-                (len(y.columns),)
-                if hasattr(y, "columns")
-                else ()
-                if y.ndim == 1
-                else y.shape[1:]
-            )
+            self._target_shape = tuple(y.shape[1:])
             self._require_targets(
                 self._target_shape, self.n_targets, "the parameter `n_targets`"
             )
@@ -532,6 +526,15 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         model = self._model()
         assert isinstance(model, ExactModel)
         return model.regressor.L_
+
+    def __dir__(self) -> list[str]:
+        # scikit-learn reads whatever is listed, to display an estimator for one.
+        hidden = {"alpha_", "y_train_", "log_marginal_likelihood_value_"}
+        state = getattr(self, "_fitted", None)
+        if isinstance(state, StreamedFit) and not state.up_to_date:
+            hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_"}
+        names = object.__dir__(self)
+        return [name for name in names if name not in hidden and hasattr(self, name)]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")

@@ -32,7 +32,7 @@ def _is_time(dtype: Any) -> bool:
 def _holds_times(values: Any) -> bool:
     dtypes = (
         list(values.dtypes)
-        if hasattr(values, "columns") and hasattr(values, "dtypes")
+        if len(getattr(values, "shape", ())) == 2 and hasattr(values, "dtypes")
         else [getattr(values, "dtype", None)]
     )
     if any(map(_is_time, dtypes)):

@@ -114,5 +114,5 @@ def assert_likelihood_close(model, exact, theta, nats_a_row=0.002):
     value, gradient = model.log_marginal_likelihood(theta, eval_gradient=True)
     true_value, true_gradient = exact.log_marginal_likelihood(theta, True)
     allowed = nats_a_row * len(exact.X_train_)
-    assert abs(value - true_value) <= allowed
+    np.testing.assert_allclose(value, true_value, rtol=0, atol=allowed)
     np.testing.assert_allclose(gradient, true_gradient, rtol=0.01, atol=2 * allowed)

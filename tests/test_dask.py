@@ -46,6 +46,7 @@ COLLECTIONS = {
     ),
     "unknown sizes": filtered,
     "unknown sizes, y in memory": lambda: (filtered()[0], Y),
+    "unknown, unlike sizes": lambda: (filtered()[0], da.from_array(Y, 134)),
     "X in memory": lambda: (X, da.from_array(Y, 100)),
     "many partitions": lambda: (da.from_array(X, (16, 2)), da.from_array(Y, 16)),
 }

@@ -76,7 +76,7 @@ CASES = [
 def assert_matches_exact(model, X, y):
     exact = exact_twin(model).fit(X, y)
     assert_keeps_promise(model, X, y, exact)
-    white = np.sqrt(model.kernel.k2.noise_level)
+    white = np.sqrt(model.kernel(X[:1]) - model.kernel(X[:1], X[:1]))[0, 0]
     found, expected = (
         m.predict(everywhere(X, 30), return_std=True)[1] for m in (model, exact)
     )

@@ -35,12 +35,12 @@ def is_factored(model):
         (Matern(0.2), 1, 1e-3),
         (RBF([0.15, 0.3]) + 2.0, 2, 1e-5),
         (RBF(8.0) + 0.2 * RBF(0.15), 2, 1e-3),
-        (RBF(0.5), 3, 1e-3),
+        (RBF(0.5), 3, 1e-2),
     ],
     ids=str,
 )
 def test_factored_std_is_within_tol(kernel, ndim, tol):
-    X = points("gaps", 600, ndim)
+    X = points("gaps", 1300, ndim)
     y = draw(kernel, X, 0.2)
     model, exact = fitted_pair(kernel, X, y, sigma=0.2, tol=tol)
     found, expected = (

@@ -15,7 +15,7 @@ from .rows import chunks
 from .spectrum import Covariance
 from .tree import Frame, Tree
 
-MAX_NODES = 5000
+ONE_SYSTEM, MAX_NODES = 1200, 5000
 _ANGLES, _BUDGETS = (1.6, 0.75, 0.36, 0.18), (330, 850, 2000, 4500)
 # A change from one level to the next that leaves the finer level good to a percent.
 _SETTLED = 0.03
@@ -52,7 +52,8 @@ class LocalKriging:
     ) -> None:
         self.covariance, self.noise = covariance, noise
         self._frame = Frame(sites, ladder)
-        self._tree = Tree(self._frame, noise)
+        self._one_system = len(sites.points) <= ONE_SYSTEM
+        self._tree = Tree(self._frame, noise, lossless=self._one_system)
         # Very smooth kernels extrapolate from fine detail, which the two coarsest
         # levels can both miss, and so agree.
         smooth = ladder.steepness(ladder.rung_where(ladder.snr, 1)) > _SMOOTH
@@ -131,6 +132,10 @@ class LocalKriging:
     def variance(self, X: Array) -> tuple[Array, float]:
         """Return the variance (n,) at X (n, d), and the worst error of its root."""
         result = self.covariance.spectrum.variance(X)
+        if self._one_system:
+            for piece, whitened in self._whitened(self._tree, self._tree.leaves, X):
+                result[piece] -= np.einsum("ij,ij->j", whitened, whitened)
+            return np.maximum(result, 0), self.error
         floor = 1e-12 * self.covariance.spectrum.stationary_variance + 1e-300
         pending, change = np.arange(len(X)), np.ones(len(X))
         known = np.zeros(len(X), dtype=bool)
@@ -146,26 +151,31 @@ class LocalKriging:
                 break
         return result, max(self.error, float(change.max(initial=0)) / 2)
 
+    def _joint_nodes(self, X: Array, level: int, limit: int) -> Array | None:
+        """Return the finest nodes that any target needs, which tile the data."""
+        tree, unit = self._tree, self._to_unit(X)
+        if self._one_system:
+            return tree.leaves
+        used = np.zeros(len(tree.points), dtype=bool)
+        angle, budget = _ANGLES[level], _BUDGETS[level] // 2
+        for batch in chunks(len(X), 256):
+            for group in tree.neighbourhoods(
+                unit[batch], unit[batch], angle, limit, budget
+            ):
+                if group is None:
+                    return None
+                used[group] = True
+        nodes = np.flatnonzero(used)
+        nodes = nodes[np.lexsort((-nodes, tree.stop[nodes], tree.start[nodes]))]
+        nodes = nodes[np.diff(tree.start[nodes], prepend=-1) > 0]
+        return nodes if len(nodes) <= limit else None
+
     def covariance_at(self, X: Array, limit: int) -> Array | None:
         """Return the covariance (n, n) from one joint system, if it is small enough."""
-        for level in (2, 1):
-            tree = self._tree
-            used, covered = np.zeros(len(tree.points), dtype=bool), 0
-            unit = self._to_unit(X)
-            for batch in chunks(len(X), 256):
-                ends = unit[batch], unit[batch]
-                for group in tree.neighbourhoods(
-                    *ends, _ANGLES[level], limit, _BUDGETS[level] // 2
-                ):
-                    if group is not None:
-                        used[group], covered = True, covered + 1
-            # The finest nodes that any target uses tile the data between them.
-            nodes = np.flatnonzero(used)
-            nodes = nodes[np.lexsort((-nodes, tree.stop[nodes], tree.start[nodes]))]
-            nodes = nodes[np.diff(tree.start[nodes], prepend=-1) > 0]
-            if covered == len(X) and len(nodes) <= (
-                limit if level == 1 else limit // 2
-            ):
-                whitened = np.hstack([w for _, w in self._whitened(tree, nodes, X)])
+        for level, most in ((2, limit // 2), (1, limit)):
+            if (nodes := self._joint_nodes(X, level, most)) is not None:
+                whitened = np.hstack(
+                    [w for _, w in self._whitened(self._tree, nodes, X)]
+                )
                 return self.covariance.between(X) - whitened.T @ whitened
         return None

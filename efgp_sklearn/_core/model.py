@@ -23,7 +23,7 @@ from .variance import PROMISED_STD_ERROR, Variance
 
 Result = TypeVar("Result")
 # Likelihoods within half this step of one another share a discretisation.
-_ANCHOR_STEP = 0.5
+_ANCHOR_STEP = 0.1
 
 
 @dataclass

@@ -164,24 +164,23 @@ class Objective:
     ) -> Plan | None:
         """Return a plan that factors all the modes that matter, if they are few."""
         ladder, nats = planner.ladder, self._nats(planner.ladder, level)
-        tries = [
-            (1e-8, _QUICK_MODES),
-            (1e-5, 2 * _QUICK_MODES),
-            (1e-2, 2 * _QUICK_MODES),
-        ]
-        for finer, limit in (*tries, (1, _DENSE_MODES * 1.5**level)):
+        tries = [(1e-8, _QUICK_MODES), (1e-5, 2 * _QUICK_MODES)]
+        if not by_sites:
+            tries += [(1e-2, 2 * _QUICK_MODES), (1, int(_DENSE_MODES * 1.5**level))]
+        for finer, limit in tries:
             rung = self._rung(ladder, nats * finer)
-            nugget = ladder.value(ladder.tail, rung) * planner.design.mean_weight
             # A nugget is wrong for repeated rows, which share the dropped variance.
-            if by_sites and (
-                nugget > 1e-3 * planner.noise or limit > len(self._rows or ())
-            ):
+            nugget = ladder.value(ladder.tail, rung) * planner.design.mean_weight
+            settled = finer <= 1e-5 and nugget <= 1e-4 * planner.noise
+            if by_sites and not settled:
                 continue
-            if dense := dense_grid(planner, self.dataset, rung, int(limit), patience=4):
-                error = (
-                    0.0 if finer <= 1e-5 and nugget <= 1e-4 * planner.noise else None
+            if dense := dense_grid(planner, self.dataset, rung, limit, patience=4):
+                return Plan(
+                    theta,
+                    level,
+                    self._factored(planner, dense),
+                    0.0 if settled else None,
                 )
-                return Plan(theta, level, self._factored(planner, dense), error)
         return None
 
     def _plan_iterative(self, theta: Array, planner: Planner, level: int) -> Plan:
@@ -207,8 +206,9 @@ class Objective:
         eps = self._summarise(planner, grid, rung)
         noise, local = self.noise + covariance.spectrum.white, covariance.local_part()
         own = Ladder(local.spectrum, dataset.design, planner.noise) if local else ladder
-        tree = Tree(Frame(dataset.sites(noise, own), own), noise).pruned(
-            _LEAVES * 2**level
+        sites, leaves = dataset.sites(noise, own), _LEAVES * 2**level
+        tree = Tree(Frame(sites, own), noise, len(sites.points) <= leaves).pruned(
+            leaves
         )
         tiling = Tiling(
             tree, local or covariance, node_noise(tree, dataset, noise), 2 * nats
@@ -238,10 +238,10 @@ class Objective:
         modes = np.prod(
             np.maximum(2.6 * ladder.cutoff(self._rung(ladder, nats)) * extent, 1)
         )
-        by_sites = rows is not None and modes > max(len(rows) / 2, _QUICK_MODES / 2)
+        by_sites = rows is not None and len(rows) < max(2 * modes, _QUICK_MODES)
         if plan := self._plan_factored(theta, planner, level, by_sites):
             return plan
-        if not by_sites:
+        if not (by_sites or (rows is not None and len(rows) <= _LEAVES)):
             return self._plan_iterative(theta, planner, level)
         sites = SiteLikelihood(covariance, planner, self.dataset, self.noise, nats)
         return Plan(theta, level, sites, sites.error, reach=1.5)
@@ -274,7 +274,11 @@ class Objective:
         """Refine until the value settles; also return its error in nats a row."""
         rows = self.dataset.design.weight * len(self.dataset.scaling.unit)
         previous, error = None, np.inf
-        for level in range(FINEST_LEVEL + 1):
+        # Truncation costing n nats on average scatters by the root of 2 n; allow twice.
+        allowed = (_AIM * PROMISE * self.dataset.design.count) ** 2 / 8
+        excess = self._nats(self._planner(self._at(anchor)).ladder, 0) / allowed
+        first = int(np.clip(np.log(excess) / np.log(4), 0, FINEST_LEVEL - 2))
+        for level in range(first, FINEST_LEVEL + 1):
             current = self.evaluate(theta, level, order, anchor)
             plan = self.plan
             assert plan is not None
@@ -284,7 +288,11 @@ class Objective:
                 error = abs(current.value - previous.value) / rows
             elif previous and not plan.exhausted:
                 error = 0.0
-            if error <= _AIM * PROMISE or plan.exhausted or level >= 2 and plan.error:
+            if (
+                error <= _AIM * PROMISE
+                or plan.exhausted
+                or (level >= first + 2 and plan.error)
+            ):
                 break
             previous = current
         return current, error if current.trusted else np.inf

@@ -25,7 +25,7 @@ _MAX_MODES = 1e15
 # Polynomials continue to short Fourier series only across a margin this wide.
 _BROAD_MARGIN = 0.15
 _WRAP_SHARE = 0.2
-_SCREENING = 0.3
+_SCREENING = 0.2
 
 
 def require_few_dimensions(box: Box) -> None:
@@ -82,7 +82,11 @@ class Planner:
         atoms = spectrum.atoms
         self._scales = 1 / np.sqrt(np.maximum(atoms.rates, 1e-200))
         self._allowed = _WRAP_SHARE * target / roughness
-        excess = atoms.weights * self._leverage(self._scales) / self._allowed
+        excess = (
+            atoms.weights
+            * self._leverage(self._scales, atoms.shifts > 0)
+            / self._allowed
+        )
         self._negligible = excess < 0.1
         share = 1.0
         if interior and not keep_margin:
@@ -111,12 +115,15 @@ class Planner:
             names.append("ladder")
         return Planner(**{name: getattr(self, name) for name in names} | changes)
 
-    def _leverage(self, scales: Array) -> Array:
+    def _leverage(self, scales: Array, seasonal: Array | bool) -> Array:
         """Return the size of the dual weights, summed over cells of these scales.
 
-        Both the noise and the kernel's variance at finer scales damp them.
+        Noise damps them, and so does the kernel's variance in the next octave, which
+        says nothing about the frequency of a seasonal atom.
         """
-        finer = self.spectrum.tail(np.where(self._box.active, 0.5 / scales, np.inf))
+        cutoffs = np.where(self._box.active, 0.5 / scales, np.inf)
+        octave = self.spectrum.tail(cutoffs) - self.spectrum.tail(2 * cutoffs)
+        finer = np.where(seasonal, 0, np.maximum(octave, 0))
         weight = self.design.weight_within(2 * scales) + self.design.mean_weight
         floor = 1e-17 * self.spectrum.stationary_variance + 1e-300
         return 1 / np.sqrt(finer + self.noise / weight + floor)
@@ -126,7 +133,11 @@ class Planner:
         atoms, extent = self.spectrum.atoms[broad], self._box.extent
         active = self._box.active
         finest = np.minimum(self._scales[broad].min(axis=0, initial=np.inf), extent / 8)
-        leverage = float(self._leverage(np.where(active, finest, 1.0)[None])[0])
+        leverage = float(
+            self._leverage(
+                np.where(active, finest, 1.0)[None], bool(atoms.shifts.any())
+            )[0]
+        )
         allowed = 0.3 * self._allowed / leverage
         variance = float(atoms.weights.sum())
         trend = self.spectrum.slope * float(extent @ extent)

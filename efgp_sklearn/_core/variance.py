@@ -11,7 +11,7 @@ from .dataset import Dataset
 from .factored import DenseGrid, Factored, coarse_grid, dense_grid, local_prior
 from .forecast import mean_planner
 from .hartley import Array
-from .kriging import LocalKriging
+from .kriging import ONE_SYSTEM, LocalKriging
 from .ladder import Ladder
 from .mean import Mean
 from .planning import Planner
@@ -57,7 +57,8 @@ class Variance:
                 self.error = min(1.0, np.sqrt(self._added.noise / noise) - 1)
             return
         rung = ladder.rung_where(errors, _LOOSE)
-        if local := covariance.local_part():
+        local = covariance.local_part() if dataset.design.count > ONE_SYSTEM else None
+        if local:
             # Trends and seasons reach past any neighbourhood, but need few modes.
             coarse = coarse_grid(
                 planner, dataset.layout(planner, rung), dataset, rung, _QUICK_MODES
@@ -153,6 +154,11 @@ def factorable_grid(planner: Planner, dataset: Dataset) -> DenseGrid | None:
     tight = min(
         _LOOSE, 0.1 * planner.settings.tol * dataset.scaling.unit.min() / spread
     )
+    if dataset.source is not None and dataset.design.count <= ONE_SYSTEM:
+        # The rows make the smaller system, unless the modes are as few.
+        return dense_grid(
+            planner, dataset, ladder.rung_where(errors, tight), 2 * ONE_SYSTEM
+        )
     for goal in np.geomspace(tight, _LOOSE, 4):
         rung = ladder.rung_where(errors, goal)
         if dense := dense_grid(planner, dataset, rung, _QUICK_MODES):
