@@ -122,7 +122,7 @@ class _Job:
 
     def reduce(self, *parts: Rows | None) -> Any:
         rows = _join(parts)
-        return rows and rows.reduce(self.function, self.size, threads=False)
+        return rows and rows.reduce(self.function, self.size, lanes=1)
 
     def sample(self, rows: Rows | None) -> Rows | None:
         return rows and rows.sample(self.size)
@@ -157,8 +157,8 @@ class DaskRows:
             dask.delayed(_rows)(*row, *self._scalar_weight) for row in rows
         ]
 
-    def reduce(self, function: Callable[[Rows], Any], chunk_rows: int) -> Any:
-        """Return the sum of a function over the partitions, added in a tree."""
+    def reduce(self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 0) -> Any:
+        """Return the sum of a function over the partitions; Dask sets the lanes."""
         try:
             return self._reduce(function, chunk_rows)
         except _MisalignedError:

@@ -16,6 +16,7 @@ from ._core.resources import TooLargeError
 from ._core.rows import CHUNK_ROWS, Rows, Source
 from ._core.spectrum import UnsupportedKernelError
 from ._core.survey import Scaling, Survey
+from ._core.threads import single_threaded_blas
 from ._covariance import KernelCovariance
 from ._exact import ExactModel, exact_shortage
 from ._fourier import FourierModel
@@ -59,10 +60,10 @@ def _survey(source: Source) -> Survey:
 def _owned(rows: Rows, options: Options) -> Rows:
     if not options.copy:
         return rows
-    counts = None if rows.counts is None else np.array(rows.counts)
-    return replace(rows, X=np.array(rows.X), y=np.array(rows.y), counts=counts)
+    return rows.copied()
 
 
+@single_threaded_blas()
 def _fit_fourier(
     source: Source, survey: Survey, box: Box, options: Options, exact_seconds: float
 ) -> FourierModel | None:

@@ -15,9 +15,9 @@ from ._core.hartley import Array
 from ._core.mean import Mean
 from ._core.model import FourierPosterior
 from ._core.objective import PROMISE
-from ._core.resources import thread_count
 from ._core.rows import Rows
 from ._core.summary import rows_per_transform
+from ._core.threads import single_threaded_blas, thread_count
 from ._core.variance import PROMISED_STD_ERROR
 from ._covariance import KernelCovariance
 from ._learning import learn
@@ -48,6 +48,7 @@ class FourierModel(Model):
 
     method = "efgp"
 
+    @single_threaded_blas()
     def __init__(
         self,
         covariance: KernelCovariance,
@@ -102,7 +103,7 @@ class FourierModel(Model):
             return posterior.mean(X)
         outer, fixed = posterior.outer_mean, posterior.dataset.source is None
         missed = missed_tolerance(outer, self.settings, fixed)
-        if missed and not self.shortfall:
+        if missed and (not self.shortfall or outer.error > 1.5 * self.error):
             warn(f"Some points lie outside the box of the training data. {missed}")
         values = np.empty((len(X), len(self.scaling.scale)))
         values[outside] = outer(X[outside])
@@ -110,6 +111,7 @@ class FourierModel(Model):
             values[~outside] = posterior.mean(X[~outside])
         return values
 
+    @single_threaded_blas()
     def mean(self, X: Array) -> Array:
         mean = self.posterior.mean
         size = (
@@ -129,11 +131,13 @@ class FourierModel(Model):
             )
         return variance
 
+    @single_threaded_blas()
     def variance(self, X: Array) -> Array:
         result = in_chunks(self._latent_variance, X, _VARIANCE_CHUNK, ())
         result += self._white
         return result
 
+    @single_threaded_blas()
     def covariance(self, X: Array) -> Array:
         X, posterior = as_float(X), self.posterior
         matrix = posterior.variance.matrix(
@@ -142,6 +146,7 @@ class FourierModel(Model):
         matrix.flat[:: len(X) + 1] += self._white
         return matrix
 
+    @single_threaded_blas()
     def _likelihood(self, theta: Array, gradient: bool) -> tuple[float, Array]:
         value, slope, error = self.posterior.likelihood(theta, gradient)
         if error > PROMISE:
@@ -181,6 +186,7 @@ class FourierModel(Model):
         with np.errstate(divide="ignore"):
             return residuals / rows.variances(self.posterior.total_noise)[:, None]
 
+    @single_threaded_blas()
     def deviations(self, X: Array, count: int, rng: Any) -> Array | None:
         if len(X) <= DENSE_SAMPLING and (len(X) <= 200 or count > 20):
             return None

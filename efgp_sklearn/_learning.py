@@ -14,10 +14,11 @@ from sklearn.utils import check_random_state
 from ._core.dataset import Dataset
 from ._core.hartley import Array
 from ._core.objective import Objective
-from ._core.resources import TooLargeError, single_threaded_blas
+from ._core.resources import TooLargeError
 from ._core.rows import Rows
 from ._core.search import INFEASIBLE, Optimum, maximise
 from ._core.survey import Scaling
+from ._core.threads import single_threaded_blas
 from ._covariance import KernelCovariance
 from ._dense import DenseLikelihood
 from ._messages import bounds_reached

@@ -20,7 +20,7 @@ def warn(message: str) -> None:
     """Issue a `ConvergenceWarning` at the caller's line outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        (__package__, "functools")
+        (__package__, "functools", "contextlib")
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConvergenceWarning, stacklevel=level)

@@ -22,7 +22,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern, _estimator
-from efgp_sklearn._core.resources import thread_count
+from efgp_sklearn._core.threads import thread_count
 
 quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

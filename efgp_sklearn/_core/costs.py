@@ -3,7 +3,6 @@
 import numpy as np
 
 from .hartley import Array, Modes, size_of
-from .resources import thread_count
 
 BLOCK_SIZES = np.round(2 ** np.arange(6, 13.1, 0.25)).astype(int)
 
@@ -54,12 +53,14 @@ def exact_seconds(rows: float) -> float:
     return 1e-3 + 3.5e-8 * rows**2 + 9e-12 * rows**3
 
 
-def grid_bytes(modes: Modes, targets: int, rows: float) -> float:
+def pass_bytes(modes: Modes, targets: int, upsampling: float = 2.0) -> float:
+    """Return the memory that one thread needs for a pass, its rows apart."""
+    fine_grid = 16 * np.prod([upsampling * (4.0 * m + 1) for m in sorted(modes)[-3:] if m])
+    return float(fine_grid + size_of([2 * m for m in modes]) * (48 + 16 * (1 + targets)))
+
+
+def grid_bytes(modes: Modes, targets: int) -> float:
     """Return the peak memory of a pass and a solve, without the dense block."""
     size, doubled = size_of(modes), size_of([2 * m for m in modes])
-    inner = sorted(modes)[-3:]
-    fine_grid = 16 * size_of([4 * m for m in inner])
-    lanes = thread_count() if rows > doubled else 1
-    one_pass = lanes * (fine_grid + doubled * (56 + 16 * (1 + targets)))
     one_solve = doubled * (56 + 24 * targets) + size * 96 * targets
-    return float(max(one_pass, one_solve))
+    return max(pass_bytes(modes, targets), float(one_solve))

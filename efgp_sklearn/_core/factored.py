@@ -18,6 +18,7 @@ from .resources import Settings, TooLargeError
 from .rows import chunks
 from .solve import factor_block
 from .spectrum import Covariance
+from .threads import threaded_blas
 from .toeplitz import fft_shape, from_samples, to_samples
 
 _CORNER_DENSITY = 0.2
@@ -165,7 +166,9 @@ class Factored:
     def _parts(self, X: Array) -> tuple[Array, Array]:
         """Return the features, and the same scaled to their posterior spread."""
         features = self.prior.features(X, self.positions)
-        spread = linalg.blas.dtrmm(1.0, self._root, features.T, lower=1).T
+        root = self._root
+        with threaded_blas(min(len(root), 4 * len(X))):
+            spread = linalg.blas.dtrmm(1.0, root, features.T, lower=1).T
         trend = self.prior.grid.ndim if self.prior.spectrum.slope else 0
         return features[:, : features.shape[1] - trend], spread
 

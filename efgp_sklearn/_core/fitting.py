@@ -6,8 +6,6 @@ compares the solutions on two nested grids and reads the residual's spectrum.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from . import costs
@@ -42,9 +40,9 @@ class _Refinement:
         self.limit = min(limit, self._rung_for(1.05 * self._predicted(limit)))
         self.rung = min(rung, self.limit)
         # Start small where the plan is costly: y may well be smoother than the prior.
-        first = max(
-            _FIRST_GRID, self.dataset.design.count / 4, 2 * self.layout.base.size
-        )
+        one_pass = costs.pass_seconds(self.dataset.design.count, self.layout.base.modes)
+        as_dear = one_pass / (100 * costs.product_seconds(1e6, max(1, np.count_nonzero(self.layout.base.modes))) / 1e6)
+        first = max(_FIRST_GRID, 2 * as_dear, 2 * self.layout.base.size)
         if self._grid(self.rung).size > 4 * first:
             self.rung = max(0, planner.highest_rung(self.layout, first))
         self.grid = self._grid(self.rung)
@@ -186,15 +184,9 @@ def fit_mean(plan: Forecast, previous: Mean | None = None, defer: bool = False) 
     defer : bool
         Whether the result may hold inside the box only; see `Mean.skirt`.
     """
-    inner, plan = plan.interior if defer else None, plan.on_distinct_rows()
-    if inner:
-        inner = replace(inner, dataset=plan.dataset) if plan.spikes else inner
-        mean = _fit(
-            inner.changed(design=plan.planner.design)
-            if plan.planner.design is not inner.planner.design
-            else inner,
-            previous,
-        )
+    plan = plan.on_distinct_rows()
+    if defer and plan.interior:
+        mean = _fit(plan.interior, previous)
         tol = plan.planner.settings.tol
         # A mean that struggles inside may well fail outside, which fit should say.
         if mean and (mean.error > 2 * tol or mean.errors["rounding"] < 1e-3 * tol):

@@ -18,6 +18,7 @@ from .spectrum import Spectrum
 _TRUNCATION_SHARE = 0.6
 _MAX_SPIKES = 5_000_000
 _EVEN_CLUMPING = 1.25
+_ALWAYS_DEFER = 50_000
 
 
 def mean_planner(
@@ -73,9 +74,10 @@ class Forecast:
         """Return the plan with repeated rows merged, if spikes call for that."""
         if not self.spikes:
             return self
-        dataset, planner = self.dataset.merged(self.noise), self.planner
-        if dataset.design.count < self.dataset.design.count:
-            planner = planner.changed(design=dataset.design)
+        dataset = self.dataset.merged(self.noise)
+        if dataset.design.count == self.dataset.design.count and not dataset.uneven:
+            return self
+        planner = self.planner.changed(design=dataset.design)
         return replace(self, planner=planner, dataset=dataset)
 
     def changed(self, **changes: object) -> Forecast:
@@ -122,20 +124,20 @@ class Forecast:
         """The plan for the box alone, if the outside can safely wait until needed.
 
         Extrapolation takes several times the iterations and padding, which most
-        users never draw on. It can wait only if no limit is likely to stop it.
+        users never draw on. For small data it waits only if no limit is likely to
+        stop it, so that any warning comes from the fit.
         """
         planner, design = self.planner, self.dataset.design
-        if planner.settings.max_iter is not None or design.clumping > _EVEN_CLUMPING:
+        uneven = design.clumping > _EVEN_CLUMPING
+        if uneven or design.box.active.sum() < 2 or planner.settings.max_iter is not None:
             return None
-        inner = self.changed(
-            interior=True,
-            keep_margin=self.dataset.binned or self.dataset.source is None,
-        )
-        if design.box.active.sum() < 2 or not np.isfinite(inner.seconds):
-            return None
+        one_pass_only = self.dataset.binned or self.dataset.source is None
+        inner = self.changed(interior=True, keep_margin=one_pass_only)
+        if design.count > _ALWAYS_DEFER:
+            return inner
         roomy = planner.grid(inner.layout, self._rung_for(2))
         safe = (
             planner.bytes_for(roomy) < planner.settings.grid_memory / 2
             and planner.iterations(roomy) < planner.settings.iterations / 2
         )
-        return inner if safe or planner.design.count > 50_000 else None
+        return inner if safe else None

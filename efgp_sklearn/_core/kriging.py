@@ -10,9 +10,9 @@ from scipy import linalg
 from .cells import Sites
 from .hartley import Array
 from .ladder import Ladder
-from .resources import map_in_threads
 from .rows import chunks
 from .spectrum import Covariance
+from .threads import map_in_threads
 from .tree import Frame, Tree
 
 ONE_SYSTEM, MAX_NODES = 1200, 5000

@@ -12,10 +12,10 @@ from scipy.spatial import KDTree
 from .grid import Grid
 from .hartley import Array
 from .prior import Prior, Split
-from .resources import thread_count
 from .rows import Rows
 from .spectrum import Spectrum
 from .survey import Scaling
+from .threads import thread_count
 
 
 class Cached:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .hartley import Array, Modes, mirror, shape_of, size_of, to_complex
 
-_CACHED_MODES = 40_000
+_CACHED_MODES, _LARGE_GRID = 40_000, 1_000_000
 
 
 def finest_tolerance(modes: Modes) -> float:
@@ -28,21 +28,29 @@ def _split_axes(modes: Modes) -> tuple[list[int], list[int]]:
     return sorted(by_size[:count]), sorted(by_size[count:])
 
 
+def upsampling(modes: Modes, points: int, eps: float) -> float:
+    """Return the fine grid's size over the modes', on each axis.
+
+    Less upsampling shrinks the FFT but widens the stencil, and gives fewer digits.
+    """
+    axes, _ = _split_axes(modes)
+    size = size_of([modes[axis] for axis in axes])
+    fft_bound = size > min(points * (0.1 if len(axes) < 3 else 0.5), _LARGE_GRID)
+    return 1.25 if fft_bound and eps >= max(1e-8, 1e4 * finest_tolerance(modes)) else 2.0
+
+
 def _plan(kind: int, phases: Sequence[Array], modes: Modes, eps: float) -> Any:
     axes, _ = _split_axes(modes)
     inner = tuple(modes[axis] for axis in axes)
     eps = min(max(eps, finest_tolerance(modes)), 1e-2)
     size = size_of(inner)
-    # Less upsampling shrinks the FFT but widens the stencil, and gives fewer digits.
-    fft_bound = size > len(phases[0]) * (0.1 if len(axes) < 3 else 0.5)
-    lean = fft_bound and eps >= max(1e-8, 1e4 * finest_tolerance(modes))
     plan = finufft.Plan(
         kind,
         shape_of(inner),
         eps=eps,
         isign=1,
         nthreads=1,
-        upsampfac=1.25 if lean else 2.0,
+        upsampfac=upsampling(modes, len(phases[0]), eps),
         spread_sort=int(size > _CACHED_MODES or (len(axes) == 3 and size > 8000)),
     )
     plan.setpts(*(phases[axis] for axis in axes))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import gamma, prod
 from typing import Any
@@ -25,6 +26,7 @@ _MAX_MODES = 1e15
 # Polynomials continue to short Fourier series only across a margin this wide.
 _BROAD_MARGIN = 0.15
 _WRAP_SHARE = 0.2
+_NOT_WORTH_SPLITTING = 0.012
 _SCREENING = 0.2
 
 
@@ -199,15 +201,15 @@ class Planner:
         margin = np.maximum(np.maximum(margin, self._other_reach), 1e-3 * extent)
         return np.where(self._box.active, extent + 2 * margin, 1.0)
 
-    def _candidates(self) -> list[Layout]:
-        """Return layouts that treat ever narrower atoms as broad."""
+    def _candidates(self) -> Iterator[Layout]:
+        """Yield layouts that treat ever narrower atoms as broad."""
         extent, active = self._box.extent, self._box.active
         atoms = self.spectrum.atoms
         widths = (self._scales[:, active] / extent[active]).min(axis=1, initial=1e100)
         eligible = atoms.decays & ~self._negligible
         narrowest = (1 / 100, 1 / 30, 1 / 6, 1 / 2, 1.0)[max(active.sum() - 1, 0)]
         limits = [np.inf, *(narrowest * 1.5 ** np.arange(9, -1, -1))]
-        layouts, seen = [], set()
+        seen = set()
         for limit in limits:
             short = eligible & (widths < limit)
             if (count := int(short.sum())) in seen:
@@ -218,8 +220,7 @@ class Planner:
                 least = _BROAD_MARGIN if count else 0.5
                 margin = np.maximum(margin, least * extent)
             if layout := self.layout_on(self.period_for(margin)):
-                layouts.append(layout)
-        return layouts
+                yield layout
 
     def loses_digits(self, layout: Layout) -> bool:
         """Return whether rounding would spoil the broad part outside the box."""
@@ -231,18 +232,21 @@ class Planner:
 
     def layout(self, rung: float) -> Layout:
         """Return the cheapest layout for a grid at this rung."""
-        layouts = self._candidates()
-        if not layouts:
+        best, least = None, np.inf
+        for layout in self._candidates():
+            penalty = 30 if self.loses_digits(layout) else 1
+            seconds = penalty * self.seconds(layout, self.grid(layout, rung))
+            if seconds < least:
+                best, least = layout, seconds
+            # Narrower splits cost ever more to set up, and weighing them takes time.
+            if least < _NOT_WORTH_SPLITTING or (layout.split.basis and self._setup_seconds(layout) > least):
+                break
+        if best is None:
             raise TooLargeError(
                 "The kernel's periodic terms need too many dense features. Use a "
                 "longer length scale in them, or raise max_memory."
             )
-
-        def cost(layout: Layout) -> float:
-            penalty = 30 if self.loses_digits(layout) else 1
-            return penalty * self.seconds(layout, self.grid(layout, rung))
-
-        return min(layouts, key=cost) if len(layouts) > 1 else layouts[0]
+        return best
 
     def grid(self, layout: Layout, rung: float) -> Grid:
         """Return the grid that reaches a rung."""
@@ -272,12 +276,15 @@ class Planner:
         solve = costs.solve_seconds(
             blocks, contrasts, size, ndim, self.design.targets, self.interior
         )
-        basis = layout.split.basis
-        if basis is None:
-            return float(solve.min())
-        product = 1.2e-8 * 2**ndim * max(size_of(basis.modes), min(size, 2000))
-        setup = 4e-3 + basis.size * (0.5 * product + 1e-5) + 2e-8 * basis.size**2
-        return float(solve.min() + setup)
+        return float(solve.min() + self._setup_seconds(layout))
+
+    def _setup_seconds(self, layout: Layout) -> float:
+        """Return the rough time to make the broad features and couple them."""
+        if (basis := layout.split.basis) is None:
+            return 0.0
+        ndim = np.count_nonzero(basis.modes)
+        product = 1.2e-8 * 2**ndim * max(size_of(basis.modes), 1000)
+        return float(5e-3 + basis.size * (0.5 * product + 1e-5) + 2e-8 * basis.size**2)
 
     def transform_tolerance(self, rung: float, error: float) -> float:
         """Return the NUFFT tolerance for a relative error in the mean.
@@ -297,7 +304,7 @@ class Planner:
 
     def bytes_for(self, grid: Grid) -> float:
         """Return the memory that a grid needs beside its dense block."""
-        return costs.grid_bytes(grid.modes, self.design.targets, self.design.count)
+        return costs.grid_bytes(grid.modes, self.design.targets)
 
     def highest_rung(self, layout: Layout, size: float = np.inf) -> float:
         """Return the last rung within the memory limit and ``size`` modes, or -1."""

@@ -10,10 +10,11 @@ from . import nufft
 from .broad import BasisSize, BroadBasis, BroadFeatures
 from .grid import Grid
 from .hartley import Array, crop, size_of
-from .resources import Settings, map_in_threads, thread_count
+from .resources import Settings
 from .rows import chunks
 from .spectrum import Atoms, Spectrum
 from .summary import rows_per_transform
+from .threads import map_in_threads, thread_count
 
 
 @dataclass(frozen=True)

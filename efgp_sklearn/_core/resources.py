@@ -1,23 +1,12 @@
-"""What a computation may use: threads, memory, iterations and the terminal."""
+"""What a computation may use: memory, iterations and the terminal."""
 
 import os
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
-
-from threadpoolctl import ThreadpoolController
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 DEFAULT_GRID_MEMORY = 2 * 2**30
 DEFAULT_MAX_ITER = 5000
-_BLAS_LIMITED = threading.Lock()
 _CONTAINER_LIMITS = (
     "/sys/fs/cgroup/memory.max",
     "/sys/fs/cgroup/memory/memory.limit_in_bytes",
@@ -26,47 +15,6 @@ _CONTAINER_LIMITS = (
 
 class TooLargeError(ValueError):
     """The request cannot be met within the memory allowed."""
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def thread_count() -> int:
-    """Return the tightest limit set on the loaded BLAS and OpenMP runtimes."""
-    limits = [pool.num_threads for pool in _thread_pools().lib_controllers]
-    return max(1, min([os.cpu_count() or 1, *filter(None, limits)]))
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS to one thread, which is faster for small or concurrent products."""
-    # The limit is process-wide, so only one caller at a time may set and restore it.
-    if not _BLAS_LIMITED.acquire(blocking=False):
-        yield
-        return
-    try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _BLAS_LIMITED.release()
-
-
-def map_in_threads(
-    function: Callable[[Item], Result], items: Iterable[Item]
-) -> list[Result]:
-    """Apply a function to each item, in order, sharing the cores among the items."""
-    items = list(items)
-    workers = min(thread_count(), len(items)) if len(items) > 1 else 1
-    if workers == 1:
-        return [function(item) for item in items]
-    executor = ThreadPoolExecutor(workers)
-    with single_threaded_blas():
-        try:
-            return list(executor.map(function, items))
-        finally:
-            executor.shutdown(cancel_futures=True)
 
 
 @cache

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .hartley import Array
-from .resources import map_in_threads, thread_count
+from .threads import map_in_threads, thread_count
 
 CHUNK_ROWS = 2**16
 
@@ -36,8 +36,11 @@ class Source(Protocol):
     def uneven(self) -> bool:
         """Whether the rows' relative weights change with the noise level."""
 
-    def reduce(self, function: Callable[[Rows], Any], chunk_rows: int) -> Any:
-        """Return the sum of a function over float64 chunks of positive weight."""
+    def reduce(self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024) -> Any:
+        """Return the sum of a function over float64 chunks of positive weight.
+
+        At most ``lanes`` chunks are worked on at once in this process.
+        """
 
     def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
         """Return a function of a repeatable random subset of the rows."""
@@ -75,6 +78,18 @@ class Rows:
         if rows.counts is not None and not rows.counts.all():
             rows = rows.load(np.flatnonzero(rows.counts))
         return replace(rows, sited=self.sited)
+
+    def copied(self) -> Rows:
+        """Return the rows in memory of their own, copied on all cores."""
+        arrays = {"X": self.X, "y": self.y, "counts": self.counts}
+        copies = {k: np.empty(a.shape, a.dtype) for k, a in arrays.items() if a is not None}
+
+        def fill(piece: slice) -> None:
+            for name, copy in copies.items():
+                copy[piece] = getattr(self, name)[piece]
+
+        map_in_threads(fill, chunks(len(self), 16 * CHUNK_ROWS))
+        return Rows(copies["X"], copies["y"], copies.get("counts"), self.excess, self.sited)
 
     def sample(self, size: int) -> Rows:
         """Return a repeatable random subset of at most ``size`` rows."""
@@ -127,10 +142,10 @@ class Rows:
         return Rows(X[starts], y, counts, sited=True)
 
     def reduce(
-        self, function: Callable[[Rows], Any], chunk_rows: int, threads: bool = True
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
     ) -> Any:
         """Return the sum of a function over float64 chunks of positive weight."""
-        lanes = thread_count() if threads and len(self) > chunk_rows // 2 else 1
+        lanes = min(lanes, thread_count()) if len(self) > chunk_rows // 2 else 1
         rounds = -(-len(self) // (chunk_rows * lanes))
         pieces = chunks(len(self), max(1, -(-len(self) // max(rounds * lanes, 1))))
 

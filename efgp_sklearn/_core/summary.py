@@ -9,11 +9,13 @@ import numpy as np
 
 from . import nufft
 from .cells import Cells
+from .costs import pass_bytes
 from .grid import Grid
 from .hartley import Array, crop, size_of
-from .resources import Settings, thread_count
+from .resources import Settings
 from .rows import CHUNK_ROWS, Rows, Source
 from .survey import Moments, Scaling
+from .threads import thread_count
 
 _BYTES_A_ROW = 96
 
@@ -66,7 +68,8 @@ class Summary:
         scale = np.where(std > 0, std, 1.0)
         strengths = [np.ones(1) if weights is None else weights]
         for y, mean, size in zip(rows.y.T, moments.mean, scale, strict=True):
-            strengths.append((y - mean) * (strengths[0] / size))
+            strengths.append(y - mean)
+            strengths[-1] *= 1 / size if weights is None else weights / size
         sums = nufft.analyse(grid.phases(rows.X), strengths, grid.doubled, eps)
         sums[1:] *= _per_target(std, grid.ndim)
         eps = max(eps, nufft.finest_tolerance(grid.doubled))
@@ -122,4 +125,7 @@ def summarise(
     one_chunk = partial(
         Summary.of, grid=grid, eps=eps, noise=noise, nugget=nugget, binned=binned
     )
-    return source.reduce(one_chunk, rows_per_transform(size_of(grid.doubled), settings))
+    step = rows_per_transform(size_of(grid.doubled), settings)
+    one_thread = pass_bytes(grid.modes, 1, nufft.upsampling(grid.doubled, step, eps))
+    lanes = max(1, int(2 / 3 * settings.grid_memory / one_thread))
+    return source.reduce(one_chunk, step, lanes)

@@ -22,11 +22,13 @@ class Moments:
     @classmethod
     def of(cls, y: Array, weights: Array | None) -> Moments:
         """Return the moments of y (n, k)."""
-        mean = np.array([np.average(column, weights=weights) for column in y.T])
-        squares = np.square(y - mean)
-        if weights is None:
-            return cls(float(len(y)), mean, np.array([c.sum() for c in squares.T]))
-        return cls(float(weights.sum()), mean, np.einsum("i,ij->j", weights, squares))
+        total = float(len(y) if weights is None else weights.sum())
+        mean, scatter = np.empty((2, y.shape[1]))
+        for index, column in enumerate(y.T):
+            mean[index] = (column if weights is None else weights * column).sum() / total
+            gaps = column - mean[index]
+            scatter[index] = gaps @ (gaps if weights is None else weights * gaps)
+        return cls(total, mean, scatter)
 
     def __add__(self, other: Moments) -> Moments:
         weight = self.weight + other.weight
@@ -94,7 +96,6 @@ class Survey:
         """Check and survey one chunk."""
         box = Box.around(rows.X)
         require_finite(np.r_[box.lower, box.upper], "X")
-        require_finite(rows.y, "y")
         if rows.counts is not None:
             require_finite(rows.counts, "sample_weight")
             if rows.counts.min() < 0:
@@ -105,6 +106,7 @@ class Survey:
         with np.errstate(over="ignore", invalid="ignore"):
             moments = Moments.of(rows.y, rows.counts)
             if not np.isfinite(np.r_[moments.scatter, box.extent**2]).all():
+                require_finite(rows.y, "y")
                 raise ValueError("X or y is too large to square; rescale it.")
         return cls(box, len(rows), moments)
 

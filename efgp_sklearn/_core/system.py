@@ -10,6 +10,7 @@ from .hartley import Array, crop, resize
 from .prior import Prior
 from .rows import chunks
 from .summary import Summary
+from .threads import threaded_blas
 from .toeplitz import Toeplitz, gram, peak_density
 
 # Below this signal-to-noise ratio the diagonal is as good as the dense block.
@@ -42,9 +43,8 @@ class Block:
             matrix = np.block([[matrix, cross.T], [cross, corner]])
         matrix.flat[:: len(matrix) + 1] += noise
         # The transpose is in Fortran order, so LAPACK factors it in place.
-        self.factor, failed = linalg.lapack.dpotrf(
-            matrix.T, lower=1, overwrite_a=1, clean=1
-        )
+        with threaded_blas(len(matrix)):
+            self.factor, failed = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=1)
         if failed:
             raise linalg.LinAlgError(
                 "The weight-space matrix is not positive definite."
@@ -87,7 +87,8 @@ class Block:
 
     def inverse_factor(self) -> Array:
         """Return the inverse of the lower Cholesky factor."""
-        return linalg.lapack.dtrtri(self.factor, lower=1)[0]
+        with threaded_blas(len(self)):
+            return linalg.lapack.dtrtri(self.factor, lower=1)[0]
 
 
 def strongest_modes(prior: Prior, count: int) -> Array:

@@ -15,9 +15,9 @@ from scipy import linalg
 
 from .hartley import Array
 from .kriging import factor_with_noise
-from .resources import map_in_threads
 from .rows import Rows, add, chunks
 from .spectrum import Covariance
+from .threads import map_in_threads
 from .tree import Tree
 
 _BUDGETS = (70, 120, 200, 340, 580, 1000, 1700, 2900)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from .hartley import Array, Modes, crop, mirror, shape_of
-from .resources import thread_count
+from .threads import thread_count
 
 _THREADED_SIZE = 200_000
 

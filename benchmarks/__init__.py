@@ -1,0 +1,1 @@
+"""Speed and memory, with the achieved error beside each time."""

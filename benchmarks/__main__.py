@@ -1,0 +1,36 @@
+"""Run benchmark suites: ``python -m benchmarks [SUITE ...] [--quick] [--data DIR]``."""
+
+import argparse
+from pathlib import Path
+
+from . import billion, comparisons, paper, workloads
+from .measure import Run
+
+SUITES = {
+    "workloads": workloads.run,
+    "table": paper.run_table,
+    "panels": paper.run_panels,
+    "peers": comparisons.run_peers,
+    "large": comparisons.run_large,
+    "auto": comparisons.run_auto,
+    "limits": comparisons.run_limits,
+    "billion": billion.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
+    parser.add_argument("--quick", action="store_true", help="small sizes only")
+    parser.add_argument("--data", type=Path, help="the folder of real data")
+    parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"unknown suites {sorted(unknown)}; choose from {list(SUITES)}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.suites or SUITES:
+        SUITES[name](Run(name, options.quick, options.data, options.out))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""Compare another method with ours at the same achieved error."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import plain
+from .measure import Point, Run, measure, rms, sweep
+from .peers import peers_for
+from .problems import Problem
+
+
+def ours_as_accurate(problem: Problem, truth: np.ndarray, error: float) -> Point:
+    """Return our loosest tolerance, in steps of two, that reaches an error."""
+    tol = min(1.0, 2.0 ** np.ceil(np.log2(64 * error / problem.y.std())))
+    while tol > 1e-3 * error and rms(problem.ours(tol) - truth) > error:
+        tol /= 2
+    return measure(problem.ours, tol, truth)
+
+
+def versus(problem: Problem, truth: np.ndarray, other: Point) -> dict[str, Any]:
+    ours = ours_as_accurate(problem, truth, other.error)
+    return {
+        "other_seconds": other.seconds,
+        "other_error": other.error,
+        "tol": ours.setting,
+        "seconds": ours.seconds,
+        "error": ours.error,
+        "speedup": other.seconds / ours.seconds,
+    }
+
+
+def versus_plain(problem: Problem, truth: np.ndarray, eps: float) -> dict[str, Any]:
+    log: dict[str, Any] = {"plain_eps": eps}
+    other = measure(partial(plain.posterior_mean, problem, log=log), eps, truth)
+    return log | versus(problem, truth, other)
+
+
+def peer_curves(
+    run: Run, problem: Problem, truth: np.ndarray, patience: float
+) -> dict[str, list[Point]]:
+    """Sweep each peer's settings; a missing peer is recorded as missing."""
+    curves = {}
+    for peer in peers_for(problem):
+        if peer.installed:
+            curves[peer.name] = sweep(partial(peer.method, problem), peer.settings, truth, patience)
+        else:
+            run.record(method=peer.name, skipped="missing; install the bench extra")
+    return curves

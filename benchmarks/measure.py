@@ -1,0 +1,101 @@
+"""Timing, errors and the record of a run."""
+
+import json
+import os
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+PACKAGES = "efgp-sklearn numpy scipy scikit-learn finufft gpytorch gpboost celerite2"
+
+
+def timed(action: Callable[[], Any]) -> tuple[Any, float]:
+    """Return a result and its seconds: the best of five runs, if they are short."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 2:
+        start = time.perf_counter()
+        result = action()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+@dataclass(frozen=True)
+class Point:
+    """One setting of one method."""
+
+    setting: Any
+    seconds: float
+    error: float
+    warned: bool
+
+
+def measure(method: Callable[[Any], np.ndarray], setting: Any, truth: np.ndarray) -> Point:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        found, seconds = timed(lambda: method(setting))
+    warned = any(issubclass(w.category, ConvergenceWarning) for w in caught)
+    return Point(setting, seconds, rms(found - truth), warned)
+
+
+def sweep(
+    method: Callable[[Any], np.ndarray],
+    settings: Iterable[Any],
+    truth: np.ndarray,
+    patience: float = np.inf,
+    enough: float = 0.0,
+) -> list[Point]:
+    """Try ever finer settings, until one takes too long or is accurate enough."""
+    points = []
+    for setting in settings:
+        points.append(measure(method, setting, truth))
+        if points[-1].seconds > patience or points[-1].error <= enough:
+            break
+    return points
+
+
+def _machine() -> dict[str, Any]:
+    versions = {}
+    for name in PACKAGES.split():
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "missing"
+    system = {"machine": platform.machine(), "python": platform.python_version()}
+    return system | {"cores": os.cpu_count(), "packages": versions}
+
+
+@dataclass
+class Run:
+    """One suite's options and results, which are saved as they come."""
+
+    name: str
+    quick: bool
+    data: Path | None
+    out: Path
+    rows: list[dict[str, Any]] = field(default_factory=list)
+
+    def record(self, **row: Any) -> None:
+        row = {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()}
+        self.rows.append(row)
+        print(self.name, *(f"{k}={v}" for k, v in row.items()), sep="  ", flush=True)
+        head = json.dumps({"quick": self.quick} | _machine())
+        lines = [head, *map(json.dumps, self.rows)]
+        (self.out / f"{self.name}.jsonl").write_text("\n".join(lines) + "\n")
+
+    def data_file(self, name: str) -> Path | None:
+        if self.data and (self.data / name).exists():
+            return self.data / name
+        self.record(work=name, skipped="not found; pass --data")
+        return None

@@ -1,0 +1,140 @@
+"""Whole tasks: fixed kernels, learning, uncertainty, and the real data sets."""
+
+import csv
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import linalg, stats
+from sklearn.gaussian_process.kernels import ConstantKernel as C
+from sklearn.gaussian_process.kernels import ExpSineSquared, RationalQuadratic, WhiteKernel
+
+from efgp_sklearn import RBF, EFGPRegressor, Matern
+
+from .measure import Run, measure, rms, timed
+from .problems import HEATON_NOISE, dense_posterior, heaton, kernel_name, reference, wave
+
+
+def _fixed_kernels(run: Run) -> None:
+    for name in HEATON_NOISE:
+        if path := run.data_file(f"heaton_{name}.npz"):
+            problem, exact, test = heaton(path)
+            mean, seconds = timed(lambda p=problem: p.ours(1e-2, method="auto"))
+            error, mae = rms(mean - exact) / problem.y.std(), np.abs(mean - test).mean()
+            run.record(work=name, tol=1e-2, seconds=seconds, error_over_std=error, MAE=mae)
+    shrink = 20 if run.quick else 1
+    for work, problem, tol, reference_tol in (
+        ("2-D Matern 3/2", wave(10**5 // shrink, (4.0, 3.0), 1.5, 0.5, 100), 1e-3, 4e-5),
+        ("large case", wave(10**7 // shrink**2, (3.0, 4.0), 1.5, 0.1, 100), 4e-4, 6e-5),
+        ("4-D RBF", wave(10**5 // shrink, (1.0, 0.5, 0.5, 1.0), np.inf, 0.3, 10, 0.3), 1e-2, 1e-4),
+    ):
+        truth, doubt = reference(problem, reference_tol)
+        point = measure(problem.ours, tol, truth)
+        run.record(work=work, N=len(problem.y), tol=tol, seconds=point.seconds, error=point.error, reference_doubt=doubt)
+
+
+def _learning(run: Run) -> None:
+    rng = np.random.default_rng(0)
+    X = rng.random((10**4 if run.quick else 10**6, 2))
+    targets = rng.random((len(X) // 10, 2))
+    for nu in (np.inf, 1.5):
+        true = C(1.0) * (RBF(0.1) if np.isinf(nu) else Matern(0.1)) + WhiteKernel(0.01)
+        y = EFGPRegressor(true).sample_y(X)[:, 0]
+        for factor in (5, 0.2):
+            model = EFGPRegressor(true.clone_with_theta(true.theta + np.log(factor)))
+            seconds = timed(lambda m=model, y=y: m.fit(X, y))[1]
+            learned = np.exp(model.kernel_.theta).round(4).tolist()
+            run.record(work=f"learn {kernel_name(nu)}", N=len(X), start=factor, seconds=seconds, truth=[1, 0.1, 0.01], learned=learned)
+        start = time.perf_counter()
+        model.predict(targets, return_std=True)
+        seconds = time.perf_counter() - start
+        error = _std_error(model, X, nu)
+        run.record(work=f"std {kernel_name(nu)}", targets=len(targets), seconds=seconds, relative_error=error)
+        seconds = timed(lambda m=model: m.sample_y(X))[1]
+        run.record(work=f"sample {kernel_name(nu)}", targets=len(X), seconds=seconds)
+
+
+def _std_error(model: EFGPRegressor, X: np.ndarray, nu: float) -> float:
+    """Check the latent std at a few points by fitting the kernel's own columns.
+
+    The posterior variance at z is k(z, z) less the mean at z for y = k(X, z).
+    """
+    points = np.array([[0.5, 0.5], [0.001, 0.3]])
+    latent, noise = model.kernel_.k1, model.kernel_.k2.noise_level
+    tol = 1e-8 if np.isinf(nu) else 3e-5
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        twin = EFGPRegressor(latent, alpha=noise, optimizer=None, tol=tol).fit(X, latent(X, points))
+    expected = latent.diag(points) - np.diag(twin.predict(points))
+    found = model.predict(points, return_std=True)[1] ** 2 - noise
+    return float(np.abs(np.sqrt(found / expected) - 1).max())
+
+
+def _satellite(run: Run, path: Path) -> None:
+    """The start is a round guess from the box's size; the test split only scores."""
+    data = np.load(path)
+    kernel = C(0.5) * Matern(1.0, nu=1.5) + C(0.2) * Matern(0.05, nu=0.5) + WhiteKernel(0.01)
+    model, start = EFGPRegressor(kernel, normalize_y=True, tol=1e-2), time.perf_counter()
+    mean, std = model.fit(data["X_train"], data["y_train"]).predict(data["X_test"], return_std=True)
+    seconds, errors = time.perf_counter() - start, data["y_test"] - mean
+    z = errors / std
+    crps = std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+    run.record(
+        work="satellite, learned",
+        seconds=seconds,
+        MAE=np.abs(errors).mean(),
+        RMSE=rms(errors),
+        CRPS=crps.mean(),
+        coverage=np.mean(np.abs(z) < stats.norm.ppf(0.975)),
+        kernel=str(model.kernel_),
+    )
+
+
+def _mauna_loa(run: Run, path: Path) -> None:
+    with path.open() as file:
+        dates, values = zip(*list(csv.reader(file))[1:], strict=True)
+    days = (np.array(dates, "datetime64[D]") - np.datetime64("1958")).astype(float)
+    step = 10 if run.quick else 1
+    X, y = 1958 + days[::step, None] / 365.2425, np.array(values, float)[::step]
+    y -= y.mean()
+    kernel = (
+        50.0**2 * RBF(50.0)
+        + 2.0**2 * RBF(100.0) * ExpSineSquared(1.0, 1.0, periodicity_bounds="fixed")
+        + 0.5**2 * RationalQuadratic(1.0, 1.0)
+        + 0.1**2 * RBF(0.1)
+        + WhiteKernel(0.1**2)
+    )
+    model = EFGPRegressor(kernel, method="efgp")
+    seconds = timed(lambda: model.fit(X, y))[1]
+    factor, duals = dense_posterior(model.kernel_, X, y, model.alpha)
+    exact = -y @ duals / 2 - np.log(np.diag(factor)).sum() - len(y) / 2 * np.log(2 * np.pi)
+    run.record(
+        work="Mauna Loa, learned",
+        N=len(y),
+        seconds=seconds,
+        likelihood=f"{model.log_marginal_likelihood_value_:.1f}",
+        exact_likelihood=f"{exact:.1f}",
+        kernel=str(model.kernel_),
+    )
+    for span, ends in (("record", (X.min(), X.max())), ("forecast", (X.max(), X.max() + 10))):
+        Z = np.linspace(*ends, 500)[:, None]
+        mean, std = model.predict(Z, return_std=True)
+        cross = model.kernel_(X, Z)
+        whitened = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
+        errors = np.abs(std / np.sqrt(model.kernel_.diag(Z) - np.sum(whitened**2, axis=0)) - 1)
+        run.record(
+            work=f"Mauna Loa, {span}",
+            error_over_std=rms(mean - duals @ cross) / y.std(),
+            std_error_median=np.median(errors),
+            std_error_worst=errors.max(),
+        )
+
+
+def run(run: Run) -> None:
+    _fixed_kernels(run)
+    _learning(run)
+    if not run.quick and (path := run.data_file("heaton_satellite.npz")):
+        _satellite(run, path)
+    if path := run.data_file("co2-ppm-daily.csv"):
+        _mauna_loa(run, path)
