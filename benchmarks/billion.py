@@ -18,10 +18,12 @@ from .measure import Run, rms
 from .problems import lattice, wave_rows
 
 CHUNK = 10**7
-TOL, REFERENCE_TOL = 1e-3, 2e-4
+TOL, REFERENCE_TOL = 1.5e-3, 3e-4
 
 
-def _stream(count: int, tol: float, memory: float | None) -> tuple[np.ndarray, dict[str, Any]]:
+def _stream(
+    count: int, tol: float, memory: float | None
+) -> tuple[np.ndarray, dict[str, Any]]:
     """Return the mean at a million targets, and the figures of the run."""
     model = EFGPRegressor(
         Matern(0.1),
@@ -44,9 +46,15 @@ def _stream(count: int, tol: float, memory: float | None) -> tuple[np.ndarray, d
     start = time.perf_counter()
     mean = model.predict(lattice(1000, 2))
     clock["solve_and_predict"] = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     seconds = clock["data_pass"] + clock["solve_and_predict"]
-    return mean, clock | {"seconds": seconds, "peak_GB": peak / 1e9, "estimate": model.error_estimate_}
+    return mean, clock | {
+        "seconds": seconds,
+        "peak_GB": peak / 1e9,
+        "estimate": model.error_estimate_,
+    }
 
 
 def _in_new_process(*arguments: Any) -> tuple[np.ndarray, dict[str, Any]]:
@@ -58,4 +66,10 @@ def run(run: Run) -> None:
     for count in (10**5,) if run.quick else (10**6, 10**7, 10**8, 10**9):
         mean, figures = _in_new_process(count, TOL, None)
         truth, own = _in_new_process(count, REFERENCE_TOL, 14e9)
-        run.record(N=count, tol=TOL, **figures, error=rms(mean - truth), reference_estimate=own["estimate"])
+        run.record(
+            N=count,
+            tol=TOL,
+            **figures,
+            error=rms(mean - truth),
+            reference_estimate=own["estimate"],
+        )

@@ -19,9 +19,16 @@ def run_peers(run: Run) -> None:
     problem = wave(3000 if run.quick else 10**5, (4.0, 3.0), 1.5, 0.5, 100)
     truth, doubt = reference(problem, 4e-5)
     work = {"work": "Matern 3/2", "N": len(problem.y), "reference_doubt": doubt}
-    for name, points in peer_curves(run, problem, truth, 0.1 if run.quick else 10).items():
+    for name, points in peer_curves(
+        run, problem, truth, 0.1 if run.quick else 10
+    ).items():
         for point in points:
-            run.record(**work, other=name, setting=point.setting, **versus(problem, truth, point))
+            run.record(
+                **work,
+                other=name,
+                setting=point.setting,
+                **versus(problem, truth, point),
+            )
     for eps in (1e-4,) if run.quick else (1e-4, 1e-5, 1e-6):
         run.record(**work, other="plain", **versus_plain(problem, truth, eps))
     for nu in (np.inf, 1.5):
@@ -52,23 +59,32 @@ def run_large(run: Run) -> None:
     if found["error"] > 2e-4 and not run.quick:
         ours = ours_as_accurate(problem, truth, 2e-4)
         speedup = found["other_seconds"] / ours.seconds
-        run.record(tol=ours.setting, seconds=ours.seconds, error=ours.error, speedup=speedup)
+        run.record(
+            tol=ours.setting, seconds=ours.seconds, error=ours.error, speedup=speedup
+        )
 
 
 def run_auto(run: Run) -> None:
     """``method="auto"`` against both paths: a fit and 1,000 predictions."""
-    counts = (100, 1000) if run.quick else (100, 200, 350, 600, 1000, 2000, 5000, 20_000)
+    counts = (
+        (100, 1000) if run.quick else (100, 200, 350, 600, 1000, 2000, 5000, 20_000)
+    )
     for frequency, side in (((3.0,), 1000), ((4.0, 3.0), 32), ((2.0, 3.0, 5.0), 10)):
         for nu in (np.inf, 1.5):
             seconds = {"exact": 0.0, "efgp": np.inf}
             for count in counts:
                 problem = wave(count, frequency, nu, 0.5, side)
                 # Once the exact path is far behind, it only falls further.
-                behind = seconds["exact"] > 5 * seconds["efgp"] or not seconds["exact"] < np.inf
+                behind = (
+                    seconds["exact"] > 5 * seconds["efgp"]
+                    or not seconds["exact"] < np.inf
+                )
                 seconds = {"exact": np.inf}
                 for method in ("auto", "efgp") if behind else ("auto", "efgp", "exact"):
                     fit = partial(problem.ours, method=method)
-                    seconds[method] = measure(fit, 1e-3 if len(frequency) < 3 else 1e-2, 0).seconds
+                    seconds[method] = measure(
+                        fit, 1e-3 if len(frequency) < 3 else 1e-2, 0
+                    ).seconds
                 run.record(
                     kernel=kernel_name(nu),
                     d=len(frequency),
@@ -78,7 +94,9 @@ def run_auto(run: Run) -> None:
                 )
 
 
-def _bare_transform(phases: list[np.ndarray], strengths: np.ndarray, shape: tuple[int, ...], eps: float) -> None:
+def _bare_transform(
+    phases: list[np.ndarray], strengths: np.ndarray, shape: tuple[int, ...], eps: float
+) -> None:
     plan = finufft.Plan(1, shape, eps=eps)
     plan.setpts(*phases)
     plan.execute(strengths)
@@ -97,8 +115,12 @@ def run_limits(run: Run) -> None:
         mean = model._fitted.posterior.mean
         grid, rng = mean.grid, np.random.default_rng(0)
         shape = tuple(4 * m + 1 for m in grid.modes)
-        transform = partial(_bare_transform, grid.phases(problem.X), problem.y + 1j, shape, 3 * mean.eps)
-        product = partial(Toeplitz(rng.random(shape), grid.modes), rng.random((1, *grid.shape)))
+        transform = partial(
+            _bare_transform, grid.phases(problem.X), problem.y + 1j, shape, 3 * mean.eps
+        )
+        product = partial(
+            Toeplitz(rng.random(shape), grid.modes), rng.random((1, *grid.shape))
+        )
         run.record(
             kernel=kernel_name(nu),
             N=len(problem.y),
@@ -107,5 +129,7 @@ def run_limits(run: Run) -> None:
             bare_finufft=timed(transform)[1],
             plain_read=timed(problem.X.sum)[1] + timed(problem.y.sum)[1],
             toeplitz_product=timed(product)[1],
-            bare_fft_pair=timed(partial(_bare_fft_pair, rng.random(fft_shape(grid.modes))))[1],
+            bare_fft_pair=timed(
+                partial(_bare_fft_pair, rng.random(fft_shape(grid.modes)))
+            )[1],
         )

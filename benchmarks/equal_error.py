@@ -44,7 +44,9 @@ def peer_curves(
     curves = {}
     for peer in peers_for(problem):
         if peer.installed:
-            curves[peer.name] = sweep(partial(peer.method, problem), peer.settings, truth, patience)
+            curves[peer.name] = sweep(
+                partial(peer.method, problem), peer.settings, truth, patience
+            )
         else:
             run.record(method=peer.name, skipped="missing; install the bench extra")
     return curves

@@ -41,7 +41,9 @@ class Point:
     warned: bool
 
 
-def measure(method: Callable[[Any], np.ndarray], setting: Any, truth: np.ndarray) -> Point:
+def measure(
+    method: Callable[[Any], np.ndarray], setting: Any, truth: np.ndarray
+) -> Point:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         found, seconds = timed(lambda: method(setting))
@@ -87,7 +89,9 @@ class Run:
     rows: list[dict[str, Any]] = field(default_factory=list)
 
     def record(self, **row: Any) -> None:
-        row = {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()}
+        row = {
+            k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()
+        }
         self.rows.append(row)
         print(self.name, *(f"{k}={v}" for k, v in row.items()), sep="  ", flush=True)
         head = json.dumps({"quick": self.quick} | _machine())

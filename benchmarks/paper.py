@@ -13,7 +13,11 @@ from .equal_error import peer_curves, versus_plain
 from .measure import Run, sweep
 from .problems import kernel_name, reference, wave
 
-TABLE_WAVES = ((3.0,), tuple(np.array([3, 6]) / 5**0.5), tuple(np.array([3, 9, 6]) / 14**0.5))
+TABLE_WAVES = (
+    (3.0,),
+    tuple(np.array([3, 6]) / 5**0.5),
+    tuple(np.array([3, 9, 6]) / 14**0.5),
+)
 PANEL_WAVES = ((3.0,), (4.0, 3.0), (2.0, 3.0, 5.0))
 # By (nu, dimension): the paper's tolerance, then its (seconds, error) at each size.
 TABLE = {
@@ -29,7 +33,13 @@ PANELS = {
     (np.inf, 1): [(-2.04, -2.13), (-3.66, -2.23), (-5.58, -2.22), (-8.94, -1.95)],
     (np.inf, 2): [(-1.87, -1.32), (-3.88, -1.29), (-5.78, -0.423), (-7.85, -0.618)],
     (np.inf, 3): [(-2.43, 0.186), (-3.49, 0.184), (-5.45, 0.401), (-7.45, 1.17)],
-    (0.5, 1): [(-1.42, -1.85), (-1.62, -1.24), (-2.3, -0.385), (-3.26, 0.4), (-4.26, 0.948)],
+    (0.5, 1): [
+        (-1.42, -1.85),
+        (-1.62, -1.24),
+        (-2.3, -0.385),
+        (-3.26, 0.4),
+        (-4.26, 0.948),
+    ],
     (0.5, 2): [(-0.951, -1.37), (-1.01, -1.06), (-1.37, -0.0776), (-2.25, 1.64)],
     (0.5, 3): [(-0.942, -0.212), (-1.47, 1.85), (-2.07, 3.49)],
 }
@@ -47,7 +57,9 @@ def run_table(run: Run) -> None:
     for (nu, ndim), (eps, *published) in TABLE.items():
         counts = (10**3,) if run.quick else (10**3, 10**5, 10**7)
         for count, (seconds, error) in zip(counts, published, strict=False):
-            problem = wave(count, TABLE_WAVES[ndim - 1], nu, 0.3, 20 if run.quick else 60)
+            problem = wave(
+                count, TABLE_WAVES[ndim - 1], nu, 0.3, 20 if run.quick else 60
+            )
             truth, doubt = reference(problem, _reference_tol(nu, ndim, count))
             run.record(
                 kernel=kernel_name(nu),
@@ -68,12 +80,21 @@ def run_panels(run: Run) -> None:
         problem = wave(count, PANEL_WAVES[ndim - 1], nu, 0.5, 100 if ndim < 3 else 30)
         truth, doubt = reference(problem, _reference_tol(nu, ndim, count))
         if np.isinf(nu):
-            tols, epsilons = 10.0 ** -np.arange(0, 8, 1.5), 10.0 ** -np.arange(2, 11, 2.0)
+            tols, epsilons = (
+                10.0 ** -np.arange(0, 8, 1.5),
+                10.0 ** -np.arange(2, 11, 2.0),
+            )
         else:
             tols, epsilons = 0.4 / 2.5 ** np.arange(9), 3e-2 / 4.0 ** np.arange(9)
         curves = {
             "efgp-sklearn": sweep(problem.ours, tols, truth, patience, 2 * doubt),
-            "plain algorithm": sweep(partial(plain.posterior_mean, problem), epsilons, truth, patience / 2, 2 * doubt),
+            "plain algorithm": sweep(
+                partial(plain.posterior_mean, problem),
+                epsilons,
+                truth,
+                patience / 2,
+                2 * doubt,
+            ),
         } | peer_curves(run, problem, truth, patience)
         panel = {"kernel": kernel_name(nu), "d": ndim, "reference_doubt": doubt}
         for method, points in curves.items():
@@ -90,13 +111,19 @@ def _plot(run: Run) -> None:
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     rows = [row for row in run.rows if "error" in row]
     methods, lines = list(dict.fromkeys(row["method"] for row in rows)), {}
-    for axes, (nu, ndim) in zip(figure.subplots(2, 3, sharey=True).flat, PANELS, strict=True):
+    for axes, (nu, ndim) in zip(
+        figure.subplots(2, 3, sharey=True).flat, PANELS, strict=True
+    ):
         panel = [r for r in rows if (r["kernel"], r["d"]) == (kernel_name(nu), ndim)]
         for index, method in enumerate(methods):
-            points = [(r["error"], r["seconds"]) for r in panel if r["method"] == method]
+            points = [
+                (r["error"], r["seconds"]) for r in panel if r["method"] == method
+            ]
             style = "x:" if method == PUBLISHED else "o-"
             if points:
-                lines[method] = axes.loglog(*np.transpose(points), style, color=f"C{index}", ms=4)[0]
+                lines[method] = axes.loglog(
+                    *np.transpose(points), style, color=f"C{index}", ms=4
+                )[0]
         axes.invert_xaxis()
         axes.set(title=f"{ndim}-D {kernel_name(nu)}", xlabel="RMS error of the mean")
         axes.set_ylabel("seconds" if ndim == 1 else "")

@@ -12,7 +12,9 @@ from .problems import Problem
 
 
 def exact(problem: Problem, _: object = None) -> np.ndarray:
-    model = GaussianProcessRegressor(problem.kernel, alpha=problem.sigma**2, optimizer=None)
+    model = GaussianProcessRegressor(
+        problem.kernel, alpha=problem.sigma**2, optimizer=None
+    )
     return model.fit(problem.X, problem.y).predict(problem.targets)
 
 
@@ -23,7 +25,11 @@ def ski(problem: Problem, setting: tuple[int, float]) -> np.ndarray:
 
     X, y, targets = map(torch.from_numpy, (problem.X, problem.y, problem.targets))
     kernels, ndim = gpytorch.kernels, X.shape[1]
-    base = kernels.RBFKernel() if np.isinf(problem.nu) else kernels.MaternKernel(problem.nu)
+    base = (
+        kernels.RBFKernel()
+        if np.isinf(problem.nu)
+        else kernels.MaternKernel(problem.nu)
+    )
     base.lengthscale = problem.scale
     likelihood = gpytorch.likelihoods.GaussianLikelihood()
     likelihood.noise = problem.sigma**2
@@ -33,10 +39,14 @@ def ski(problem: Problem, setting: tuple[int, float]) -> np.ndarray:
         def __init__(self) -> None:
             super().__init__(X, y, likelihood)
             bounds = [(-pad, 1 + pad)] * ndim
-            self.kernel = kernels.GridInterpolationKernel(base, setting[0], grid_bounds=bounds)
+            self.kernel = kernels.GridInterpolationKernel(
+                base, setting[0], grid_bounds=bounds
+            )
 
         def forward(self, points: torch.Tensor) -> object:
-            return gpytorch.distributions.MultivariateNormal(0 * points[:, 0], self.kernel(points))
+            return gpytorch.distributions.MultivariateNormal(
+                0 * points[:, 0], self.kernel(points)
+            )
 
     settings = gpytorch.settings
     with (
@@ -45,11 +55,12 @@ def ski(problem: Problem, setting: tuple[int, float]) -> np.ndarray:
         settings.skip_posterior_variances(),
         settings.eval_cg_tolerance(setting[1]),
         settings.max_cg_iterations(2000),
-        settings.max_preconditioner_size(SKI_PRECONDITIONER),
+        # Its pivoted Cholesky preconditioner costs more than it saves at this size.
+        settings.max_preconditioner_size(0),
     ):
         warnings.simplefilter("ignore")
         return Model().double().eval()(targets).mean.numpy()
-SKI_PRECONDITIONER=100
+
 
 def vecchia(problem: Problem, neighbours: int) -> np.ndarray:
     """GPBoost's Vecchia approximation. Only the prediction's neighbours bear on the mean."""
@@ -68,7 +79,9 @@ def vecchia(problem: Problem, neighbours: int) -> np.ndarray:
     )
     scale = problem.scale * (np.sqrt(2) if smooth else 1)
     parameters = np.array([problem.sigma**2, problem.variance, scale])
-    return model.predict(y=problem.y, gp_coords_pred=problem.targets, cov_pars=parameters)["mu"]
+    return model.predict(
+        y=problem.y, gp_coords_pred=problem.targets, cov_pars=parameters
+    )["mu"]
 
 
 def celerite(problem: Problem, _: object = None) -> np.ndarray:
@@ -76,7 +89,9 @@ def celerite(problem: Problem, _: object = None) -> np.ndarray:
     import celerite2
 
     order = np.argsort(problem.X[:, 0])
-    process = celerite2.GaussianProcess(celerite2.terms.RealTerm(a=1.0, c=1 / problem.scale))
+    process = celerite2.GaussianProcess(
+        celerite2.terms.RealTerm(a=1.0, c=1 / problem.scale)
+    )
     process.compute(problem.X[order, 0], diag=problem.sigma**2)
     return process.predict(problem.y[order], problem.targets[:, 0])
 
@@ -98,7 +113,12 @@ def peers_for(problem: Problem) -> list[Peer]:
     ndim = problem.X.shape[1]
     grids = ((100, 400, 3000), (30, 60, 120), (16, 32))[ndim - 1]
     found = [
-        Peer("GPyTorch SKI", "gpytorch", ski, list(zip(grids, (1e-1, 1e-2, 1e-3), strict=False))),
+        Peer(
+            "GPyTorch SKI",
+            "gpytorch",
+            ski,
+            list(zip(grids, (1e-1, 1e-2, 1e-3), strict=False)),
+        ),
         Peer("GPBoost Vecchia", "gpboost", vecchia, (20, 60, 150, 300)),
     ]
     if ndim == 1 and problem.nu == 0.5:

@@ -16,7 +16,11 @@ def _norm(problem: Problem, scale: float, ndim: int) -> float:
     radii = np.linspace(0, 1, 2001)[1:]
     values = problem.kernel(np.zeros((1, 1)), radii[:, None] * problem.scale / scale)[0]
     sphere = 2 * np.pi ** (ndim / 2) / special.gamma(ndim / 2)
-    return float(np.sqrt(sphere * np.mean((values / problem.variance) ** 2 * radii ** (ndim - 1))))
+    return float(
+        np.sqrt(
+            sphere * np.mean((values / problem.variance) ** 2 * radii ** (ndim - 1))
+        )
+    )
 
 
 def spacing_and_modes(problem: Problem, scale: float, eps: float) -> tuple[float, int]:
@@ -24,7 +28,9 @@ def spacing_and_modes(problem: Problem, scale: float, eps: float) -> tuple[float
     d, nu = problem.X.shape[1], problem.nu
     if np.isinf(nu):
         h = 1 / (1 + scale * np.sqrt(2 * np.log(4 * d * 3**d / eps)))
-        return h, int(np.ceil(np.sqrt(np.log(4 ** (d + 1) * d / eps) / 2) / (np.pi * scale * h)))
+        return h, int(
+            np.ceil(np.sqrt(np.log(4 ** (d + 1) * d / eps) / 2) / (np.pi * scale * h))
+        )
     eps *= _norm(problem, scale, d)
     h = 1 / (1 + 0.85 * scale / np.sqrt(nu) * np.log(1 / eps))
     base = np.pi ** (nu + d / 2) * scale ** (2 * nu) * eps / 0.15
@@ -36,7 +42,9 @@ def posterior_mean(problem: Problem, eps: float, log: dict | None = None) -> np.
     ndim = problem.X.shape[1]
     columns = list(zip(problem.X.T, problem.targets.T, strict=True))
     low = [min(x.min(), z.min()) for x, z in columns]
-    side = max(max(x.max(), z.max()) - a for (x, z), a in zip(columns, low, strict=True))
+    side = max(
+        max(x.max(), z.max()) - a for (x, z), a in zip(columns, low, strict=True)
+    )
     h, m = spacing_and_modes(problem, problem.scale / side, eps)
     step, shape = h / side, (2 * m + 1,) * ndim
     mesh = np.meshgrid(*[np.arange(-m, m + 1) * step] * ndim, indexing="ij")
@@ -47,15 +55,24 @@ def posterior_mean(problem: Problem, eps: float, log: dict | None = None) -> np.
     def plan(kind: int, modes: tuple[int, ...], points: np.ndarray) -> finufft.Plan:
         threads = 1 if len(points) + np.prod(modes) < 50_000 else 0
         tolerance = max(eps / 10, 1e-15 * modes[0])
-        made = finufft.Plan(kind, modes, eps=tolerance, isign=2 * kind - 3, nthreads=threads)
-        made.setpts(*((x - a) * (2 * np.pi * step) for x, a in zip(points.T, low, strict=True)))
+        made = finufft.Plan(
+            kind, modes, eps=tolerance, isign=2 * kind - 3, nthreads=threads
+        )
+        made.setpts(
+            *((x - a) * (2 * np.pi * step) for x, a in zip(points.T, low, strict=True))
+        )
         return made
 
-    toeplitz = plan(1, (4 * m + 1,) * ndim, problem.X).execute(np.ones(len(problem.y), complex))
+    toeplitz = plan(1, (4 * m + 1,) * ndim, problem.X).execute(
+        np.ones(len(problem.y), complex)
+    )
     right = scales * plan(1, shape, problem.X).execute(problem.y.astype(complex))
     padded = (fft.next_fast_len(4 * m + 1),) * ndim
     workers = -1 if np.prod(padded) > 50_000 else 1
-    transform, centre = fft.fftn(toeplitz, padded, workers=workers), (slice(2 * m, 4 * m + 1),) * ndim
+    transform, centre = (
+        fft.fftn(toeplitz, padded, workers=workers),
+        (slice(2 * m, 4 * m + 1),) * ndim,
+    )
 
     def dot(one: np.ndarray, two: np.ndarray) -> float:
         # BLAS would wake its threads to compete with the FFT's.

@@ -57,7 +57,14 @@ def lattice(side: int, ndim: int) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, ndim)
 
 
-def wave(count: int, frequency: tuple[float, ...], nu: float, sigma: float, side: int, scale: float = 0.1) -> Problem:
+def wave(
+    count: int,
+    frequency: tuple[float, ...],
+    nu: float,
+    sigma: float,
+    side: int,
+    scale: float = 0.1,
+) -> Problem:
     X, y = wave_rows(count, frequency, sigma)
     return Problem(X, y, lattice(side, len(frequency)), nu, sigma, scale)
 
@@ -65,8 +72,14 @@ def wave(count: int, frequency: tuple[float, ...], nu: float, sigma: float, side
 def heaton(path: Path) -> tuple[Problem, np.ndarray, np.ndarray]:
     """Return the fixed-kernel problem, its exact mean and its test values."""
     data, noise = np.load(path), HEATON_NOISE[path.stem.split("_")[1]]
-    y, exact, test = (data[k] - HEATON_MEAN for k in ("y_train", "exact_mean", "y_test"))
-    return Problem(data["X_train"], y, data["X_test"], 0.5, noise**0.5, 4 / 3, 16.40771), exact, test
+    y, exact, test = (
+        data[k] - HEATON_MEAN for k in ("y_train", "exact_mean", "y_test")
+    )
+    return (
+        Problem(data["X_train"], y, data["X_test"], 0.5, noise**0.5, 4 / 3, 16.40771),
+        exact,
+        test,
+    )
 
 
 def dense_posterior(

@@ -8,12 +8,23 @@ from pathlib import Path
 import numpy as np
 from scipy import linalg, stats
 from sklearn.gaussian_process.kernels import ConstantKernel as C
-from sklearn.gaussian_process.kernels import ExpSineSquared, RationalQuadratic, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    ExpSineSquared,
+    RationalQuadratic,
+    WhiteKernel,
+)
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
 from .measure import Run, measure, rms, timed
-from .problems import HEATON_NOISE, dense_posterior, heaton, kernel_name, reference, wave
+from .problems import (
+    HEATON_NOISE,
+    dense_posterior,
+    heaton,
+    kernel_name,
+    reference,
+    wave,
+)
 
 
 def _fixed_kernels(run: Run) -> None:
@@ -22,16 +33,35 @@ def _fixed_kernels(run: Run) -> None:
             problem, exact, test = heaton(path)
             mean, seconds = timed(lambda p=problem: p.ours(1e-2, method="auto"))
             error, mae = rms(mean - exact) / problem.y.std(), np.abs(mean - test).mean()
-            run.record(work=name, tol=1e-2, seconds=seconds, error_over_std=error, MAE=mae)
+            run.record(
+                work=name, tol=1e-2, seconds=seconds, error_over_std=error, MAE=mae
+            )
     shrink = 20 if run.quick else 1
     for work, problem, tol, reference_tol in (
-        ("2-D Matern 3/2", wave(10**5 // shrink, (4.0, 3.0), 1.5, 0.5, 100), 1e-3, 4e-5),
+        (
+            "2-D Matern 3/2",
+            wave(10**5 // shrink, (4.0, 3.0), 1.5, 0.5, 100),
+            1e-3,
+            4e-5,
+        ),
         ("large case", wave(10**7 // shrink**2, (3.0, 4.0), 1.5, 0.1, 100), 4e-4, 6e-5),
-        ("4-D RBF", wave(10**5 // shrink, (1.0, 0.5, 0.5, 1.0), np.inf, 0.3, 10, 0.3), 1e-2, 1e-4),
+        (
+            "4-D RBF",
+            wave(10**5 // shrink, (1.0, 0.5, 0.5, 1.0), np.inf, 0.3, 10, 0.3),
+            1e-2,
+            1e-4,
+        ),
     ):
         truth, doubt = reference(problem, reference_tol)
         point = measure(problem.ours, tol, truth)
-        run.record(work=work, N=len(problem.y), tol=tol, seconds=point.seconds, error=point.error, reference_doubt=doubt)
+        run.record(
+            work=work,
+            N=len(problem.y),
+            tol=tol,
+            seconds=point.seconds,
+            error=point.error,
+            reference_doubt=doubt,
+        )
 
 
 def _learning(run: Run) -> None:
@@ -45,12 +75,24 @@ def _learning(run: Run) -> None:
             model = EFGPRegressor(true.clone_with_theta(true.theta + np.log(factor)))
             seconds = timed(lambda m=model, y=y: m.fit(X, y))[1]
             learned = np.exp(model.kernel_.theta).round(4).tolist()
-            run.record(work=f"learn {kernel_name(nu)}", N=len(X), start=factor, seconds=seconds, truth=[1, 0.1, 0.01], learned=learned)
+            run.record(
+                work=f"learn {kernel_name(nu)}",
+                N=len(X),
+                start=factor,
+                seconds=seconds,
+                truth=[1, 0.1, 0.01],
+                learned=learned,
+            )
         start = time.perf_counter()
         model.predict(targets, return_std=True)
         seconds = time.perf_counter() - start
         error = _std_error(model, X, nu)
-        run.record(work=f"std {kernel_name(nu)}", targets=len(targets), seconds=seconds, relative_error=error)
+        run.record(
+            work=f"std {kernel_name(nu)}",
+            targets=len(targets),
+            seconds=seconds,
+            relative_error=error,
+        )
         seconds = timed(lambda m=model: m.sample_y(X))[1]
         run.record(work=f"sample {kernel_name(nu)}", targets=len(X), seconds=seconds)
 
@@ -65,7 +107,9 @@ def _std_error(model: EFGPRegressor, X: np.ndarray, nu: float) -> float:
     tol = 1e-8 if np.isinf(nu) else 3e-5
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        twin = EFGPRegressor(latent, alpha=noise, optimizer=None, tol=tol).fit(X, latent(X, points))
+        twin = EFGPRegressor(latent, alpha=noise, optimizer=None, tol=tol).fit(
+            X, latent(X, points)
+        )
     expected = latent.diag(points) - np.diag(twin.predict(points))
     found = model.predict(points, return_std=True)[1] ** 2 - noise
     return float(np.abs(np.sqrt(found / expected) - 1).max())
@@ -74,9 +118,16 @@ def _std_error(model: EFGPRegressor, X: np.ndarray, nu: float) -> float:
 def _satellite(run: Run, path: Path) -> None:
     """The start is a round guess from the box's size; the test split only scores."""
     data = np.load(path)
-    kernel = C(0.5) * Matern(1.0, nu=1.5) + C(0.2) * Matern(0.05, nu=0.5) + WhiteKernel(0.01)
-    model, start = EFGPRegressor(kernel, normalize_y=True, tol=1e-2), time.perf_counter()
-    mean, std = model.fit(data["X_train"], data["y_train"]).predict(data["X_test"], return_std=True)
+    kernel = (
+        C(0.5) * Matern(1.0, nu=1.5) + C(0.2) * Matern(0.05, nu=0.5) + WhiteKernel(0.01)
+    )
+    model, start = (
+        EFGPRegressor(kernel, normalize_y=True, tol=1e-2),
+        time.perf_counter(),
+    )
+    mean, std = model.fit(data["X_train"], data["y_train"]).predict(
+        data["X_test"], return_std=True
+    )
     seconds, errors = time.perf_counter() - start, data["y_test"] - mean
     z = errors / std
     crps = std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
@@ -108,7 +159,9 @@ def _mauna_loa(run: Run, path: Path) -> None:
     model = EFGPRegressor(kernel, method="efgp")
     seconds = timed(lambda: model.fit(X, y))[1]
     factor, duals = dense_posterior(model.kernel_, X, y, model.alpha)
-    exact = -y @ duals / 2 - np.log(np.diag(factor)).sum() - len(y) / 2 * np.log(2 * np.pi)
+    exact = (
+        -y @ duals / 2 - np.log(np.diag(factor)).sum() - len(y) / 2 * np.log(2 * np.pi)
+    )
     run.record(
         work="Mauna Loa, learned",
         N=len(y),
@@ -117,12 +170,19 @@ def _mauna_loa(run: Run, path: Path) -> None:
         exact_likelihood=f"{exact:.1f}",
         kernel=str(model.kernel_),
     )
-    for span, ends in (("record", (X.min(), X.max())), ("forecast", (X.max(), X.max() + 10))):
+    for span, ends in (
+        ("record", (X.min(), X.max())),
+        ("forecast", (X.max(), X.max() + 10)),
+    ):
         Z = np.linspace(*ends, 500)[:, None]
         mean, std = model.predict(Z, return_std=True)
         cross = model.kernel_(X, Z)
-        whitened = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
-        errors = np.abs(std / np.sqrt(model.kernel_.diag(Z) - np.sum(whitened**2, axis=0)) - 1)
+        whitened = linalg.solve_triangular(
+            factor, cross, lower=True, check_finite=False
+        )
+        errors = np.abs(
+            std / np.sqrt(model.kernel_.diag(Z) - np.sum(whitened**2, axis=0)) - 1
+        )
         run.record(
             work=f"Mauna Loa, {span}",
             error_over_std=rms(mean - duals @ cross) / y.std(),

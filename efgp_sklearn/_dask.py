@@ -157,7 +157,9 @@ class DaskRows:
             dask.delayed(_rows)(*row, *self._scalar_weight) for row in rows
         ]
 
-    def reduce(self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 0) -> Any:
+    def reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 0
+    ) -> Any:
         """Return the sum of a function over the partitions; Dask sets the lanes."""
         try:
             return self._reduce(function, chunk_rows)

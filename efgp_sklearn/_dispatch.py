@@ -26,7 +26,7 @@ from ._model import Model
 from ._options import Options
 
 # Below these sizes, planning a grid already costs as much as the exact fit.
-_ALWAYS_EXACT, _ALWAYS_EXACT_SEARCH = 300, 800
+_ALWAYS_EXACT, _ALWAYS_EXACT_SEARCH = 400, 800
 _SUPPORTED = (
     "It takes RBF, Matern, RationalQuadratic, ExpSineSquared (one feature), DotProduct, "
     "ConstantKernel, WhiteKernel, their sums and products, and kernels with a "

@@ -114,12 +114,9 @@ class FourierModel(Model):
     @single_threaded_blas()
     def mean(self, X: Array) -> Array:
         mean = self.posterior.mean
-        size = (
-            4 * thread_count() * rows_per_transform(mean.grid.size // 2, self.settings)
-        )
-        return in_chunks(
-            self._mean_of_chunk, X, min(size, 2**22), self.scaling.scale.shape
-        )
+        size = thread_count() * rows_per_transform(mean.grid.size, self.settings)
+        shape = self.scaling.scale.shape
+        return in_chunks(self._mean_of_chunk, X, min(size, 2**22), shape)
 
     def _latent_variance(self, X: Array) -> Array:
         variance, error = self.posterior.variance(X)

@@ -60,8 +60,8 @@ class Cells:
         weights = rows.weights(noise, 0.0)
         sums = np.zeros((1 + len(shape), prod(shape)))
         scales = np.array(shape) / np.where(box.active, box.extent, 1)
-        for piece in chunks(len(rows), CHUNK_ROWS // 4):
-            weight = 1.0 if weights is None else weights[piece]
+        for piece in chunks(len(rows), max(CHUNK_ROWS, sums.shape[1])):
+            weight = None if weights is None else weights[piece]
             index, within = np.zeros(piece.stop - piece.start, np.intp), []
             for x, low, scale, n in zip(
                 rows.X[piece].T, box.lower, scales, shape, strict=True
@@ -69,11 +69,11 @@ class Cells:
                 position = (x - low) * scale
                 step = np.minimum(position.astype(np.intp), n - 1)
                 position -= step
-                within.append(position if weights is None else position * weight)
+                within.append(position if weight is None else position * weight)
                 index *= n
                 index += step
             for total, values in zip(sums, [weight, *within], strict=True):
-                np.add.at(total, index, values)
+                total += np.bincount(index, values, len(total))
         return cls(box, shape, sums)
 
     def __add__(self, other: Cells) -> Cells:

@@ -55,8 +55,12 @@ def exact_seconds(rows: float) -> float:
 
 def pass_bytes(modes: Modes, targets: int, upsampling: float = 2.0) -> float:
     """Return the memory that one thread needs for a pass, its rows apart."""
-    fine_grid = 16 * np.prod([upsampling * (4.0 * m + 1) for m in sorted(modes)[-3:] if m])
-    return float(fine_grid + size_of([2 * m for m in modes]) * (48 + 16 * (1 + targets)))
+    fine_grid = 16 * np.prod(
+        [upsampling * (4.0 * m + 1) for m in sorted(modes)[-3:] if m]
+    )
+    return float(
+        fine_grid + size_of([2 * m for m in modes]) * (48 + 16 * (1 + targets))
+    )
 
 
 def grid_bytes(modes: Modes, targets: int) -> float:

@@ -41,7 +41,13 @@ class _Refinement:
         self.rung = min(rung, self.limit)
         # Start small where the plan is costly: y may well be smoother than the prior.
         one_pass = costs.pass_seconds(self.dataset.design.count, self.layout.base.modes)
-        as_dear = one_pass / (100 * costs.product_seconds(1e6, max(1, np.count_nonzero(self.layout.base.modes))) / 1e6)
+        as_dear = one_pass / (
+            100
+            * costs.product_seconds(
+                1e6, max(1, np.count_nonzero(self.layout.base.modes))
+            )
+            / 1e6
+        )
         first = max(_FIRST_GRID, 2 * as_dear, 2 * self.layout.base.size)
         if self._grid(self.rung).size > 4 * first:
             self.rung = max(0, planner.highest_rung(self.layout, first))

@@ -18,6 +18,7 @@ from .spectrum import Spectrum
 _TRUNCATION_SHARE = 0.6
 _MAX_SPIKES = 5_000_000
 _EVEN_CLUMPING = 1.25
+_QUICK_SECONDS = 0.01
 _ALWAYS_DEFER = 50_000
 
 
@@ -26,12 +27,14 @@ def mean_planner(
 ) -> Planner:
     """Return the planner for a mean that is right everywhere."""
     noise = dataset.typical_noise(noise)
-    spread = np.sqrt(spectrum.variance_over(dataset.design.box.extent) + noise)
+    spread = expected = np.sqrt(
+        spectrum.variance_over(dataset.design.box.extent) + noise
+    )
     # Too coarse a plan is mended later and too fine a one is not, so trust y little.
     if (actual := dataset.scaling.unit.min()) ** 2 >= noise:
-        spread = np.clip(actual, spread / 3, spread * 3)
-    # A large mean in y is, to the kernel, like a rough y.
-    prior = np.sqrt(spread**2 + spectrum.constant + spectrum.stationary_variance)
+        spread = np.clip(actual, expected / 3, expected * 3)
+    # A y that is large for the kernel, in its mean or its spread, is like a rough y.
+    prior = np.sqrt(max(expected**2, spectrum.constant + spectrum.stationary_variance))
     roughness = max(1, dataset.relative_size * spread / prior)
     target = max(settings.tol, 1e-15) * spread
     return Planner(spectrum, dataset.design, noise, settings, target, roughness)
@@ -128,8 +131,9 @@ class Forecast:
         stop it, so that any warning comes from the fit.
         """
         planner, design = self.planner, self.dataset.design
-        uneven = design.clumping > _EVEN_CLUMPING
-        if uneven or design.box.active.sum() < 2 or planner.settings.max_iter is not None:
+        if design.clumping > _EVEN_CLUMPING or planner.settings.max_iter is not None:
+            return None
+        if design.box.active.sum() < 2 and self.seconds < _QUICK_SECONDS:
             return None
         one_pass_only = self.dataset.binned or self.dataset.source is None
         inner = self.changed(interior=True, keep_margin=one_pass_only)

@@ -16,15 +16,15 @@ from .threads import map_in_threads
 from .tree import Frame, Tree
 
 ONE_SYSTEM, MAX_NODES = 1200, 5000
-_ANGLES, _BUDGETS = (1.6, 0.75, 0.36, 0.18), (330, 850, 2000, 4500)
-# A change from one level to the next that leaves the finer level good to a percent.
-_SETTLED = 0.03
+_ANGLES, _BUDGETS = (1.7, 0.85, 0.4, 0.19), (330, 850, 2000, 4500)
+# A change from one level to the next that leaves the finer level good to about 2%.
+_SETTLED = 0.045
 _SMOOTH = 5.5
 _COARSEST_DEPTH = -12
 
 
 def factor_with_noise(kernel: Array, noise: Array) -> Array:
-    """Return the lower Cholesky factor of ``kernel + diag(noise)``."""
+    """Return the lower Cholesky factor of ``kernel + diag(noise)``, from its upper half."""
     diagonal = np.diag(kernel).copy()
     for jitter in 10.0 ** np.arange(-15, -3):
         np.fill_diagonal(kernel, diagonal + np.maximum(noise, jitter * diagonal))
@@ -69,9 +69,13 @@ class LocalKriging:
     ) -> Iterator[tuple[slice, Array]]:
         """Yield the whitened covariances (n_nodes, n) with one piece of X at a time."""
         points = tree.points[nodes]
-        kernel = self.covariance.between(points)
+        # The factorisation reads one triangle, and strips of it stay in the cache.
+        kernel = np.zeros((len(points), len(points)))
+        for strip in chunks(len(points), 64):
+            rest = slice(strip.start, None)
+            kernel[strip, rest] = self.covariance.between(points[strip], points[rest])
         factor = factor_with_noise(kernel, self.noise / tree.weights[nodes])
-        for piece in chunks(len(X), max(64, 2**17 // len(nodes))):
+        for piece in chunks(len(X), max(64, 2**16 // len(nodes))):
             cross = self.covariance.between(X[piece], points).T
             yield (
                 piece,

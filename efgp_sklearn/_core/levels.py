@@ -132,7 +132,7 @@ class Levels:
                 self.previous.weights, self.previous.prior, system, right
             )
         settings.report(f"solve: grid {grid}, dense block of {len(system.block)}")
-        probed = ProbedPrior(prior, self.probes)
+        probed = ProbedPrior(prior, self.probes, summary.eps / 3)
         solution = solve(system, right, probed, goal * self.unit, settings, start)
         spikes = on_rows = None
         if self.plan.spikes:
@@ -205,26 +205,5 @@ class Levels:
             "rounding": self._rounding(fine),
         }
         errors = {name: float((e / self.unit).max()) for name, e in causes.items()}
-        if TRACE:
-            print(
-                "  ",
-                fine.prior.grid,
-                len(fine.system.block),
-                "it",
-                coarse.solution.iterations,
-                fine.solution.iterations,
-                "contrast %.1e" % fine.system.contrast,
-                {k: "%.1e" % v for k, v in errors.items()},
-                "pred %.1e" % self.ladder.value(self.plan.errors, fine.rung),
-                "eps %.0e" % fine.system.summary.eps,
-                "spikes" * self.plan.spikes,
-                "inner" * planner.interior,
-                fine.prior.broad
-                and (fine.prior.broad.basis.size.size, len(fine.prior.broad)),
-                fine.prior.grid.period.round(2),
-            )
         spread = planner.target / self.settings.tol
         return errors, float((residual.ratio * spread / self.unit).max())
-
-
-TRACE = False

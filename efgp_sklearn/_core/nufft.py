@@ -36,7 +36,9 @@ def upsampling(modes: Modes, points: int, eps: float) -> float:
     axes, _ = _split_axes(modes)
     size = size_of([modes[axis] for axis in axes])
     fft_bound = size > min(points * (0.1 if len(axes) < 3 else 0.5), _LARGE_GRID)
-    return 1.25 if fft_bound and eps >= max(1e-8, 1e4 * finest_tolerance(modes)) else 2.0
+    return (
+        1.25 if fft_bound and eps >= max(1e-8, 1e4 * finest_tolerance(modes)) else 2.0
+    )
 
 
 def _plan(kind: int, phases: Sequence[Array], modes: Modes, eps: float) -> Any:
@@ -81,17 +83,24 @@ def analyse(
     ndim = len(modes)
     result = np.empty((len(strengths), *shape_of(modes)))
     sums = np.empty(shape_of(modes), dtype=complex)
+    packed = np.empty(len(phases[0]), dtype=complex)
     for first in range(0, len(strengths), 2):
         paired = first + 1 < len(strengths)
-        packed = np.empty(len(phases[0]), dtype=complex)
         packed.real = strengths[first]
         packed.imag = strengths[first + 1] if paired else 0
         for index, phase in _slabs(phases, modes):
-            sums[index] = plan.execute(packed if phase is None else packed * phase)
-        plus, minus = sums.real + sums.imag, sums.real - sums.imag
-        result[first] = (plus + mirror(minus, ndim)) / 2
+            if sums[index].size == sums.size:
+                plan.execute(packed, out=sums[index])
+            else:
+                sums[index] = plan.execute(packed if phase is None else packed * phase)
+        # Cosine sums are even in j and sine sums odd, which tells the two apart.
+        plus, minus = result[first], sums.imag
+        np.add(sums.real, sums.imag, out=plus)
+        np.subtract(sums.real, sums.imag, out=minus)
         if paired:
-            result[first + 1] = (mirror(plus, ndim) - minus) / 2
+            np.subtract(mirror(plus, ndim), minus, out=result[first + 1])
+        plus += mirror(minus, ndim)
+    result *= 0.5
     return result
 
 

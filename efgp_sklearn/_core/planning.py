@@ -27,7 +27,6 @@ _MAX_MODES = 1e15
 _BROAD_MARGIN = 0.15
 _WRAP_SHARE = 0.2
 _NOT_WORTH_SPLITTING = 0.012
-_SCREENING = 0.2
 
 
 def require_few_dimensions(box: Box) -> None:
@@ -84,17 +83,14 @@ class Planner:
         atoms = spectrum.atoms
         self._scales = 1 / np.sqrt(np.maximum(atoms.rates, 1e-200))
         self._allowed = _WRAP_SHARE * target / roughness
-        excess = (
-            atoms.weights
-            * self._leverage(self._scales, atoms.shifts > 0)
-            / self._allowed
-        )
+        # Most of a mixture's atoms are negligible even at the greatest leverage.
+        excess = atoms.weights * np.sqrt(2 * design.weight / noise) / self._allowed
+        live = excess >= 0.1
+        leverage = self._leverage(self._scales[live], atoms.shifts[live] > 0)
+        excess[live] = atoms.weights[live] * leverage / self._allowed
         self._negligible = excess < 0.1
-        share = 1.0
-        if interior and not keep_margin:
-            # A copy of the data is two margins away, and dense data screen it off.
-            snr = atoms.weights * design.weight_within(self._scales) / noise
-            share, excess = 0.5, excess / (1 + snr) ** _SCREENING
+        # Seen from inside, the nearest copy of the data is two margins away.
+        share = 0.5 if interior and not keep_margin else 1.0
         sigmas = share * np.sqrt(2 * np.log(np.maximum(excess, 3)))
         self._reach = (sigmas * ~self._negligible)[:, None] * self._scales
         self._reach[:, ~self._box.active] = 0
@@ -239,7 +235,9 @@ class Planner:
             if seconds < least:
                 best, least = layout, seconds
             # Narrower splits cost ever more to set up, and weighing them takes time.
-            if least < _NOT_WORTH_SPLITTING or (layout.split.basis and self._setup_seconds(layout) > least):
+            if least < _NOT_WORTH_SPLITTING or (
+                layout.split.basis and self._setup_seconds(layout) > least
+            ):
                 break
         if best is None:
             raise TooLargeError(
@@ -300,7 +298,7 @@ class Planner:
             1, design.weight_within(0.5 / cutoff[None] + 1e-300)[0] / design.mean_weight
         )
         amplification = 1 + self.roughness * crowd**0.25 * smeared / max(noise, 1e-150)
-        return float(np.clip(0.03 * error / amplification, 1e-15, 1e-4))
+        return float(np.clip(0.03 * error / amplification, 1e-15, 1e-3))
 
     def bytes_for(self, grid: Grid) -> float:
         """Return the memory that a grid needs beside its dense block."""
@@ -317,6 +315,8 @@ class Planner:
         low, high = 0.0, self.ladder.top
         if not fits(low):
             return -1.0
+        if fits(high):
+            return high
         for _ in range(12):
             middle = (low + high) / 2
             low, high = (middle, high) if fits(middle) else (low, middle)

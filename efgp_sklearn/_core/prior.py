@@ -52,7 +52,10 @@ def evaluate_series(grid: Grid, series: Array, X: Array, eps: float) -> Array:
 def mode_variances(spectrum: Spectrum, split: Split, grid: Grid) -> Array:
     """Return the prior variance of each mode, the constant term apart."""
     axes = grid.frequencies()
-    density = spectrum.atoms[split.short].density(axes)
+    # Atoms are even in each axis, so one orthant is enough.
+    halves = [None if axis is None else axis[len(axis) // 2 :] for axis in axes]
+    orthant = spectrum.atoms[split.short].felt_below(grid.cutoff).density(halves)
+    density = orthant[np.ix_(*(np.abs(np.arange(-m, m + 1)) for m in grid.modes))]
     for term in spectrum.densities:
         density += term.density([axis for axis in axes if axis is not None])
     return np.maximum(density * grid.cell, 1e-200)

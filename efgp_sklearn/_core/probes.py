@@ -84,13 +84,12 @@ def _waves(grid: Grid, axis: int, x: Array) -> Array:
 class ProbedPrior:
     """Evaluates a prior's functions on the probes, one axis at a time."""
 
-    def __init__(self, prior: Prior, probes: Probes) -> None:
-        self.prior, self.probes = prior, probes
+    def __init__(self, prior: Prior, probes: Probes, eps: float) -> None:
+        self.prior, self.probes, self._eps = prior, probes, eps
         grid, broad = prior.grid, prior.broad
         # Dense wave matrices beat a transform unless one axis is very long.
-        self._by_axis = (
-            max(grid.modes) * max(map(len, probes.axes)) < 2e4 * grid.ndim**4
-        )
+        entries = max(grid.modes) * max(map(len, probes.axes))
+        self._by_axis = entries < (3e3 if grid.ndim == 1 else 2e4 * grid.ndim**4)
         if not self._by_axis or prior.spectrum.slope:
             mesh = np.meshgrid(*probes.axes, indexing="ij")
             self._points = np.column_stack([x.ravel() for x in mesh])
@@ -113,7 +112,7 @@ class ProbedPrior:
             values = contract(to_complex(series, grid.ndim), self._waves)
             return values.real.reshape(len(series), -1)
         near = grid.box.contains(self._points, grid.margin)
-        return evaluate_series(grid, series, self._points, 1e-12).T * near
+        return evaluate_series(grid, series, self._points, self._eps).T * near
 
     def __call__(self, weights: Array) -> Array:
         """Return the values (k, n) of the functions with these weights."""

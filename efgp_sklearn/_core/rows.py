@@ -36,7 +36,9 @@ class Source(Protocol):
     def uneven(self) -> bool:
         """Whether the rows' relative weights change with the noise level."""
 
-    def reduce(self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024) -> Any:
+    def reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
+    ) -> Any:
         """Return the sum of a function over float64 chunks of positive weight.
 
         At most ``lanes`` chunks are worked on at once in this process.
@@ -82,14 +84,18 @@ class Rows:
     def copied(self) -> Rows:
         """Return the rows in memory of their own, copied on all cores."""
         arrays = {"X": self.X, "y": self.y, "counts": self.counts}
-        copies = {k: np.empty(a.shape, a.dtype) for k, a in arrays.items() if a is not None}
+        copies = {
+            k: np.empty(a.shape, a.dtype) for k, a in arrays.items() if a is not None
+        }
 
         def fill(piece: slice) -> None:
             for name, copy in copies.items():
                 copy[piece] = getattr(self, name)[piece]
 
         map_in_threads(fill, chunks(len(self), 16 * CHUNK_ROWS))
-        return Rows(copies["X"], copies["y"], copies.get("counts"), self.excess, self.sited)
+        return Rows(
+            copies["X"], copies["y"], copies.get("counts"), self.excess, self.sited
+        )
 
     def sample(self, size: int) -> Rows:
         """Return a repeatable random subset of at most ``size`` rows."""

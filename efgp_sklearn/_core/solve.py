@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from .cg import ConjugateGradients
+from .cg import ConjugateGradients, row_dots
 from .hartley import Array, resize
 from .prior import Prior
 from .probes import ProbedPrior
@@ -117,7 +117,7 @@ def solve(
     # What a unit of error energy can do in a gap: the edge modes drag low ones along.
     edge = system.edge_variance
     exposure = max(10 * edge, 0.3 * np.sqrt(edge * system.prior.peak))
-    if probed.probes.skirt is not None:
+    if interior := probed.probes.skirt is not None:
         # Where data are everywhere, the energy norm bounds the error itself.
         blurred = system.noise + edge * len(system.block)
         exposure = min(exposure, 10 * blurred / system.summary.moments.weight)
@@ -133,6 +133,10 @@ def solve(
         since, earlier = history[0]
         history.append((cg.iterations, cg.solution.copy()))
         gain = cg.recent_gain(cg.iterations - since)
+        if interior:
+            # The rest of the energy is spent in the padding.
+            moved = cg.solution - earlier
+            gain = np.maximum(gain - system.noise * row_dots(moved, moved), 0.01 * gain)
         hidden = np.sqrt(exposure * gain / system.noise)
         last = cg.iterations >= settings.iterations or cg.indefinite
         if last or (hidden <= allowed).all():

@@ -110,6 +110,14 @@ class Atoms:
             total += outer_sum(some.weights, factors)
         return total
 
+    def felt_below(self, cutoff: Array) -> Atoms:
+        """Return the atoms that add to the density within a cutoff (d,); inf if flat."""
+        active = np.isfinite(cutoff)
+        peaks = self.log_peaks(active)
+        sigmas = ((cutoff + self.shifts[:, None]) / self.widths)[:, active]
+        least = peaks - 0.5 * np.sum(sigmas**2, axis=1)
+        return self[peaks > least.max(initial=-np.inf) - 25]
+
     def tail(self, cutoffs: Array) -> Array:
         """Return the variance outside each of the boxes ``cutoffs`` (n, d)."""
         widths = np.sqrt(2) * np.maximum(self.widths, 1e-150)

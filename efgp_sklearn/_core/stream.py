@@ -19,7 +19,7 @@ from .survey import Scaling, Survey
 
 DEFAULT_EXPECTED_ROWS = 10_000_000
 # What a stream may turn out to be, relative to uniform data from the prior.
-_CLUMPING, _ROUGHNESS, _SAFETY = 4.0, 10.0, 0.4
+_CLUMPING, _ROUGHNESS, _SAFETY = 3.0, 10.0, 0.5
 # By dimension: a margin, over the box, at which any longer length scale fits the
 # broad basis, and modes that leave room for a shorter one.
 _LEARNING_MARGIN = (0.3, 0.45, 1.0, 0.0, 0.0)
@@ -73,8 +73,8 @@ def plan_stream(
         if small and planner.bytes_for(roomy) < settings.grid_memory / 2:
             grid = roomy
             break
-    eps = min(planner.transform_tolerance(rung, settings.tol), 1e-4 * noise / spread**2)
-    return grid, max(eps / (1000 if learning else 3), 1e-15)
+    eps = min(planner.transform_tolerance(rung, settings.tol), 3e-4 * noise / spread**2)
+    return grid, max(eps / (3000 if learning else 1), 1e-15)
 
 
 @dataclass(frozen=True)

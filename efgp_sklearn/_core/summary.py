@@ -17,11 +17,34 @@ from .rows import CHUNK_ROWS, Rows, Source
 from .survey import Moments, Scaling
 from .threads import thread_count
 
-_BYTES_A_ROW = 96
+_BYTES_A_ROW = 80
 
 
 def _per_target(values: Array, ndim: int) -> Array:
     return values.reshape(-1, *[1] * ndim)
+
+
+def _pooled(
+    phases: Array, strengths: list[Array], grid: Grid, eps: float
+) -> tuple[Array, list[Array]]:
+    """Merge points on a line that are too close to tell apart, if that leaves few.
+
+    Counting is four times cheaper than spreading. Moving a bin's points to their
+    centre of mass errs by the square of its width in radians, over twelve.
+    """
+    span = 2 * np.pi * grid.box.extent[0] / grid.period[0]
+    bins = int(span * grid.doubled[0] / np.sqrt(12 * eps)) + 1
+    if not 1 < bins < len(phases) / 6:
+        return phases, strengths
+    positions = phases * (bins / span)
+    positions += bins / 2 + 1
+    index = positions.astype(np.intp)
+    weights = strengths[0] if len(strengths[0]) == len(phases) else None
+    totals = np.bincount(index, weights)
+    filled = np.flatnonzero(totals)
+    moments = np.bincount(index, phases if weights is None else phases * weights)
+    sums = [np.bincount(index, strength)[filled] for strength in strengths[1:]]
+    return moments[filled] / totals[filled], [totals[filled], *sums]
 
 
 @dataclass(frozen=True)
@@ -70,7 +93,10 @@ class Summary:
         for y, mean, size in zip(rows.y.T, moments.mean, scale, strict=True):
             strengths.append(y - mean)
             strengths[-1] *= 1 / size if weights is None else weights / size
-        sums = nufft.analyse(grid.phases(rows.X), strengths, grid.doubled, eps)
+        phases = grid.phases(rows.X)
+        if grid.ndim == 1:
+            phases[0], strengths = _pooled(phases[0], strengths, grid, eps)
+        sums = nufft.analyse(phases, strengths, grid.doubled, eps)
         sums[1:] *= _per_target(std, grid.ndim)
         eps = max(eps, nufft.finest_tolerance(grid.doubled))
         cells = (
@@ -108,8 +134,8 @@ class Summary:
 
 def rows_per_transform(size: int, settings: Settings) -> int:
     """Return a chunk length that outweighs the FFT of ``size`` modes, memory allowing."""
-    affordable = settings.grid_memory / (4 * _BYTES_A_ROW * thread_count())
-    return int(max(1024, min(max(CHUNK_ROWS, 8 * size), affordable)))
+    affordable = settings.grid_memory / (2 * _BYTES_A_ROW * thread_count())
+    return int(max(1024, min(max(2 * CHUNK_ROWS, 8 * size), affordable)))
 
 
 def summarise(

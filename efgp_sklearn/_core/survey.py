@@ -25,7 +25,9 @@ class Moments:
         total = float(len(y) if weights is None else weights.sum())
         mean, scatter = np.empty((2, y.shape[1]))
         for index, column in enumerate(y.T):
-            mean[index] = (column if weights is None else weights * column).sum() / total
+            mean[index] = (
+                column if weights is None else weights * column
+            ).sum() / total
             gaps = column - mean[index]
             scatter[index] = gaps @ (gaps if weights is None else weights * gaps)
         return cls(total, mean, scatter)

@@ -44,7 +44,9 @@ class Block:
         matrix.flat[:: len(matrix) + 1] += noise
         # The transpose is in Fortran order, so LAPACK factors it in place.
         with threaded_blas(len(matrix)):
-            self.factor, failed = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=1)
+            self.factor, failed = linalg.lapack.dpotrf(
+                matrix.T, lower=1, overwrite_a=1, clean=1
+            )
         if failed:
             raise linalg.LinAlgError(
                 "The weight-space matrix is not positive definite."

@@ -87,13 +87,17 @@ def threaded_blas(order: int) -> Iterator[None]:
         _HOLD.set_limits([1] * len(_HOLD.saved))
 
 
-def map_in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def map_in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item]
+) -> list[Result]:
     """Apply a function to each item, in order, sharing the cores among the items."""
     items = list(items)
     workers = min(thread_count(), len(items)) if len(items) > 1 else 1
     if workers == 1:
         return [function(item) for item in items]
-    executor = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_LOCAL, "is_worker", True))
+    executor = ThreadPoolExecutor(
+        workers, initializer=setattr, initargs=(_LOCAL, "is_worker", True)
+    )
     with single_threaded_blas():
         try:
             return list(executor.map(function, items))
