@@ -4,10 +4,10 @@ Each size runs in a process of its own, so that its peak memory is its own.
 """
 
 import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,13 @@ from .problems import lattice, wave_rows
 
 CHUNK = 10**7
 TOL, REFERENCE_TOL = 1.5e-3, 3e-4
+
+
+def _peak_bytes() -> int:
+    # On Linux, getrusage would count the parent's peak too.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _stream(
@@ -46,9 +53,7 @@ def _stream(
     start = time.perf_counter()
     mean = model.predict(lattice(1000, 2))
     clock["solve_and_predict"] = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = _peak_bytes()
     seconds = clock["data_pass"] + clock["solve_and_predict"]
     return mean, clock | {
         "seconds": seconds,

@@ -109,6 +109,12 @@ def test_trend_and_season_beside_tiles(most_sites, monkeypatch):
     assert_matches_exact(efgp(kernel), X, draw(kernel, X))
 
 
+def test_a_faint_long_tail_under_a_large_trend():
+    X = 60 * points("uniform", 1300, 1)
+    kernel = 3e4 * RBF(100.0) + 270 * RationalQuadratic(7.5, alpha=1e-4) + White(0.3)
+    assert_matches_exact(efgp(kernel), X, draw(kernel, X))
+
+
 def test_a_trend_far_from_the_origin():
     unit = points("uniform", 500, 1)
     kernel = C(1e-2) * DotProduct(1e3) + RBF(3.0) + White(0.01)

@@ -274,8 +274,8 @@ class Objective:
         """Refine until the value settles; also return its error in nats a row."""
         rows = self.dataset.design.weight * len(self.dataset.scaling.unit)
         previous, error = None, np.inf
-        # Truncation costing n nats on average scatters by the root of 2 n; allow twice.
-        allowed = (_AIM * PROMISE * self.dataset.design.count) ** 2 / 8
+        # Truncation costing n nats on average scatters by the root of 2 n, and the gradient more.
+        allowed = (_AIM * PROMISE * self.dataset.design.count) ** 2 / 50
         excess = self._nats(self._planner(self._at(anchor)).ladder, 0) / allowed
         first = int(np.clip(np.log(excess) / np.log(4), 0, FINEST_LEVEL - 2))
         for level in range(first, FINEST_LEVEL + 1):

@@ -186,6 +186,8 @@ class Planner:
             return Layout(base, Split(short, broad, None))
         if (margin < 0.99 * _BROAD_MARGIN * self._box.extent).any():
             return None
+        # An atom can be negligible for the mean only because a broad one dwarfs it.
+        broad |= ~short & (self.spectrum.atoms.shifts == 0)
         basis = self.basis_size(broad, period)
         if basis.size > min(_MAX_BASIS, costs.largest_block(self.settings.grid_memory)):
             return None
