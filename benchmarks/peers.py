@@ -19,7 +19,7 @@ def exact(problem: Problem, _: object = None) -> np.ndarray:
 
 
 def ski(problem: Problem, setting: tuple[int, float]) -> np.ndarray:
-    """GPyTorch's structured kernel interpolation; ``setting`` is (grid, CG tolerance)."""
+    """GPyTorch's kernel interpolation; ``setting`` is (grid, CG tolerance)."""
     import gpytorch
     import torch
 
@@ -63,7 +63,7 @@ def ski(problem: Problem, setting: tuple[int, float]) -> np.ndarray:
 
 
 def vecchia(problem: Problem, neighbours: int) -> np.ndarray:
-    """GPBoost's Vecchia approximation. Only the prediction's neighbours bear on the mean."""
+    """GPBoost's Vecchia. Only the prediction's neighbours bear on the mean."""
     import gpboost
 
     smooth = np.isinf(problem.nu)

@@ -38,7 +38,7 @@ def spacing_and_modes(problem: Problem, scale: float, eps: float) -> tuple[float
 
 
 def posterior_mean(problem: Problem, eps: float, log: dict | None = None) -> np.ndarray:
-    """Fit and predict at the paper's tolerance; ``log`` receives m and the iterations."""
+    """Fit and predict at the paper's tolerance; ``log`` gets m and the iterations."""
     ndim = problem.X.shape[1]
     columns = list(zip(problem.X.T, problem.targets.T, strict=True))
     low = [min(x.min(), z.min()) for x, z in columns]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import linalg
 from sklearn.gaussian_process.kernels import Kernel
+from threadpoolctl import threadpool_limits
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
@@ -46,7 +47,7 @@ def kernel_name(nu: float) -> str:
 def wave_rows(
     count: int, frequency: tuple[float, ...], sigma: float, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the paper's data: a noisy plane wave at uniform points in the unit cube."""
+    """Return the paper's data: a noisy plane wave, uniform in the unit cube."""
     rng = np.random.default_rng(seed)
     X = rng.random((count, len(frequency)))
     return X, np.cos(2 * np.pi * (X @ frequency) + 1.3) + rng.normal(0, sigma, count)
@@ -85,14 +86,18 @@ def heaton(path: Path) -> tuple[Problem, np.ndarray, np.ndarray]:
 def dense_posterior(
     kernel: Kernel, X: np.ndarray, y: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the exact GP's Cholesky factor and dual weights, in one matrix of memory."""
+    """Return the exact GP's Cholesky factor and duals, in one matrix of memory."""
     matrix = np.zeros((len(X), len(X)))
     for start in range(0, len(X), 500):
         rows = slice(start, start + 500)
         matrix[rows, start:] = kernel(X[rows], X[start:])
         matrix[rows, rows] = kernel(X[rows])
     matrix.flat[:: len(X) + 1] += noise
-    factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    # OpenBLAS's threaded factorisation can crash on matrices this large.
+    with threadpool_limits(1 if len(X) > 12_000 else None):
+        factor = linalg.cholesky(
+            matrix.T, lower=True, overwrite_a=True, check_finite=False
+        )
     return factor, linalg.cho_solve((factor, True), y, check_finite=False)
 
 

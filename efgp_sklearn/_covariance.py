@@ -17,9 +17,9 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sk
 
-from ._core.hartley import Array
-from ._core.mean import Cached
-from ._core.spectrum import Spectrum, matern_atoms
+from ._core.caching import Cached
+from ._core.fourier.hartley import Array
+from ._core.kernel.spectrum import Spectrum, matern_atoms
 from ._translate import is_a, spectrum_of
 
 Backward = Callable[[Array], Array]
@@ -49,7 +49,7 @@ def _from_table(nu: float, squares: Array) -> tuple[Array, Callable[[], Array]]:
 
 
 def _radial(nu: float, squares: Array) -> tuple[Array, Callable[[], Array]]:
-    """Return a Matern kernel of squared distances, and its slope by log length scale."""
+    """Return a Matern kernel of squared distances, and its slope by log scale."""
     if np.isinf(nu):
         values = np.exp(np.maximum(-0.5 * squares, -300))
         return values, lambda: values * squares

@@ -11,8 +11,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ._core.hartley import Array
-from ._core.rows import Rows, add
+from ._core.data.rows import Rows, add
+from ._core.fourier.hartley import Array
 from ._inputs import as_points, as_rows, as_targets, is_dask, refuse_misreadings
 
 _FAN_IN = 4
@@ -68,7 +68,7 @@ class _Column:
         return np.cumsum([0, *self.lengths])
 
     def cut_like(self, X: _Column, trusting: bool) -> list[Any]:
-        """Return blocks that pair with X's; ``trusting`` takes equal counts for a match."""
+        """Return blocks that pair with X's; ``trusting`` goes by their number."""
         unknown = self.lengths is None or X.lengths is None
         if len(self.blocks) == len(X.blocks) and (trusting and unknown):
             return self.blocks

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ._core.hartley import Array
-from ._core.rows import Rows
+from ._core.data.rows import Rows
+from ._core.fourier.hartley import Array
 from ._covariance import KernelCovariance
 
 

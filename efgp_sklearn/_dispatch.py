@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 
 from ._core import costs
-from ._core.dataset import Dataset
-from ._core.forecast import Forecast
-from ._core.grid import Box
-from ._core.planning import require_few_dimensions
+from ._core.data.rows import CHUNK_ROWS, Rows, Source
+from ._core.data.survey import Scaling, Survey
+from ._core.fourier.grid import Box
+from ._core.kernel.spectrum import UnsupportedKernelError
+from ._core.mean.forecast import Forecast
+from ._core.plan.dataset import Dataset
+from ._core.plan.planning import require_few_dimensions
 from ._core.resources import TooLargeError
-from ._core.rows import CHUNK_ROWS, Rows, Source
-from ._core.spectrum import UnsupportedKernelError
-from ._core.survey import Scaling, Survey
 from ._core.threads import single_threaded_blas
 from ._covariance import KernelCovariance
 from ._exact import ExactModel, exact_shortage
 from ._fourier import FourierModel
 from ._inputs import as_box
 from ._learning import pilot_starts
-from ._model import Model
+from ._model import Model, is_points
 from ._options import Options
 
 # Below these sizes, planning a grid already costs as much as the exact fit.
 _ALWAYS_EXACT, _ALWAYS_EXACT_SEARCH = 400, 800
 _SUPPORTED = (
-    "It takes RBF, Matern, RationalQuadratic, ExpSineSquared (one feature), DotProduct, "
+    "It takes RBF, Matern, RationalQuadratic, ExpSineSquared (in 1-D), DotProduct, "
     "ConstantKernel, WhiteKernel, their sums and products, and kernels with a "
     "spectral_density method."
 )
@@ -71,7 +71,8 @@ def _fit_fourier(
     covariance, box = fourier_covariance(options, box)
     scaling = Scaling.of(survey.moments, options.normalize)
     dataset = Dataset.of(source, survey, scaling, box)
-    dataset.binned = not (options.copy and isinstance(source, Rows))
+    # Per-row noise reweights the summary with the noise level, so its rows must stay.
+    dataset.binned = not (isinstance(source, Rows) and (options.copy or source.uneven))
     starts = pilot_starts(covariance, dataset, options) if options.learns else []
     if isinstance(source, Rows):
         dataset.source = _owned(source, options)
@@ -90,7 +91,7 @@ def _fit_fourier(
 def fit_model(source: Source, options: Options, domain: Any) -> Model:
     """Return a fitted model; ``method="auto"`` takes the cheaper path that is right."""
     in_memory = isinstance(source, Rows)
-    if isinstance(source, Rows) and source.X.dtype.kind not in "fiub":
+    if isinstance(source, Rows) and not is_points(source.X):
         if options.method == "efgp":
             raise UnsupportedKernelError(
                 f"The Fourier path needs numeric X. {_SUPPORTED}"

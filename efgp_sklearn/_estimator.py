@@ -14,14 +14,14 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
-from ._core.hartley import Array
-from ._core.rows import Rows, Source
+from ._core.data.rows import Rows, Source
+from ._core.fourier.hartley import Array
 from ._dispatch import fit_model
 from ._exact import ExactModel
 from ._fourier import FourierModel
 from ._inputs import as_box, as_points, as_rows, as_targets, is_dask, split_alpha
 from ._messages import warn
-from ._model import Model, Predictor, require_covariance_fits
+from ._model import Model, Predictor, is_points, require_covariance_fits
 from ._options import Options
 from ._prior import PriorModel
 from ._streaming import StreamedFit
@@ -187,8 +187,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _points(self, X: Any, reset: bool) -> Any:
@@ -198,18 +197,14 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
 
             validate_data(self, stand_in(X), reset=reset, skip_check_array=True)
             return X
-        if (
-            getattr(self.kernel, "requires_vector_input", True)
-            or np.ndim(X) == 2
-            and np.asarray(X).dtype.kind in "fiub"
-        ):
-            points = as_points(X)
-            named = hasattr(X, "columns") or hasattr(X, "column_names")
-            validate_data(
-                self, X if named else points, reset=reset, skip_check_array=True
-            )
-            return points
-        return check_array(X, dtype=None, ensure_2d=False, input_name="X")
+        if not getattr(self.kernel, "requires_vector_input", True):
+            objects = check_array(X, dtype=None, ensure_2d=False, input_name="X")
+            if not is_points(objects):
+                return objects
+        points = as_points(X)
+        named = X if hasattr(X, "columns") else points
+        validate_data(self, named, reset=reset, skip_check_array=True)
+        return points
 
     def _require_targets(
         self, found: tuple[int, ...], expected: int | None, source: str
@@ -317,10 +312,8 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             if not isinstance(state, StreamedFit):
                 least_alpha, excess = split_alpha(self.alpha)
                 _refuse_per_row_alpha(excess, "partial_fit")
-                options, box = (
-                    Options.of(self, least_alpha),
-                    as_box(self.domain, X.shape[1]),
-                )
+                options = Options.of(self, least_alpha)
+                box = as_box(self.domain, X.shape[1])
                 state = StreamedFit.begin(
                     options, box, self.expected_samples, rows.y.shape[1], state
                 )
@@ -361,7 +354,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         y_mean : ndarray of shape (n_points,) or (n_points, n_targets)
         y_std : ndarray of the same shape
             Only with `return_std`.
-        y_cov : ndarray of shape (n_points, n_points) or (n_points, n_points, n_targets)
+        y_cov : ndarray of shape (n_points, n_points[, n_targets])
             Only with `return_cov`.
 
         Raises
@@ -442,7 +435,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             theta = np.array(theta, dtype=float, ndmin=1)
             if theta.shape != (model.kernel.n_dims,) or not (theta < np.inf).all():
                 raise ValueError(
-                    f"theta must hold the logs of the kernel's {model.kernel.n_dims} free "
+                    f"theta must hold the logs of the {model.kernel.n_dims} free "
                     f"hyperparameters; got {theta}."
                 )
         found = model.likelihood(theta, bool(eval_gradient))

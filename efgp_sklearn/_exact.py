@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,17 +11,27 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
 
-from ._core.dataset import Dataset
-from ._core.hartley import Array
+from ._core.data.rows import Rows
+from ._core.data.survey import Scaling, Survey
+from ._core.fourier.hartley import Array
+from ._core.kernel.spectrum import UnsupportedKernelError
+from ._core.plan.dataset import Dataset
+from ._core.posterior.sampling import sample_deviations
 from ._core.resources import TooLargeError, format_bytes
-from ._core.rows import Rows
-from ._core.sampling import sample_deviations
-from ._core.spectrum import UnsupportedKernelError
-from ._core.survey import Scaling, Survey
+from ._core.threads import single_threaded_blas
 from ._covariance import KernelCovariance
 from ._dense import DenseLikelihood, white_noise
-from ._model import DENSE_SAMPLING, Model, as_float, in_chunks, with_white_noise
+from ._model import (
+    DENSE_SAMPLING,
+    Model,
+    as_float,
+    in_chunks,
+    is_points,
+    with_white_noise,
+)
 from ._options import Options
+
+_MOST_THREADED_ROWS = 12_000
 
 
 def exact_shortage(count: int, targets: int, options: Options) -> str | None:
@@ -33,6 +44,11 @@ def exact_shortage(count: int, targets: int, options: Options) -> str | None:
         f"The exact method needs {format_bytes(needed)} of memory for {count:,} rows, "
         f"and max_memory allows {format_bytes(allowed)}."
     )
+
+
+def _safe_threads(count: int) -> AbstractContextManager[None]:
+    """OpenBLAS's threaded Cholesky can crash the process on large matrices."""
+    return single_threaded_blas() if count > _MOST_THREADED_ROWS else nullcontext()
 
 
 class _Repeats(GaussianProcessRegressor):
@@ -58,7 +74,11 @@ class ExactModel(Model):
         self._rows, self.scaling, self.settings = rows, scaling, options.settings
         self._noise, self.notes = options.noise, []
         self.settings.report(f"exact fit: {len(rows):,} rows")
-        used = self._used()
+        with _safe_threads(len(rows)):
+            self._fit(options)
+
+    def _fit(self, options: Options) -> None:
+        rows, used = self._rows, self._used()
         search = {
             "optimizer": options.optimizer,
             "n_restarts_optimizer": options.restarts,
@@ -85,7 +105,7 @@ class ExactModel(Model):
     def _used(self) -> Rows:
         """Return the rows of positive weight, with y in the kernel's units."""
         rows = self._rows
-        if rows.X.dtype.kind in "fiub":
+        if is_points(rows.X):
             rows = rows.load()
         elif rows.counts is not None:
             keep = rows.counts > 0
@@ -137,12 +157,12 @@ class ExactModel(Model):
         return matrix.reshape(len(X), len(X), -1)[:, :, 0]
 
     def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
-        if self._rows.counts is not None:
-            kernel = (
-                self.kernel if theta is None else self.kernel.clone_with_theta(theta)
-            )
-            return self._dense(KernelCovariance(kernel, 0))
-        found = self.regressor.log_marginal_likelihood(theta, gradient)
+        with _safe_threads(len(self._rows)):
+            if self._rows.counts is not None:
+                kernel = self.regressor.kernel_
+                kernel = kernel if theta is None else kernel.clone_with_theta(theta)
+                return self._dense(KernelCovariance(kernel, 0))
+            found = self.regressor.log_marginal_likelihood(theta, gradient)
         return found if gradient else (found, np.zeros(0))
 
     def duals(self) -> Array:
@@ -151,13 +171,13 @@ class ExactModel(Model):
         return duals
 
     def deviations(self, X: Array, count: int, rng: Any) -> Array | None:
-        if len(X) <= DENSE_SAMPLING or X.dtype.kind not in "fiub":
+        if len(X) <= DENSE_SAMPLING or not is_points(X):
             return None
         rows = self._rows.load()
         survey = Survey.of(rows)
         dataset = Dataset.of(rows, survey, self.scaling, survey.box)
         try:
-            spectrum = KernelCovariance(self.kernel, X.shape[1]).spectrum
+            spectrum = KernelCovariance(self.regressor.kernel_, X.shape[1]).spectrum
             noise = max(self._noise + spectrum.white, 1e-100)
             draw = partial(
                 sample_deviations,

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ._core.dataset import Dataset
-from ._core.fitting import fit_mean
-from ._core.forecast import Forecast
-from ._core.hartley import Array
-from ._core.mean import Mean
-from ._core.model import FourierPosterior
-from ._core.objective import PROMISE
-from ._core.rows import Rows
-from ._core.summary import rows_per_transform
+from ._core.data.rows import Rows
+from ._core.data.summary import rows_per_transform
+from ._core.fourier.hartley import Array
+from ._core.likelihood.objective import PROMISE
+from ._core.mean.fitting import fit_mean
+from ._core.mean.forecast import Forecast
+from ._core.mean.result import Mean
+from ._core.plan.dataset import Dataset
+from ._core.posterior.model import FourierPosterior
+from ._core.posterior.variance import PROMISED_STD_ERROR
 from ._core.threads import single_threaded_blas, thread_count
-from ._core.variance import PROMISED_STD_ERROR
 from ._covariance import KernelCovariance
 from ._learning import learn
 from ._messages import missed_tolerance, warn

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from ._core.grid import Box
-from ._core.hartley import Array
-from ._core.rows import Rows
+from ._core.data.rows import Rows
+from ._core.fourier.grid import Box
+from ._core.fourier.hartley import Array
 
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -69,7 +69,7 @@ def refuse_misreadings(values: Any, name: str) -> None:
 
 
 def _numeric(values: Any, name: str, ensure_2d: bool) -> Array:
-    """Return a real array; real NumPy arrays, mapped ones too, pass through as views."""
+    """Return a real array; real NumPy arrays and memory maps stay views."""
     refuse_misreadings(values, name)
     plain = isinstance(values, np.ndarray) and not isinstance(values, np.matrix)
     if (

@@ -11,13 +11,13 @@ import numpy as np
 from scipy import optimize
 from sklearn.utils import check_random_state
 
-from ._core.dataset import Dataset
-from ._core.hartley import Array
-from ._core.objective import Objective
+from ._core.data.rows import Rows
+from ._core.data.survey import Scaling
+from ._core.fourier.hartley import Array
+from ._core.likelihood.objective import Objective
+from ._core.likelihood.search import INFEASIBLE, Optimum, maximise
+from ._core.plan.dataset import Dataset
 from ._core.resources import TooLargeError
-from ._core.rows import Rows
-from ._core.search import INFEASIBLE, Optimum, maximise
-from ._core.survey import Scaling
 from ._core.threads import single_threaded_blas
 from ._covariance import KernelCovariance
 from ._dense import DenseLikelihood
@@ -204,14 +204,14 @@ def learn(
     notes = bounds_reached(learned.kernel)
     if best.limited:
         notes.append(
-            f"The limit of the Fourier grid decided the search, so {learned.kernel} may "
-            "not be the best kernel. Raise max_memory, add a WhiteKernel or more noise, "
+            f"The limit of the Fourier grid decided the search, so {learned.kernel} "
+            "may not be the best. Raise max_memory, add a WhiteKernel or more noise, "
             "or raise the lower bounds of the length scales and the noise level. A "
             "stream needs a starting kernel nearer to the data's."
         )
     if not best.converged:
         notes.append(
-            "The hyperparameter search ran out of steps. Fit again from kernel_, or fix "
+            "The search ran out of steps. Fit again from kernel_, or fix "
             "the hyperparameters that the data do not determine."
         )
     return learned, notes, best.limited

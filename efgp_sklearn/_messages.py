@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
-from ._core.mean import Mean
+from ._core.mean.result import Mean
 from ._core.resources import Settings, format_bytes
 
 # The promise is twice tol, and the estimate can itself be low by a third.
@@ -57,7 +57,7 @@ def missed_tolerance(mean: Mean, settings: Settings, grid_is_fixed: bool) -> str
     if mean.errors["iterations"] > max(settings.tol, 0.5 * mean.errors[cause]):
         cause = "iterations"
     return (
-        f"The posterior mean did not reach tol={settings.tol:g}: its estimated error is "
+        f"The mean did not reach tol={settings.tol:g}: its estimated error is "
         f"{mean.error:.2g} times std(y). {advice[cause]}"
     )
 
@@ -72,9 +72,9 @@ def bounds_reached(kernel: Kernel) -> list[str]:
     ]
     at_bound = np.isclose(kernel.bounds, kernel.theta[:, None])
     return [
-        f"The optimal value found for dimension {element} of parameter {parameter.name} "
-        f"is close to the specified {side} bound {parameter.bounds[element][end]}. A "
-        "wider bound may give a better fit."
+        f"The optimal value found for dimension {element} of parameter "
+        f"{parameter.name} is close to the specified {side} bound "
+        f"{parameter.bounds[element][end]}. A wider bound may give a better fit."
         for (parameter, element), ends in zip(free, at_bound, strict=True)
         for end, side in enumerate(("lower", "upper"))
         if ends[end]

@@ -9,20 +9,25 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from ._core.hartley import Array
-from ._core.mean import Cached
+from ._core.caching import Cached
+from ._core.data.rows import Rows, chunks
+from ._core.data.survey import Scaling, require_finite
+from ._core.fourier.hartley import Array
 from ._core.resources import Settings, TooLargeError, format_bytes
-from ._core.rows import Rows, chunks
-from ._core.survey import Scaling, require_finite
 from ._messages import warn
 
 # Up to this many targets, samples come from the dense covariance.
 DENSE_SAMPLING = 2000
 
 
+def is_points(X: Array) -> bool:
+    """Return whether X holds coordinates, and not objects for a kernel of its own."""
+    return X.ndim == 2 and X.dtype.kind in "fiub"
+
+
 def as_float(X: Array) -> Array:
     """Return points as finite float64; other objects pass through."""
-    if X.dtype.kind not in "fiub":
+    if not is_points(X):
         return X
     X = np.asarray(X, dtype=float)
     require_finite(X, "X")
@@ -56,8 +61,9 @@ def warn_of_rough_samples(error: float) -> None:
     """Warn if much of the samples' variance is not as it should be."""
     if error > 0.2:
         warn(
-            f"About {min(error, 1):.0%} of the samples' variance is finer than the grid "
-            "and has the wrong correlation. Raise max_memory, or sample a smaller region."
+            f"About {min(error, 1):.0%} of the samples' variance is finer than the "
+            "grid and has the wrong correlation. Raise max_memory, or sample a "
+            "smaller region."
         )
 
 
@@ -92,7 +98,7 @@ class Predictor(Cached, ABC):
             return mean[:, :, None] + scales[:, None] * draws.reshape(len(X), -1, count)
         require_covariance_fits(len(X), 3, self.settings)
         covariance = self.covariance(X)
-        # Rounding, or truncation within the tolerance, leaves tiny negative eigenvalues.
+        # Rounding and truncation leave tiny negative eigenvalues.
         each = [
             rng.multivariate_normal(
                 column, covariance * scale**2, count, check_valid="ignore"

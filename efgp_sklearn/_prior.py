@@ -7,12 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ._core.hartley import Array
+from ._core.data.survey import Scaling
+from ._core.fourier.hartley import Array
+from ._core.kernel.spectrum import UnsupportedKernelError
+from ._core.posterior.sampling import sample_prior
 from ._core.resources import TooLargeError
-from ._core.sampling import sample_prior
-from ._core.spectrum import UnsupportedKernelError
-from ._core.survey import Scaling
-from ._model import DENSE_SAMPLING, Predictor, as_float, in_chunks, with_white_noise
+from ._model import (
+    DENSE_SAMPLING,
+    Predictor,
+    as_float,
+    in_chunks,
+    is_points,
+    with_white_noise,
+)
 from ._options import Options
 from ._translate import spectrum_of
 
@@ -43,7 +50,7 @@ class PriorModel(Predictor):
         return self.kernel(as_float(X))
 
     def deviations(self, X: Array, count: int, rng: Any) -> Array | None:
-        if len(X) <= DENSE_SAMPLING or X.dtype.kind not in "fiub":
+        if len(X) <= DENSE_SAMPLING or not is_points(X):
             return None
         try:
             spectrum = spectrum_of(self.kernel, X.shape[1])

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ._core.grid import Box
-from ._core.rows import Rows
-from ._core.stream import DEFAULT_EXPECTED_ROWS, Stream, plan_stream
+from ._core.data.rows import Rows
+from ._core.fourier.grid import Box
+from ._core.plan.stream import DEFAULT_EXPECTED_ROWS, Stream, plan_stream
 from ._covariance import KernelCovariance
 from ._dispatch import fourier_covariance
 from ._fourier import FourierModel
@@ -77,7 +77,7 @@ class StreamedFit:
         self.options.settings.report(f"stream: {grown.count:,} rows", 2)
         if self.count <= self.expected < grown.count:
             warn(
-                f"The stream has outgrown the {self.expected:,.0f} rows that its grid was "
+                f"The stream has outgrown the {self.expected:,.0f} rows that it was "
                 "planned for. Results will warn if they miss tol; to avoid that, start "
                 "again with a larger expected_samples."
             )

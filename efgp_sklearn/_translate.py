@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from ._core import spectrum as core
-from ._core.hartley import Array
-from ._core.spectrum import Atoms, Spectrum, UnsupportedKernelError
-from ._core.tabulated import TabulatedDensity
+from ._core.fourier.hartley import Array
+from ._core.kernel import spectrum as core
+from ._core.kernel.spectrum import Atoms, Spectrum, UnsupportedKernelError
+from ._core.kernel.tabulated import TabulatedDensity
 
 
 def _length_scale(kernel: sk.Kernel, ndim: int) -> Array:

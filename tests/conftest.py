@@ -3,9 +3,18 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_the_cores():
+    """Keep parallel test workers from each taking every core."""
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    with threadpool_limits(max(1, os.cpu_count() // workers)):
+        yield
 
 
 @pytest.fixture(scope="session")

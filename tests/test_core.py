@@ -9,12 +9,12 @@ from scipy.integrate import quad
 from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn import RBF, Matern
-from efgp_sklearn._core import nufft
-from efgp_sklearn._core.grid import Box, Grid
-from efgp_sklearn._core.rows import Rows
-from efgp_sklearn._core.summary import Summary
-from efgp_sklearn._core.survey import Scaling
-from efgp_sklearn._core.toeplitz import Toeplitz, gram
+from efgp_sklearn._core.data.rows import Rows
+from efgp_sklearn._core.data.summary import Summary
+from efgp_sklearn._core.data.survey import Scaling
+from efgp_sklearn._core.fourier import nufft
+from efgp_sklearn._core.fourier.grid import Box, Grid
+from efgp_sklearn._core.fourier.toeplitz import Toeplitz, gram
 from efgp_sklearn._covariance import KernelCovariance
 from efgp_sklearn._translate import spectrum_of
 

@@ -22,7 +22,8 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from test_learning import assert_as_likely_as_scikit_learn, learner
 
 from efgp_sklearn import RBF, Matern
-from efgp_sklearn._core import objective, variance
+from efgp_sklearn._core.likelihood import objective
+from efgp_sklearn._core.posterior import variance
 
 
 class Tilted(sk.StationaryKernelMixin, sk.NormalizedKernelMixin, sk.Kernel):

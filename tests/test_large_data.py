@@ -199,3 +199,10 @@ def test_partial_fit_says_what_it_needs():
         streamed(alpha=np.ones(900)).partial_fit(X, Y)
     with pytest.raises(ValueError, match="Fourier path"):
         streamed(method="exact").partial_fit(X, Y)
+
+
+def test_per_row_noise_without_a_copy_keeps_the_right_likelihood():
+    alpha, kernel = np.linspace(0.01, 0.5, 900), C() * RBF(0.3) + White(0.1)
+    model = efgp(kernel, alpha=alpha, normalize_y=True, copy_X_train=False).fit(X, Y)
+    model = pickle.loads(pickle.dumps(model))
+    assert_likelihood_close(model, exact_twin(model).fit(X, Y), kernel.theta, 1e-4)

@@ -11,7 +11,8 @@ from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
-from efgp_sklearn._core import dataset, objective
+from efgp_sklearn._core.likelihood import objective
+from efgp_sklearn._core.plan import dataset
 
 
 @pytest.fixture

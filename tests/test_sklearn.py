@@ -1,4 +1,4 @@
-"""Life as a scikit-learn estimator."""
+"""Life as a scikit-learn estimator: checks, pipelines, pickles and threads."""
 
 import doctest
 import pickle
@@ -21,7 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern, _estimator
+from efgp_sklearn import RBF, EFGPRegressor, Matern, _estimator, _exact
 from efgp_sklearn._core.threads import thread_count
 
 quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -172,7 +172,7 @@ def test_alpha_warns_where_the_residuals_are_too_small_to_give_it():
 
 
 def test_a_plain_fit_computes_no_likelihood_or_variance(monkeypatch):
-    from efgp_sklearn._core import model as posterior
+    from efgp_sklearn._core.posterior import model as posterior
 
     monkeypatch.setattr(posterior, "Objective", None)
     monkeypatch.setattr(posterior, "Variance", None)
@@ -231,14 +231,30 @@ def test_saved_models_still_open(path):
 
 
 def test_threads_follow_threadpoolctl_and_are_restored():
-    before = [pool["num_threads"] for pool in threadpool_info()]
     X = points("uniform", 200_000, 1)
-    threaded = efgp(RBF(0.1), sigma=0.1).fit(X, wave(X)).predict(X[:100])
-    assert [pool["num_threads"] for pool in threadpool_info()] == before
+    with threadpool_limits(2):
+        threaded = efgp(RBF(0.1), sigma=0.1).fit(X, wave(X)).predict(X[:100])
+        assert {pool["num_threads"] for pool in threadpool_info()} == {2}
     with threadpool_limits(1):
         assert thread_count() == 1
         alone = efgp(RBF(0.1), sigma=0.1).fit(X, wave(X)).predict(X[:100])
     np.testing.assert_allclose(alone, threaded, atol=1e-6)
+
+
+def test_large_exact_fits_avoid_the_threaded_cholesky(monkeypatch):
+    """It crashes some OpenBLAS builds at 18,000 rows."""
+    threads = []
+
+    def optimizer(objective, theta, bounds):
+        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        threads.append(max(pool["num_threads"] for pool in pools))
+        return theta, objective(theta)[0]
+
+    monkeypatch.setattr(_exact, "_MOST_THREADED_ROWS", 20)
+    with threadpool_limits(2):
+        for X in (points("uniform", count, 1) for count in (20, 21)):
+            EFGPRegressor(sigma=0.1, optimizer=optimizer).fit(X, wave(X))
+    assert threads == [2, 1]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

@@ -16,7 +16,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
-from efgp_sklearn._core import variance
+from efgp_sklearn._core.posterior import variance
 
 
 def fitted_pair(kernel, X, y, **options):

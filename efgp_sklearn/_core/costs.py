@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .hartley import Array, Modes, size_of
+from .fourier.hartley import Array, Modes, size_of
 
 BLOCK_SIZES = np.round(2 ** np.arange(6, 13.1, 0.25)).astype(int)
 

@@ -27,7 +27,7 @@ def _pools(*kinds: str) -> list[Any]:
 
 
 class _Hold:
-    """The process-wide BLAS limit, lowered by the first holder and restored by the last."""
+    """The process's BLAS limit: the first holder lowers it, the last restores it."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -50,7 +50,7 @@ def _allowed_cores() -> int:
 
 
 def thread_count() -> int:
-    """Return the tightest limit that the user set on BLAS or OpenMP; one in a worker."""
+    """Return the tightest limit set on BLAS or OpenMP; one inside a worker."""
     if getattr(_LOCAL, "is_worker", False):
         return 1
     return _HOLD.cores if _HOLD.holders else _allowed_cores()

@@ -1,0 +1,1 @@
+"""Rows, and the sums that stand for them."""

@@ -1,0 +1,164 @@
+"""Training rows, read in chunks so that no step needs them all at once."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..threads import map_in_threads, thread_count
+
+CHUNK_ROWS = 2**16
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    """Return even slices of at most ``size`` that cover ``range(count)``."""
+    edges = np.linspace(0, count, -(-count // size) + 1).astype(np.int64)
+    return [slice(*ends) for ends in pairwise(edges)]
+
+
+def add(parts: Any) -> Any:
+    """Return the sum of the parts that are not None, or None."""
+    present = (part for part in parts if part is not None)
+    first = next(present, None)
+    return None if first is None else reduce(operator.add, present, first)
+
+
+class Source(Protocol):
+    """Rows that can be read any number of times."""
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the rows' relative weights change with the noise level."""
+
+    def reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
+    ) -> Any:
+        """Return the sum of a function over float64 chunks of positive weight.
+
+        At most ``lanes`` chunks are worked on at once in this process.
+        """
+
+    def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
+        """Return a function of a repeatable random subset of the rows."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Arrays X (n, d) and y (n, k) of any real type, in memory or mapped.
+
+    Row ``i`` has noise variance ``(noise + excess[i]) / counts[i]``. ``sited`` marks
+    rows at distinct places, each of which takes a nugget whatever its count.
+    """
+
+    X: Array
+    y: Array
+    counts: Array | None = None
+    excess: Array | None = None
+    sited: bool = False
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the rows' relative weights change with the noise level."""
+        return self.excess is not None or (self.sited and self.counts is not None)
+
+    def load(self, which: slice | Array = slice(None)) -> Rows:
+        """Return some rows as float64, without those of zero weight."""
+
+        def part(array: Array | None) -> Any:
+            return None if array is None else np.asarray(array[which], dtype=float)
+
+        rows = Rows(*map(part, (self.X, self.y, self.counts, self.excess)))
+        if rows.counts is not None and not rows.counts.all():
+            rows = rows.load(np.flatnonzero(rows.counts))
+        return replace(rows, sited=self.sited)
+
+    def copied(self) -> Rows:
+        """Return the rows in memory of their own, copied on all cores."""
+        arrays = {"X": self.X, "y": self.y, "counts": self.counts}
+        copies = {
+            k: np.empty(a.shape, a.dtype) for k, a in arrays.items() if a is not None
+        }
+
+        def fill(piece: slice) -> None:
+            for name, copy in copies.items():
+                copy[piece] = getattr(self, name)[piece]
+
+        map_in_threads(fill, chunks(len(self), 16 * CHUNK_ROWS))
+        return Rows(
+            copies["X"], copies["y"], copies.get("counts"), self.excess, self.sited
+        )
+
+    def sample(self, size: int) -> Rows:
+        """Return a repeatable random subset of at most ``size`` rows."""
+        if len(self) <= size:
+            return self.load()
+        rng = np.random.default_rng(0)
+        if self.counts is not None and len(self) <= 2**22:
+            pool = np.flatnonzero(self.counts)
+            chosen = rng.choice(pool, min(size, len(pool)), replace=False)
+        else:
+            chosen = np.unique(rng.integers(len(self), size=size))
+        return self.load(np.sort(chosen))
+
+    def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
+        """Return a function of a repeatable random subset of the rows."""
+        return function(self.sample(size))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Rows]) -> Rows:
+        """Concatenate loaded rows that have no per-row noise."""
+        counts = None
+        if any(part.counts is not None for part in parts):
+            each = [np.ones(len(p)) if p.counts is None else p.counts for p in parts]
+            counts = np.concatenate(each)
+        X, y = zip(*((part.X, part.y) for part in parts), strict=True)
+        return cls(np.concatenate(X), np.concatenate(y), counts)
+
+    def variances(self, noise: float) -> Array:
+        """Return the noise variance of each row."""
+        total = np.full(len(self), noise) + (0 if self.excess is None else self.excess)
+        return total if self.counts is None else total / self.counts
+
+    def weights(self, noise: float, nugget: float) -> Array | None:
+        """Return each row's precision times ``noise + nugget``; None if all are one."""
+        if not self.uneven:
+            return self.counts
+        return (noise + nugget) / (self.variances(noise) + nugget)
+
+    def merged(self, noise: float) -> Rows:
+        """Return one row for each distinct place, with the same posterior."""
+        rows = self.load()
+        order = np.lexsort(rows.X.T)
+        X = rows.X[order]
+        starts = np.flatnonzero(np.r_[True, (X[1:] != X[:-1]).any(axis=1)])
+        if len(starts) == len(X):
+            return replace(rows, sited=True)
+        weights = (noise / rows.variances(noise))[order]
+        counts = np.add.reduceat(weights, starts)
+        y = np.add.reduceat(weights[:, None] * rows.y[order], starts) / counts[:, None]
+        return Rows(X[starts], y, counts, sited=True)
+
+    def reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
+    ) -> Any:
+        """Return the sum of a function over float64 chunks of positive weight."""
+        lanes = min(lanes, thread_count()) if len(self) > chunk_rows // 2 else 1
+        rounds = -(-len(self) // (chunk_rows * lanes))
+        pieces = chunks(len(self), max(1, -(-len(self) // max(rounds * lanes, 1))))
+
+        def results(lane: int) -> Iterator[Any]:
+            for piece in pieces[lane::lanes]:
+                if len(rows := self.load(piece)):
+                    yield function(rows)
+
+        return add(map_in_threads(lambda lane: add(results(lane)), range(lanes)))

@@ -1,0 +1,1 @@
+"""Series on a grid, and the transforms between them and points."""

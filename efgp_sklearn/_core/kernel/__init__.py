@@ -1,0 +1,1 @@
+"""A kernel as a spectrum, and as a prior on a grid."""

@@ -1,0 +1,1 @@
+"""Small dense systems on neighbourhoods, where the modes are too many to factor."""

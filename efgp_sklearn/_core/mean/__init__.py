@@ -1,0 +1,1 @@
+"""The posterior mean, to a measured tolerance."""

@@ -1,0 +1,208 @@
+"""Solve nested grids of one period, and measure the finer one's error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.rows import Rows
+from ..data.summary import Summary
+from ..fourier.grid import Grid
+from ..fourier.hartley import Array, resize
+from ..kernel.prior import Prior
+from ..solver.cg import row_dots
+from ..solver.probes import ProbedPrior, Probes
+from ..solver.solve import Solution, build_system, carry_over, solve
+from ..solver.system import System
+from .accuracy import Residual, period_error, rounding_error
+from .forecast import Forecast
+from .result import Mean, Spikes
+
+# A block that leaves less than this is cheaper to rebuild for a finer grid.
+_LASTING_CONTRAST = 30
+
+
+@dataclass(frozen=True)
+class Level:
+    """A solved grid, with its values (k, n) on the probes and (n, k) on the rows."""
+
+    system: System
+    solution: Solution
+    probed: ProbedPrior
+    on_probes: Array
+    on_rows: Array | None
+    spikes: Spikes | None
+    rung: float
+    floored: float
+
+    @property
+    def prior(self) -> Prior:
+        """The kernel on this grid."""
+        return self.system.prior
+
+    def distance(self, other: Level) -> tuple[Array, Array]:
+        """Return the RMS differences (k,) from a coarser level: on rows, on probes."""
+        if self.on_rows is not None and other.on_rows is not None:
+            squares = np.mean((self.on_rows - other.on_rows) ** 2, axis=0)
+        else:
+            change = self.prior.series(self.solution.weights)
+            theirs = other.prior.series(other.solution.weights)
+            change -= resize(theirs, self.prior.grid.modes)
+            image = self.system.toeplitz(change).reshape(len(change), -1)
+            squares = row_dots(change.reshape(len(change), -1), image)
+            squares = np.abs(squares) / self.system.summary.moments.weight
+        return np.sqrt(squares), self.probed.probes.size(
+            self.on_probes - other.on_probes
+        )
+
+
+class Levels:
+    """Solves the grids of one forecast; ``first`` sets the spacing of the probes."""
+
+    def __init__(self, plan: Forecast, first: Grid, previous: Mean | None) -> None:
+        self.plan, self.previous = plan, previous
+        self.planner, self.dataset = plan.planner, plan.dataset
+        self.settings, self.ladder = plan.planner.settings, plan.planner.ladder
+        self.unit = plan.dataset.scaling.unit
+        self.probes = Probes(first, None if self.planner.interior else self._farthest())
+
+    def _farthest(self) -> Array:
+        """Return how far outside the box to check: a length scale, up to two boxes."""
+        spectrum, extent = self.planner.spectrum, self.dataset.design.box.extent
+        limit = np.full(len(extent), 2 * extent.max())
+        if spectrum.slope or not spectrum.atoms.decays.all():
+            return limit
+        return np.minimum(0.4 / np.maximum(self.ladder.cutoff(0), 1e-300), limit)
+
+    def eps(self, grid: Grid) -> float:
+        """Return the NUFFT tolerance for a grid."""
+        rung, dataset = self.ladder.rung_of(grid.cutoff), self.dataset
+        eps = self.planner.transform_tolerance(
+            rung, self.settings.tol / dataset.relative_size
+        )
+        if not dataset.binned:
+            return eps
+        # The likelihood will have this summary alone to work from.
+        noise = self.planner.noise + self.ladder.value(self.ladder.tail, rung)
+        return min(eps, dataset.misfit_tolerance(noise))
+
+    def summary(self, grid: Grid, spare: Grid, nugget: float) -> Summary:
+        """Return the summary on a grid; a new pass is made on ``spare``."""
+        eps, noise = self.eps(spare), self.plan.noise
+        return self.dataset.summary_on(grid, eps, noise, nugget, self.settings, spare)
+
+    def solve(
+        self,
+        grid: Grid,
+        spare: Grid,
+        goal: float,
+        below: Level | None = None,
+        least_noise: float = 0.0,
+    ) -> Level:
+        """Solve a grid to an iteration error of ``goal``, in the units of ``tol``."""
+        dataset, settings, interior = self.dataset, self.settings, self.planner.interior
+        same = below.prior if below else None
+        prior = Prior(self.planner.spectrum, grid, self.plan.layout.split, like=same)
+        nugget = dataset.nugget(prior.tail)
+        summary, noise = self.summary(grid, spare, nugget), self.plan.noise + nugget
+        block = None
+        if (
+            below
+            and not dataset.uneven
+            and (
+                below.system.contrast > _LASTING_CONTRAST
+                or (interior and below.system.contrast > 1)
+            )
+        ):
+            block = below.system.block
+        solves = len(self.unit) * (
+            1 if below else np.clip(spare.size / grid.size, 1, 4)
+        )
+        system = build_system(
+            prior, summary, max(noise, least_noise), settings, solves, block, interior
+        )
+        right = system.right_side(summary.projections(dataset.scaling))
+        start = None
+        if below:
+            start = carry_over(below.solution.weights, below.prior, system, right)
+        elif self.previous:
+            start = carry_over(
+                self.previous.weights, self.previous.prior, system, right
+            )
+        settings.report(f"solve: grid {grid}, dense block of {len(system.block)}")
+        probed = ProbedPrior(prior, self.probes, summary.eps / 3)
+        solution = solve(system, right, probed, goal * self.unit, settings, start)
+        spikes = on_rows = None
+        if self.plan.spikes:
+            rows = dataset.source
+            assert isinstance(rows, Rows)
+            on_rows = prior.evaluate(solution.weights, rows.X, self.eps(grid))
+            residuals = dataset.scaling.apply(rows.y) - on_rows
+            spikes = Spikes.of(prior, residuals, rows, self.plan.noise)
+            on_rows += spikes.heights
+        rung, values = self.ladder.rung_of(grid.cutoff), probed(solution.weights)
+        return Level(
+            system,
+            solution,
+            probed,
+            values,
+            on_rows,
+            spikes,
+            rung,
+            system.noise / noise,
+        )
+
+    def _remaining(self, errors: Array, coarse: Level, fine: Level) -> float:
+        """Return the fine level's error over its distance from the coarse level."""
+        before, after = (self.ladder.value(errors, x.rung) for x in (coarse, fine))
+        # Edges and gaps converge more slowly than is predicted for the bulk.
+        shrink = np.clip(after / before, 0.05, 0.93) ** 0.8
+        return float(shrink / np.sqrt(1 - shrink**2))
+
+    def _truncation(self, coarse: Level, fine: Level, residual: Residual) -> Array:
+        ladder, errors, spikes = self.ladder, self.plan.errors, self.plan.spikes
+        on_rows, on_probes = fine.distance(coarse)
+        on_rows *= self._remaining(ladder.at_rows if spikes else errors, coarse, fine)
+        on_probes *= self._remaining(errors, coarse, fine)
+        # Without a coarser grid to compare with, the prediction has to stand.
+        alone = coarse.prior.grid.modes == fine.prior.grid.modes
+        floor = (
+            errors
+            if alone
+            else np.maximum(ladder.from_noise, ladder.at_rows * (not spikes))
+        )
+        from_noise = 0.7 * ladder.value(floor, fine.rung) * residual.ratio
+        return np.max(
+            [on_rows, on_probes, from_noise, residual.unresolved_error(self.planner)],
+            axis=0,
+        )
+
+    def _rounding(self, fine: Level) -> Array:
+        system, grid = fine.system, fine.prior.grid
+        error = rounding_error(
+            system, fine.solution.weights, fine.probed, self.settings.tol * self.unit
+        )
+        error += 4e-16 * self.dataset.relative_size * self.unit
+        if fine.floored > 1.01 or fine.solution.indefinite:
+            # The mean moves with the log of the noise, so measure one decade.
+            noisier = self.solve(grid, grid, self.settings.tol, fine, 10 * system.noise)
+            decades = np.clip(np.log10(fine.floored), 1, 6)
+            error += decades * np.maximum(*fine.distance(noisier))
+        return error
+
+    def assess(self, coarse: Level, fine: Level) -> tuple[dict[str, float], float]:
+        """Return the fine level's error by cause, and the roughness of y."""
+        weights, planner = fine.solution.weights, self.planner
+        residual = Residual(
+            fine.system, weights, self.dataset.scaling, planner.design.count
+        )
+        causes = {
+            "grid": self._truncation(coarse, fine, residual),
+            "iterations": fine.solution.error,
+            "period": period_error(weights, fine.probed, seam=not planner.interior),
+            "rounding": self._rounding(fine),
+        }
+        errors = {name: float((e / self.unit).max()) for name, e in causes.items()}
+        spread = planner.target / self.settings.tol
+        return errors, float((residual.ratio * spread / self.unit).max())

@@ -1,0 +1,1 @@
+"""Choosing a grid, and summarising the data on it."""

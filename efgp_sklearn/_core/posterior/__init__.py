@@ -1,0 +1,1 @@
+"""Variances, samples, and the model that offers them."""

@@ -1,0 +1,166 @@
+"""Posterior variances and covariances, factored where the modes are few enough."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..data.rows import chunks
+from ..fourier.hartley import Array
+from ..kernel.prior import Prior
+from ..kernel.spectrum import Covariance
+from ..local.kriging import ONE_SYSTEM, LocalKriging
+from ..mean.forecast import mean_planner
+from ..mean.result import Mean
+from ..plan.dataset import Dataset
+from ..plan.ladder import Ladder
+from ..plan.planning import Planner
+from ..resources import Settings
+from ..solver.cg import ConjugateGradients
+from ..solver.factored import DenseGrid, Factored, coarse_grid, dense_grid, local_prior
+from ..solver.solve import build_system
+from ..solver.system import strongest_modes
+
+# Factor this many modes to reach tol, and up to the memory limit to reach `_LOOSE`.
+_QUICK_MODES = 4000
+_LOOSE = 0.004
+PROMISED_STD_ERROR = 0.1
+_MAX_JOINT_NODES = 10_000
+
+
+class Variance:
+    """The posterior (co)variance of the latent function, white noise apart.
+
+    Attributes
+    ----------
+    error : float
+        The estimated relative error of a standard deviation, at worst.
+    """
+
+    def __init__(
+        self, covariance: Covariance, dataset: Dataset, noise: float, settings: Settings
+    ) -> None:
+        self.covariance, self.dataset = covariance, dataset
+        self.noise, self.settings = noise, settings
+        self._kriging: LocalKriging | None = None
+        self._added: Factored | None = None
+        self._removed: Factored | None = None
+        planner = self._planner = plan_variance(covariance, dataset, noise, settings)
+        ladder, errors = planner.ladder, planner.ladder.std_errors()
+        if dense := factorable_grid(planner, dataset):
+            self._added = self._factor(
+                Prior(covariance.spectrum, dense.grid, dense.layout.split), dense
+            )
+            self.error = ladder.value(errors, dense.rung)
+            if self._added.floored:
+                self.error = min(1.0, np.sqrt(self._added.noise / noise) - 1)
+            return
+        rung = ladder.rung_where(errors, _LOOSE)
+        local = covariance.local_part() if dataset.design.count > ONE_SYSTEM else None
+        if local:
+            # Trends and seasons reach past any neighbourhood, but need few modes.
+            coarse = coarse_grid(
+                planner, dataset.layout(planner, rung), dataset, rung, _QUICK_MODES
+            )
+            whole = Prior(covariance.spectrum, coarse.grid, coarse.layout.split)
+            self._added = self._factor(whole, coarse)
+            self._removed = self._factor(
+                local_prior(planner, local, coarse.grid), coarse, self._added.positions
+            )
+            ladder = Ladder(local.spectrum, dataset.design, planner.noise)
+        sites = dataset.sites(noise, ladder)
+        self._kriging = LocalKriging(local or covariance, sites, ladder, noise)
+        self.error = self._kriging.error
+
+    def _factor(
+        self, prior: Prior, dense: DenseGrid, positions: Array | None = None
+    ) -> Factored:
+        if positions is None:
+            positions = strongest_modes(prior, dense.count)
+        eps = self._planner.transform_tolerance(
+            dense.rung, 1e-2 * min(self.settings.tol, 1e-3)
+        )
+        return Factored(prior, positions, self.dataset, self.noise, eps, self.settings)
+
+    def __call__(self, X: Array) -> tuple[Array, float]:
+        """Return the variance (n,) at X (n, d), and the worst error of its root."""
+        total, error = np.zeros(len(X)), self.error
+        if self._added:
+            total += self._added.variance(X)
+        if self._removed:
+            total = np.maximum(total - self._removed.variance(X), 0)
+        if self._kriging:
+            local, error = self._kriging.variance(X)
+            total += local
+        return np.maximum(total, 0), error
+
+    def _by_solves(self, X: Array, mean: Mean, kernel: Array, least: float) -> Array:
+        """Return the covariance by a solve for each target, on the mean's grid."""
+        prior, settings = mean.prior, self.settings
+        nugget = self.dataset.nugget(prior.tail)
+        summary = self.dataset.summary_on(
+            prior.grid, mean.eps, self.noise, nugget, settings
+        )
+        system = build_system(prior, summary, self.noise + nugget, settings, len(X))
+        allowed = 1e-4 * least / system.noise + 1e-300
+        modes = np.arange(prior.grid.size)
+        explained = np.empty((len(X), len(X)))
+        for piece in chunks(len(X), max(1, 2**20 // prior.size)):
+            features = prior.features(X[piece], modes)
+            cg = ConjugateGradients(system, features)
+            cg.run_to_energy(allowed, settings.iterations)
+            explained[:, piece] = prior.evaluate(
+                features - system.noise * cg.solution, X, 1e-12
+            )
+        return kernel - (explained + explained.T) / 2
+
+    def matrix(self, X: Array, mean: Callable[[], Mean], wanted: Array) -> Array:
+        """Return the covariance (n, n), with ``wanted`` on its diagonal."""
+        kernel = self.covariance.between(X)
+        result: Array | None = np.zeros_like(kernel)
+        if self._kriging:
+            limit = min(_MAX_JOINT_NODES, int(np.sqrt(self.settings.dense_memory / 48)))
+            result = self._kriging.covariance_at(X, limit)
+        if result is None:
+            result = self._by_solves(X, mean(), kernel, wanted.min())
+        else:
+            if self._added:
+                result += self._added.covariance(X, kernel)
+            if self._removed and self._kriging:
+                result -= self._removed.covariance(
+                    X, self._kriging.covariance.between(X)
+                )
+        found = np.diag(result)
+        scale = np.sqrt(wanted / np.maximum(found, wanted / 4 + 1e-300))
+        result *= np.outer(scale, scale)
+        np.fill_diagonal(result, wanted)
+        return result
+
+
+def plan_variance(
+    covariance: Covariance, dataset: Dataset, noise: float, settings: Settings
+) -> Planner:
+    """Return a planner whose period and broad part are good enough for variances."""
+    planner = mean_planner(covariance.spectrum, dataset, noise, settings)
+    target = min(planner.target, _LOOSE * np.sqrt(planner.ladder.variance))
+    return planner.changed(target=target, roughness=1)
+
+
+def factorable_grid(planner: Planner, dataset: Dataset) -> DenseGrid | None:
+    """Return the finest grid worth factoring for variances, if any is good enough."""
+    ladder, errors = planner.ladder, planner.ladder.std_errors()
+    spread = np.sqrt(planner.spectrum.stationary_variance + ladder.variance)
+    tight = min(
+        _LOOSE, 0.1 * planner.settings.tol * dataset.scaling.unit.min() / spread
+    )
+    if dataset.source is not None and dataset.design.count <= ONE_SYSTEM:
+        # The rows make the smaller system, unless the modes are as few.
+        return dense_grid(
+            planner, dataset, ladder.rung_where(errors, tight), 2 * ONE_SYSTEM
+        )
+    for goal in np.geomspace(tight, _LOOSE, 4):
+        rung = ladder.rung_where(errors, goal)
+        if dense := dense_grid(planner, dataset, rung, _QUICK_MODES):
+            return dense
+    return dense_grid(planner, dataset, rung, 2 * _QUICK_MODES)

@@ -1,0 +1,1 @@
+"""The weight-space system and its solution."""
