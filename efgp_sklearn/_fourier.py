@@ -67,6 +67,8 @@ class FourierModel(Model):
         self.kernel, self.scaling = deepcopy(covariance.kernel), dataset.scaling
         self.settings, noise = options.settings, options.positive_noise
         spectrum, source = covariance.spectrum, dataset.source
+        # Less noise than this is lost in rounding the kernel itself.
+        noise = max(noise, 2e-15 * spectrum.stationary_variance - spectrum.white)
         plan = plan or Forecast.of(
             spectrum, dataset, noise + spectrum.white, self.settings
         )

@@ -231,3 +231,16 @@ def test_samples_follow_their_seed():
     model, Z = efgp(RBF(0.1), sigma=0.3).fit(X, wave(X)), regions(X, 3000)["new"]
     np.testing.assert_array_equal(model.sample_y(Z), model.sample_y(Z))
     assert not np.allclose(model.sample_y(Z), model.sample_y(Z, random_state=1))
+
+
+def test_no_noise_at_all():
+    X, y = np.linspace(0, 1, 8)[:, None], np.arange(8.0)
+    model, exact = fitted_pair(RBF(0.1), X, y, alpha=0)
+    Z = regions(X)["outside"]
+    assert_std_close(*(m.predict(Z, return_std=True)[1] for m in (model, exact)))
+
+
+def test_samples_of_white_noise_alone():
+    X = points("uniform", 3000, 1)
+    draws = efgp(sk.WhiteKernel(4.0)).fit(X, wave(X)).sample_y(X)
+    assert draws.std() == pytest.approx(2, rel=0.05)

@@ -85,6 +85,12 @@ class Objective:
         """Return about how many degrees of freedom the data determine."""
         return self._planner(self._at(theta)).ladder.freedom
 
+    def doubt(self, plan: Plan) -> float:
+        """Return about how many nats a plan's values may be off."""
+        if plan.error is not None:
+            return 3 * plan.error
+        return self._nats(self._planner(self._at(plan.theta)).ladder, plan.level)
+
     def _nats(self, ladder: Ladder, level: int) -> float:
         """Return the nats that truncation may cost at a level."""
         count = self.dataset.design.count
@@ -233,7 +239,9 @@ class Objective:
             np.maximum(2.6 * ladder.cutoff(self._rung(ladder, nats)) * extent, 1)
         )
         by_sites = rows is not None and len(rows) < max(2 * float(modes), _QUICK_MODES)
-        if plan := self._plan_factored(theta, planner, level, by_sites):
+        # A summary's rounding is amplified by one over the noise; the rows' is not.
+        rounded = by_sites and self.dataset.mean_square.max() > 1e9 * planner.noise
+        if plan := not rounded and self._plan_factored(theta, planner, level, by_sites):
             return plan
         if not (by_sites or (rows is not None and len(rows) <= _LEAVES)):
             return self._plan_iterative(theta, planner, level)

@@ -107,9 +107,7 @@ class _Climb:
         by_slopes = float(step @ (self.here.gradient + there.gradient) / 2)
         if plan is self.plan:
             return by_values
-        if plan.error is None or self.plan.error is None:
-            return by_slopes
-        doubt = 3 * (plan.error + self.plan.error)
+        doubt = self.objective.doubt(plan) + self.objective.doubt(self.plan)
         return float(np.clip(by_slopes, by_values - doubt, by_values + doubt))
 
     def run(self, level: int, enough: float) -> float:

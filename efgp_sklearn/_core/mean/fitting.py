@@ -41,11 +41,10 @@ class _Refinement:
         self.limit = min(limit, self._rung_for(1.05 * self._predicted(limit)))
         self.rung = min(rung, self.limit)
         # Start small where the plan is costly: y may well be smoother than the prior.
-        one_pass = costs.pass_seconds(self.dataset.design.count, self.layout.base.modes)
-        as_dear = one_pass / (
-            100 * costs.product_seconds(1e6, rank_of(self.layout.base.modes)) / 1e6
-        )
-        first = max(_FIRST_GRID, 2 * as_dear, 2 * self.layout.base.size)
+        base = self.layout.base
+        one_pass = costs.pass_seconds(self.dataset.design.count, base.modes)
+        solve_a_mode = 50 * costs.product_seconds(1e6, rank_of(base.modes)) / 1e6
+        first = max(_FIRST_GRID, one_pass / solve_a_mode, 2 * base.size)
         if self._grid(self.rung).size > 4 * first:
             self.rung = max(0, planner.highest_rung(self.layout, first))
         self.grid = self._grid(self.rung)

@@ -47,13 +47,9 @@ def plan_stream(
     sparse = Ladder(spectrum, Design(box, 1000, 1000), noise)
     errors = np.maximum(ladder.errors(spikes=False), sparse.errors(spikes=False))
     rung = ladder.rung_where(errors, _SAFETY * planner.target)
-    rung = max(
-        rung,
-        min(
-            ladder.rung_where(errors, planner.target / 300),
-            rung + 8 * (len(spectrum.atoms) < 10),
-        ),
-    )
+    if len(spectrum.atoms) < 10:
+        # A few Gaussians, unlike a mixture's power law, make more digits nearly free.
+        rung = max(rung, min(ladder.rung_where(errors, planner.target / 300), rung + 8))
     layout, rank = planner.layout(rung), max(0, int(box.active.sum()) - 1)
     if learning:
         margin = np.maximum(

@@ -115,6 +115,8 @@ def sample_deviations(
     Such a draw is a prior draw less the posterior mean that noisy observations of
     that draw would give (Matheron's rule).
     """
+    if not (spectrum.stationary_variance or spectrum.constant or spectrum.slope):
+        return np.zeros((len(X), count)), 0.0
     ladder = Ladder(spectrum, dataset.design, dataset.typical_noise(noise))
     sites: Sites = dataset.sites(noise, ladder)
     tree = Tree(Frame(sites, ladder), noise).pruned(20_000, coarsest=0.7)

@@ -19,7 +19,7 @@ from ..plan.planning import Planner
 from ..resources import Settings
 from ..solver.cg import ConjugateGradients
 from ..solver.factored import DenseGrid, Factored, coarse_grid, dense_grid, local_prior
-from ..solver.solve import build_system
+from ..solver.solve import build_system, noise_floor
 from ..solver.system import strongest_modes
 
 # Factor this many modes to reach tol, and up to the memory limit to reach `_LOOSE`.
@@ -27,6 +27,10 @@ _QUICK_MODES = 4000
 _LOOSE = 0.004
 PROMISED_STD_ERROR = 0.1
 _MAX_JOINT_NODES = 10_000
+
+
+def _few_rows(dataset: Dataset) -> bool:
+    return dataset.source is not None and dataset.design.count <= ONE_SYSTEM
 
 
 class Variance:
@@ -52,10 +56,14 @@ class Variance:
             self._added = self._factor(
                 Prior(covariance.spectrum, dense.grid, dense.layout.split), dense
             )
+            # In gaps A is all noise, so the summary's rounding counts against that.
+            rounding = 10 * noise_floor(self._added.prior, dataset.design.weight)
+            raised = self._added.noise - noise if self._added.floored else 0
             self.error = ladder.value(errors, dense.rung)
-            if self._added.floored:
-                self.error = min(1.0, np.sqrt(self._added.noise / noise) - 1)
-            return
+            self.error = min(1.0, self.error + (rounding + raised) / planner.noise)
+            if self.error < 3 * _LOOSE or not _few_rows(dataset):
+                return
+            self._added = None
         rung = ladder.rung_where(errors, _LOOSE)
         local = covariance.local_part() if dataset.design.count > ONE_SYSTEM else None
         if local:
@@ -154,7 +162,7 @@ def factorable_grid(planner: Planner, dataset: Dataset) -> DenseGrid | None:
     tight = min(
         _LOOSE, 0.1 * planner.settings.tol * dataset.scaling.unit.min() / spread
     )
-    if dataset.source is not None and dataset.design.count <= ONE_SYSTEM:
+    if _few_rows(dataset):
         # The rows make the smaller system, unless the modes are as few.
         return dense_grid(
             planner, dataset, ladder.rung_where(errors, tight), 2 * ONE_SYSTEM
