@@ -280,7 +280,7 @@ class Objective:
         # the gradient by several times that.
         allowed = (_AIM * PROMISE * self.dataset.design.count) ** 2 / 50
         excess = self._nats(self._planner(self._at(anchor)).ladder, 0) / allowed
-        first = int(np.clip(np.log(excess) / np.log(4), 0, FINEST_LEVEL - 2))
+        first = int(np.clip(np.ceil(np.log2(excess) / 2), 0, FINEST_LEVEL - 2))
         for level in range(first, FINEST_LEVEL + 1):
             current = self.evaluate(theta, level, order, anchor)
             plan = self.plan
