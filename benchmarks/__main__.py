@@ -8,6 +8,7 @@ from .measure import Run
 
 SUITES = {
     "workloads": workloads.run,
+    "mauna-loa": workloads.run_mauna_loa,
     "table": paper.run_table,
     "panels": paper.run_panels,
     "peers": comparisons.run_peers,

@@ -12,10 +12,13 @@ from .problems import Problem
 
 
 def ours_as_accurate(problem: Problem, truth: np.ndarray, error: float) -> Point:
-    """Return our loosest tolerance, in steps of two, that reaches an error."""
+    """Return our loosest tolerance, to a factor of 1.2, that reaches an error."""
     tol = min(1.0, 2.0 ** np.ceil(np.log2(64 * error / problem.y.std())))
     while tol > 1e-3 * error and rms(problem.ours(tol) - truth) > error:
         tol /= 2
+    for factor in (2**0.5, 2**0.25):
+        if rms(problem.ours(tol * factor) - truth) <= error:
+            tol *= factor
     return measure(problem.ours, tol, truth)
 
 

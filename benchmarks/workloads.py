@@ -142,7 +142,10 @@ def _satellite(run: Run, path: Path) -> None:
     )
 
 
-def _mauna_loa(run: Run, path: Path) -> None:
+def run_mauna_loa(run: Run) -> None:
+    """scikit-learn's example model on every daily row, against the dense exact GP."""
+    if not (path := run.data_file("co2-ppm-daily.csv")):
+        return
     with path.open() as file:
         dates, values = zip(*list(csv.reader(file))[1:], strict=True)
     days = (np.array(dates, "datetime64[D]") - np.datetime64("1958")).astype(float)
@@ -196,5 +199,3 @@ def run(run: Run) -> None:
     _learning(run)
     if not run.quick and (path := run.data_file("heaton_satellite.npz")):
         _satellite(run, path)
-    if path := run.data_file("co2-ppm-daily.csv"):
-        _mauna_loa(run, path)

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from contextlib import suppress
 
 import dask
 import dask.array as da
@@ -54,13 +55,15 @@ COLLECTIONS = {
 
 @pytest.fixture(scope="module")
 def client():
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as cluster,
-        Client(cluster, set_as_default=False) as connected,
-    ):
-        yield connected
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    cluster = LocalCluster(n_workers=2, **options)
+    connected = Client(cluster, set_as_default=False)
+    yield connected
+    # Closing can hang while a lost worker is being replaced.
+    connected.wait_for_workers(2, timeout=60)
+    connected.close(timeout=30)
+    with suppress(TimeoutError):
+        cluster.close(timeout=30)
 
 
 @pytest.mark.parametrize("name", COLLECTIONS)
