@@ -81,6 +81,12 @@ def exact_twin(model):
     )
 
 
+def assert_same_array(found, expected, atol=1e-12):
+    """Like assert_allclose, but shapes must match and not only broadcast."""
+    assert np.shape(found) == np.shape(expected)
+    np.testing.assert_allclose(found, expected, atol=atol)
+
+
 def rms(values, axis=0):
     return np.sqrt(np.mean(np.square(values), axis=axis))
 

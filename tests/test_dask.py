@@ -2,7 +2,6 @@
 
 import os
 import pickle
-from contextlib import suppress
 
 import dask
 import dask.array as da
@@ -54,16 +53,13 @@ COLLECTIONS = {
 
 
 @pytest.fixture(scope="module")
-def client():
+def cluster():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    cluster = LocalCluster(n_workers=2, **options)
-    connected = Client(cluster, set_as_default=False)
-    yield connected
+    started = LocalCluster(n_workers=2, **options)
+    yield started
     # Closing can hang while a lost worker is being replaced.
-    connected.wait_for_workers(2, timeout=60)
-    connected.close(timeout=30)
-    with suppress(TimeoutError):
-        cluster.close(timeout=30)
+    started.wait_for_workers(2, timeout=60)
+    started.close(timeout=30)
 
 
 @pytest.mark.parametrize("name", COLLECTIONS)
@@ -73,8 +69,8 @@ def test_on_threads(name):
 
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("name", ["uneven and empty", "unknown sizes"])
-def test_on_a_cluster(client, name):
-    with dask.config.set(scheduler=client):
+def test_on_a_cluster(cluster, name):
+    with Client(cluster):
         collection, y = COLLECTIONS[name]()
         fitted = model().fit(collection, y)
         lazy = fitted.predict(collection).compute()
@@ -83,7 +79,7 @@ def test_on_a_cluster(client, name):
 
 
 @pytest.mark.xdist_group("cluster")
-def test_a_worker_lost_in_the_data_pass(client, tmp_path):
+def test_a_worker_lost_in_the_data_pass(cluster, tmp_path):
     def load(index):
         # The first read is the survey; the second is the pass that makes summaries.
         mark = tmp_path / f"read-{index}"
@@ -95,7 +91,7 @@ def test_a_worker_lost_in_the_data_pass(client, tmp_path):
 
     parts = [da.from_delayed(dask.delayed(load)(i), (100, 3), float) for i in range(8)]
     table = da.concatenate(parts)
-    with dask.config.set(scheduler=client):
+    with Client(cluster):
         fitted = model().fit(table[:, :2], table[:, 2])
     readers = (tmp_path / "read-5").read_text().split()
     assert readers[2] != readers[1]

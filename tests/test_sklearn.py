@@ -10,7 +10,16 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-from helpers import draw, efgp, everywhere, exact_twin, points, rms, wave
+from helpers import (
+    assert_same_array,
+    draw,
+    efgp,
+    everywhere,
+    exact_twin,
+    points,
+    rms,
+    wave,
+)
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, InconsistentVersionWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -112,17 +121,13 @@ def test_exact_path_is_scikit_learn(targets):
         "L_",
         "log_marginal_likelihood_value_",
     ):
-        np.testing.assert_allclose(
-            getattr(ours, name), getattr(theirs, name), atol=1e-4, strict=True
-        )
+        assert_same_array(getattr(ours, name), getattr(theirs, name), atol=1e-4)
     for ask in ({"return_std": True}, {"return_cov": True}):
         for found, expected in zip(
             ours.predict(Z, **ask), theirs.predict(Z, **ask), strict=True
         ):
-            np.testing.assert_allclose(found, expected, atol=1e-6, strict=True)
-    np.testing.assert_allclose(
-        ours.sample_y(Z, 3), theirs.sample_y(Z, 3), atol=1e-3, strict=True
-    )
+            assert_same_array(found, expected, atol=1e-6)
+    assert_same_array(ours.sample_y(Z, 3), theirs.sample_y(Z, 3), atol=1e-3)
 
 
 class SharedLetters(sk.GenericKernelMixin, sk.Kernel):
@@ -154,9 +159,7 @@ def test_training_attributes_on_the_fourier_path():
     model = efgp(RBF(0.3), sigma=0.1, tol=1e-7, normalize_y=True).fit(X, y)
     exact = exact_twin(model).fit(X, y)
     for name in ("X_train_", "y_train_", "alpha_"):
-        np.testing.assert_allclose(
-            getattr(model, name), getattr(exact, name), atol=1e-4, strict=True
-        )
+        assert_same_array(getattr(model, name), getattr(exact, name), atol=1e-4)
     # The weights are standard normal, so their norm is the mean's under the kernel.
     norm = exact.alpha_ @ exact.kernel_(X) @ exact.alpha_
     assert model.beta_ @ model.beta_ == pytest.approx(norm, rel=1e-5)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import (
+    assert_same_array,
     assert_std_close,
     draw,
     efgp,
@@ -171,8 +172,8 @@ def test_predictions_before_fit_are_the_prior(targets):
         for found, expected in zip(
             ours.predict(Z, **ask), theirs.predict(Z, **ask), strict=True
         ):
-            np.testing.assert_allclose(found, expected, strict=True)
-    np.testing.assert_allclose(ours.sample_y(Z, 2), theirs.sample_y(Z, 2), strict=True)
+            assert_same_array(found, expected)
+    assert_same_array(ours.sample_y(Z, 2), theirs.sample_y(Z, 2))
 
 
 def assert_moments(draws, mean, covariance):
