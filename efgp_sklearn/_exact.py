@@ -48,7 +48,8 @@ def exact_shortage(count: int, targets: int, options: Options) -> str | None:
 
 def _safe_threads(count: int) -> AbstractContextManager[None]:
     """OpenBLAS's threaded Cholesky can crash the process on large matrices."""
-    return single_threaded_blas() if count > _MOST_THREADED_ROWS else nullcontext()
+    large = count > _MOST_THREADED_ROWS
+    return single_threaded_blas(throughout=True) if large else nullcontext()
 
 
 class _Repeats(GaussianProcessRegressor):

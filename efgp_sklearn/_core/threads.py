@@ -3,13 +3,18 @@
 NumPy and SciPy each bring a BLAS whose idle threads spin. Alternating between the
 two, or running our threads beside them, makes small products several times slower.
 So BLAS runs on one thread, except in large factorisations.
+
+A BLAS limit belongs to the process in some builds and to a thread in others, and
+threadpoolctl 3.8 lets one thread at a time change OpenBLAS's. One rule suits them all:
+the thread that lowered a limit restores it, and no thread restores what it did not
+lower. A call that overlaps another may so lose the limit early, which costs only time.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,73 +23,79 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# From this order on, a threaded factorisation repays waking the BLAS threads.
 _THREADED_ORDER = 1400
 
-
-@cache
-def _pools(*kinds: str) -> list[Any]:
-    return ThreadpoolController().select(user_api=list(kinds)).lib_controllers
-
-
-class _Hold:
-    """The process's BLAS limit: the first holder lowers it, the last restores it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.saved: list[int] = []
-        self.cores = 1
-
-    def set_limits(self, limits: Iterable[int]) -> None:
-        for pool, limit in zip(_pools("blas"), limits, strict=False):
-            pool.set_num_threads(limit)
-
-
-_HOLD = _Hold()
+_CHANGED = threading.Condition()
+# For each thread that has lowered limits, their former values by library path.
+_FORMER: dict[int, dict[str, int]] = {}
 _LOCAL = threading.local()
 
 
-def _allowed_cores() -> int:
-    limits = [pool.num_threads for pool in _pools("blas", "openmp")]
-    return max(1, min([os.cpu_count() or 1, *filter(None, limits)]))
+@cache
+def _libraries(*kinds: str) -> Any:
+    return ThreadpoolController().select(user_api=list(kinds))
 
 
 def thread_count() -> int:
-    """Return the tightest limit set on BLAS or OpenMP; one inside a worker."""
+    """Return the user's tightest limit on BLAS or OpenMP; one inside a worker."""
     if getattr(_LOCAL, "is_worker", False):
         return 1
-    return _HOLD.cores if _HOLD.holders else _allowed_cores()
+    with _CHANGED:
+        pools = _libraries("blas", "openmp").lib_controllers
+        limits = {pool.filepath: pool.num_threads for pool in pools}
+        for former in _FORMER.values():
+            limits |= former
+    return max(1, min([os.cpu_count() or 1, *filter(None, limits.values())]))
+
+
+def _lower_limits(undo: ExitStack) -> None:
+    """Set each threaded BLAS to one thread, and leave on ``undo`` how to restore it."""
+    blas, former = _libraries("blas"), {}
+    for pool in blas.lib_controllers:
+        if (before := pool.num_threads or 1) > 1:
+            with ExitStack() as attempt:
+                attempt.enter_context(blas.select(filepath=pool.filepath).limit(limits=1))
+                # Nothing changes while another thread controls this library.
+                if pool.num_threads == 1:
+                    former[pool.filepath] = before
+                    undo.push(attempt.pop_all())
+    if former and (thread := threading.get_ident()) not in _FORMER:
+        _FORMER[thread] = former
+        undo.callback(_FORMER.pop, thread)
 
 
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS to one thread."""
-    with _HOLD.lock:
-        if _HOLD.holders == 0:
-            _HOLD.cores = _allowed_cores()
-            _HOLD.saved = [pool.num_threads or 1 for pool in _pools("blas")]
-            _HOLD.set_limits([1] * len(_HOLD.saved))
-        _HOLD.holders += 1
+def single_threaded_blas(throughout: bool = False) -> Iterator[None]:
+    """Keep BLAS to one thread.
+
+    ``throughout`` first waits for other calls' limits to end, so that none of them
+    can give the threads back in the middle of this one.
+    """
+    undo = ExitStack()
     try:
+        with _CHANGED:
+            if throughout:
+                _CHANGED.wait_for(lambda: _FORMER.keys() <= {threading.get_ident()})
+            _lower_limits(undo)
         yield
     finally:
-        with _HOLD.lock:
-            _HOLD.holders -= 1
-            if _HOLD.holders == 0:
-                _HOLD.set_limits(_HOLD.saved)
+        with _CHANGED:
+            undo.close()
+            _CHANGED.notify_all()
 
 
 @contextmanager
 def threaded_blas(order: int) -> Iterator[None]:
     """Let BLAS have its threads for dense work on a matrix of this order, if large."""
-    if order < _THREADED_ORDER or not _HOLD.holders or thread_count() == 1:
+    former = _FORMER.get(threading.get_ident())
+    if order < _THREADED_ORDER or not former or thread_count() == 1:
         yield
         return
-    _HOLD.set_limits(_HOLD.saved)
-    try:
+    with ExitStack() as undo:
+        for path, limit in former.items():
+            undo.enter_context(_libraries("blas").select(filepath=path).limit(limits=limit))
         yield
-    finally:
-        _HOLD.set_limits([1] * len(_HOLD.saved))
 
 
 def map_in_threads(
@@ -100,6 +111,7 @@ def map_in_threads(
     )
     with single_threaded_blas():
         try:
-            return list(executor.map(function, items))
+            # Where limits belong to threads, each worker has its own to lower.
+            return list(executor.map(single_threaded_blas()(function), items))
         finally:
             executor.shutdown(cancel_futures=True)
