@@ -1,35 +1,84 @@
 """What a computation may use: memory, iterations and the terminal."""
 
+import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 DEFAULT_GRID_MEMORY = 2 * 2**30
 DEFAULT_MAX_ITER = 5000
-_CONTAINER_LIMITS = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
+_GUESSED_MEMORY = 8 * 2**30
+# The usual mount point and the limit's file, by the type of file system.
+_CGROUPS = {
+    "cgroup2": ("/sys/fs/cgroup", "memory.max"),
+    "cgroup": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+}
 
 
 class TooLargeError(ValueError):
     """The request cannot be met within the memory allowed."""
 
 
-@cache
-def machine_memory() -> int:
-    """Return the bytes of memory of this machine or container (8 GiB if unknown)."""
+def _physical_memory() -> int | None:
+    with suppress(AttributeError, ValueError, OSError):
+        # Where it does not know, sysconf gives -1.
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+            return pages * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ImportError, AttributeError, OSError):
+        import psutil
+
+        return int(psutil.virtual_memory().total)
+    return None
+
+
+def _lines(path: Path) -> list[str]:
     try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = 8 * 2**30
-    for limit in _CONTAINER_LIMITS:
-        try:
-            total = min(total, int(Path(limit).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total
+        return path.read_text(errors="replace").splitlines()
+    except OSError:
+        return []
+
+
+def _cgroup_mounts(root: Path, kind: str) -> Iterator[tuple[str, str]]:
+    """Yield each mount of the memory hierarchy: the group at its top, and its place."""
+    yield "/", _CGROUPS[kind][0]
+    for line in _lines(root / "proc/self/mountinfo"):
+        mount, _, system = (part.split() for part in line.partition(" - "))
+        if system[:1] == [kind] and (kind == "cgroup2" or "memory" in system[-1]):
+            yield mount[3], mount[4]
+
+
+def cgroup_limit(root: Path = Path("/")) -> int | None:
+    """Return the least memory limit of this process's cgroup and those above it."""
+    groups = dict.fromkeys(_CGROUPS, PurePosixPath("/"))
+    for line in _lines(root / "proc/self/cgroup"):
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    limits = []
+    for kind, group in groups.items():
+        for top, place in _cgroup_mounts(root, kind):
+            for level in (group, *group.parents):
+                if level.is_relative_to(top):
+                    folder = root / place.lstrip("/") / level.relative_to(top)
+                    limits += _lines(folder / _CGROUPS[kind][1])
+    # No limit reads "max" in version 2, and nearly 2**63 in version 1.
+    sizes = [int(limit) for limit in limits if limit.isdecimal()]
+    return min((size for size in sizes if size < 2**62), default=None)
+
+
+@cache
+def known_memory() -> int | None:
+    """Return the bytes of memory of this machine, container or job, if it tells."""
+    total, limit = _physical_memory(), cgroup_limit()
+    return min(filter(None, (total, limit)), default=None)
+
+
+def machine_memory() -> int:
+    """Return `known_memory`, or else a guess of 8 GiB."""
+    return known_memory() or _GUESSED_MEMORY
 
 
 def format_bytes(size: float) -> str:
@@ -62,7 +111,7 @@ class Settings:
         """Bytes for matrices over samples or targets."""
         if self.max_memory is None:
             return machine_memory() / 2
-        return min(self.max_memory, 0.9 * machine_memory())
+        return min(self.max_memory, 0.9 * (known_memory() or math.inf))
 
     @property
     def iterations(self) -> int:
