@@ -14,6 +14,11 @@ from ._core.fourier.grid import Box
 from ._core.fourier.hartley import Array
 
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_ARROW_TIMES = ("date", "time", "duration", "month_", "day_time")
+_ALPHA_ADVICE = (
+    " Cross-validation does not slice alpha, but it does slice sample_weight: pass a "
+    "scalar alpha = a, and sample_weight = a / (the noise variance of each row)."
+)
 
 
 def is_dask(value: Any) -> bool:
@@ -23,48 +28,97 @@ def is_dask(value: Any) -> bool:
 
 
 def _is_time(dtype: Any) -> bool:
+    """Return whether a NumPy, pandas, polars or Arrow type holds times at any depth."""
     if hasattr(dtype, "is_temporal"):
-        return bool(dtype.is_temporal())
-    inner = getattr(getattr(dtype, "categories", None), "dtype", dtype)
-    return getattr(inner, "kind", "") in ("M", "m") or str(inner).startswith("period")
+        return bool(dtype.is_temporal()) or _is_time(getattr(dtype, "inner", None))
+    dtype = getattr(getattr(dtype, "categories", None), "dtype", dtype)
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
+    if hasattr(dtype, "num_fields"):
+        inner = [dtype.field(index).type for index in range(dtype.num_fields)]
+        inner += [getattr(dtype, key, None) for key in ("value_type", "storage_type")]
+        return str(dtype).startswith(_ARROW_TIMES) or any(map(_is_time, inner))
+    return getattr(dtype, "kind", "") in ("M", "m") or str(dtype).startswith("period")
 
 
 def _holds_times(values: Any) -> bool:
-    dtypes = (
-        list(values.dtypes)
-        if len(getattr(values, "shape", ())) == 2 and hasattr(values, "dtypes")
-        else [getattr(values, "dtype", None)]
-    )
+    if _is_astropy_time(values):
+        return True
+    if len(getattr(values, "shape", ())) == 2 and hasattr(values, "dtypes"):
+        dtypes = list(values.dtypes)
+    else:
+        dtypes = [getattr(values, "dtype", getattr(values, "type", None))]
     if any(map(_is_time, dtypes)):
         return True
     if is_dask(values) or not any(
         d is None or getattr(d, "kind", "") == "O" for d in dtypes
     ):
         return False
-    head = (
-        values[:1]
-        if isinstance(values, list | tuple | np.ndarray) and np.iterable(values)
-        else getattr(values, "head", lambda _: [])(1)
-    )
+    if isinstance(values, list | tuple | np.ndarray):
+        head = values[:1] if np.iterable(values) else []
+    elif hasattr(values, "dims"):
+        head = values[:1] if getattr(values, "ndim", 0) else []
+    else:
+        head = getattr(values, "head", lambda _: [])(1)
     first = np.asarray(head)
-    return _is_time(first.dtype) or any(isinstance(v, _TIME_TYPES) for v in first.flat)
+    return _is_time(first.dtype) or any(
+        isinstance(v, _TIME_TYPES) or _is_astropy_time(v) for v in first.flat
+    )
+
+
+def _is_astropy_time(values: Any) -> bool:
+    return hasattr(type(values), "jd1")
+
+
+def _is_masked(values: Any) -> bool:
+    """Return whether numpy.ma or astropy hides an entry."""
+    if isinstance(values, list | tuple):
+        # NumPy drops the masks of arrays that it finds in a list.
+        maskable = any(hasattr(kind, "mask") for kind in set(map(type, values)))
+        return maskable and any(map(_is_masked, values))
+    # On the class, since frames and xarray offer their columns as attributes.
+    mask = values.mask if hasattr(type(values), "mask") else None
+    return isinstance(mask, np.ndarray | np.bool_) and bool(mask.any())
+
+
+def _has_nulls(values: Any) -> bool:
+    """Return whether an Arrow array has nulls, which may convert to any number."""
+    count = getattr(values, "null_count", None)
+    return isinstance(count, int) and count > 0
+
+
+def _columns(values: Any) -> list[Any]:
+    """Return the columns of an Arrow, astropy or NumPy table; else the one array."""
+    if hasattr(type(values), "itercolumns"):
+        return list(values.itercolumns())
+    if hasattr(type(values), "itercols"):
+        return list(values.itercols())
+    if isinstance(values, np.ndarray) and values.dtype.names:
+        return [values[field] for field in values.dtype.names]
+    return [values]
 
 
 def refuse_misreadings(values: Any, name: str) -> None:
     """Raise for input that a plain conversion to numbers would silently change."""
-    if _holds_times(values):
+    columns = _columns(values)
+    if any(map(_holds_times, columns)):
         raise ValueError(
             f"{name} holds dates or durations, and a kernel needs to know their unit. "
             "Convert them to numbers first, for example to days: "
-            "(t - t0) / numpy.timedelta64(1, 'D') with NumPy or pandas, or "
-            "(t - t0).dt.total_seconds() / 86400 with polars. Use the same t0 in fit "
-            "and predict."
+            "(t - t0) / numpy.timedelta64(1, 'D') with NumPy, pandas or xarray, "
+            "(t - t0).dt.total_seconds() / 86400 with polars, or (t - t0).jd with "
+            "astropy; a pyarrow column needs t.to_numpy() first. Use the same t0 in "
+            "fit and predict."
         )
-    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+    if any(map(_is_masked, columns)):
         raise ValueError(
             f"{name} is a masked array with masked entries, whose hidden values would "
             "be read as data. Drop those rows first: keep = ~numpy.ma.getmaskarray("
             f"{name}).reshape(len({name}), -1).any(axis=1), then pass X[keep], y[keep]."
+        )
+    if any(map(_has_nulls, columns)):
+        raise ValueError(
+            f"Input {name} contains nulls, which like NaN are not data. Drop or impute "
+            "those rows first, for example with drop_null() on the whole table."
         )
 
 
@@ -110,12 +164,20 @@ def as_targets(y: Any) -> Array:
     return _numeric(y, "y", ensure_2d=False)
 
 
-def _per_row(values: Any, name: str, count: int) -> Array:
+def as_numbers(values: Any, name: str) -> Array:
+    """Return the input of this name, be it X, y or sample_weight, as a real array."""
+    if name == "X":
+        return as_points(values)
+    return as_targets(values) if name == "y" else _numeric(values, name, False)
+
+
+def _per_row(values: Any, name: str, count: int, advice: str = "") -> Array:
     array = _numeric(values, name, ensure_2d=False)
     if array.shape != (count,):
+        # The wording is scikit-learn's, which callers match.
         raise ValueError(
-            f"{name} must be a scalar or an array with the same number of entries as "
-            f"y: its shape is {array.shape}, expected {(count,)}."
+            f"{name} must be a scalar or an array with same number of entries as y. "
+            f"Its shape is {array.shape}, expected {(count,)}.{advice}"
         )
     return array
 
@@ -149,7 +211,7 @@ def as_rows(X: Array, y: Array, sample_weight: Any, excess: Array | None) -> Row
     if counts is not None:
         counts = _per_row(counts, "sample_weight", len(X))
     if excess is not None:
-        excess = _per_row(excess, "alpha", len(X))
+        excess = _per_row(excess, "alpha", len(X), _ALPHA_ADVICE)
         excess = excess if excess.any() else None
     return Rows(X, y[:, None] if y.ndim == 1 else y, counts, excess)
 

@@ -5,9 +5,15 @@ import datetime
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+import xarray as xr
+from astropy.table import MaskedColumn, QTable, Table
+from astropy.time import Time
+from astropy.utils.masked import Masked
 from helpers import efgp, exact_twin, points, rms, wave
 from sklearn.gaussian_process import kernels as sk
+from sklearn.model_selection import KFold, cross_val_predict
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
@@ -41,6 +47,11 @@ CONTAINERS = {
         "Int64"
     ),
     "polars": lambda a: pl.DataFrame(a) if a.ndim > 1 else pl.Series(a),
+    "pyarrow": lambda a: (
+        pa.table(list(a.T), ["a", "b"]) if a.ndim > 1 else pa.chunked_array([a])
+    ),
+    "xarray with a mask coordinate": lambda a: xr.DataArray(a).assign_coords(mask=True),
+    "astropy, nothing masked": Masked,
 }
 
 
@@ -105,6 +116,91 @@ def test_bad_points_are_refused_and_leave_the_model_whole(name):
     with pytest.raises(ValueError, match=message):
         fitted.predict(bad.to_numpy() if "null" in name else bad)
     np.testing.assert_array_equal(fitted.predict(X), before)
+
+
+HIDDEN = np.arange(400) == 7
+SECONDS = DAYS.astype("datetime64[s]")
+ARROW_TIMES = {
+    "timestamp": pa.array(SECONDS),
+    "zoned": pa.array(SECONDS).cast(pa.timestamp("s", "UTC")),
+    "date": pa.array(DAYS),
+    "duration": pa.array(SECONDS - SECONDS[0]),
+    "time of day": pa.array(np.arange(400, dtype=np.int32), pa.time32("s")),
+    "dictionary": pa.array(SECONDS).dictionary_encode(),
+}
+
+
+def assert_refused(table, column, message):
+    """Require one refusal of a table as X, and of a column wherever it can stand."""
+    for inputs in ((table, Y), (X, table), (X, column), (X, Y, column)):
+        with pytest.raises(ValueError, match=message):
+            model().fit(*inputs)
+    with pytest.raises(ValueError, match=message):
+        model().predict(table)
+    with pytest.raises(ValueError, match=message):
+        model(alpha=column).fit(X, Y)
+
+
+@pytest.mark.parametrize("name", ARROW_TIMES)
+def test_arrow_times_are_refused(name):
+    column = ARROW_TIMES[name]
+    table = pa.table({"x": Y, "t": column})
+    assert_refused(table, table["t"], "dates or durations")
+    assert_refused(table.to_batches()[0], column, "dates or durations")
+    frame = table.to_pandas(types_mapper=pd.ArrowDtype)
+    assert_refused(frame, frame["t"], "dates or durations")
+
+
+def test_other_times_are_refused():
+    times = Time(58849.0 + np.arange(400), format="mjd")
+    assert_refused(times[:, None], times, "dates or durations")
+    assert_refused(QTable({"t": times}), times - times[0], "dates or durations")
+    assert_refused([[t] for t in times[:3]], list(times[:3]), "dates or durations")
+    array = xr.DataArray(DAYS.astype("datetime64[ns]"))
+    assert_refused(array.expand_dims("t", 1), array - array[0], "dates or durations")
+    records = np.rec.fromarrays([DAYS])
+    assert_refused(records[:, None], records, "dates or durations")
+
+
+@pytest.mark.parametrize("dtype", [float, int, bool])
+def test_arrow_nulls_are_refused(dtype):
+    column = pa.array(abs(Y).astype(dtype), mask=HIDDEN)
+    assert_refused(pa.table({"x": Y, "z": column}), column, "nulls")
+    coded = pa.chunked_array([column.dictionary_encode()])
+    assert_refused(pa.table({"z": coded}), coded, "nulls")
+
+
+def test_masks_are_refused_in_any_container():
+    column, mask = MaskedColumn(abs(Y), mask=HIDDEN), np.c_[HIDDEN, HIDDEN]
+    assert_refused(Masked(X, mask), Masked(abs(Y), HIDDEN), "masked entries")
+    assert_refused(Table({"z": column}), column, "masked entries")
+    assert_refused(QTable({"z": Masked(Y, HIDDEN)}), list(column), "masked entries")
+    assert_refused(list(np.ma.array(X, mask=mask)), column, "masked entries")
+    records = Table({"z": column}).as_array()
+    assert_refused(records[:, None], records, "masked entries")
+
+
+def test_an_arrow_table_has_the_feature_names_that_scikit_learn_finds():
+    table = pa.table({"east": X[:, 0], "north": X[:, 1]})
+    fitted, exact = model().fit(table, Y), exact_twin(model()).fit(table, Y)
+    names = [list(getattr(m, "feature_names_in_", [])) for m in (fitted, exact)]
+    assert names[0] == names[1]
+    assert fitted.n_features_in_ == 2
+
+
+def test_cross_validation_with_uneven_noise_takes_the_advice():
+    noise = np.linspace(0.5, 4, 400)
+    with pytest.raises(
+        ValueError,
+        match="alpha must be a scalar or an array with same number of entries as y"
+        r".*sample_weight = a / \(the noise variance",
+    ):
+        cross_val_predict(model(alpha=noise), X, Y)
+    weighted = model(alpha=2.0).set_params(sigma=0.0)
+    params = {"sample_weight": 2.0 / noise}
+    found = cross_val_predict(weighted, X, Y, cv=KFold(2), params=params)
+    exact = exact_twin(weighted).set_params(alpha=noise[200:]).fit(X[200:], Y[200:])
+    assert rms(found[:200] - exact.predict(X[:200])) <= 2e-3 * Y.std()
 
 
 @pytest.mark.parametrize(
