@@ -1,109 +1,52 @@
-"""Dask collections as a source of rows, and lazy predictions. Needs the dask extra."""
+"""Dask collections as a source of rows, lazy predictions and scores. Needs dask."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
+from sklearn.exceptions import UndefinedMetricWarning
 
 from ._core.data.rows import Rows, add
+from ._core.data.survey import Survey
 from ._core.fourier.hartley import Array
-from ._inputs import as_points, as_rows, as_targets, is_dask, refuse_misreadings
+from ._dask_checksum import Checked, Checksum
+from ._dask_columns import (
+    Columns,
+    MisalignedError,
+    as_collection,
+    known_lengths,
+    whole_rows,
+)
+from ._dask_graphs import blocks_of
+from ._inputs import as_points
 
 _FAN_IN = 4
 _LEAST_TASKS = 16
+_SCORE_ROWS = 2**20
+# A cluster takes a graph whole, with every slice of the client's arrays in it.
+_BATCH_BYTES = 2**27
 
 
 def stand_in(X: Any) -> Any:
     """Return an empty local object with the features of X, for checking them."""
-    refuse_misreadings(X, "X")
+    X = as_collection(X, "X")
     if X.ndim != 2:
         as_points(np.zeros((1,) * X.ndim))
     if hasattr(X, "columns"):
         import pandas as pd
 
         return pd.DataFrame(np.zeros((1, len(X.columns))), columns=X.columns)
-    return np.zeros((1, int(_whole_rows(X).shape[1])))
-
-
-def _whole_rows(array: Any) -> Any:
-    """Return an array whose blocks hold whole rows."""
-    if array.ndim == 2 and (array.numblocks[1] > 1 or np.isnan(array.shape[1])):
-        if np.isnan(array.shape[1]):
-            array = array.copy().compute_chunk_sizes()
-        return array.rechunk({1: -1})
-    return array
-
-
-def _blocks(collection: Any) -> list[Any]:
-    if isinstance(collection, da.Array):
-        return list(_whole_rows(collection).to_delayed(optimize_graph=False).ravel())
-    return list(collection.to_delayed())
-
-
-def _known_lengths(collection: Any) -> tuple[int, ...] | None:
-    known = isinstance(collection, da.Array) and not np.isnan(collection.shape[0])
-    return collection.chunks[0] if known else None
-
-
-class _Column:
-    """The blocks of X, y or the weights, whose lengths are found only if needed."""
-
-    def __init__(self, values: Any, name: str) -> None:
-        refuse_misreadings(values, name)
-        if not is_dask(values):
-            array = as_points(values) if name == "X" else as_targets(values)
-            values = da.from_array(array, chunks=(2**20, -1)[: array.ndim])
-        self.name, self.blocks = name, _blocks(values)
-        self.lengths = _known_lengths(values)
-
-    def edges(self) -> Array:
-        if self.lengths is None:
-            self.lengths = dask.compute(*map(dask.delayed(len), self.blocks))
-        return np.cumsum([0, *self.lengths])
-
-    def cut_like(self, X: _Column, trusting: bool) -> list[Any]:
-        """Return blocks that pair with X's; ``trusting`` goes by their number."""
-        unknown = self.lengths is None or X.lengths is None
-        if len(self.blocks) == len(X.blocks) and (trusting and unknown):
-            return self.blocks
-        mine, theirs = self.edges(), X.edges()
-        if mine[-1] != theirs[-1]:
-            raise ValueError(
-                "Found input variables with inconsistent numbers of samples: X has "
-                f"{theirs[-1]} rows and {self.name} has {mine[-1]}."
-            )
-        if np.array_equal(mine, theirs):
-            return self.blocks
-        pieces = []
-        for start, stop in pairwise(theirs):
-            first = min(np.searchsorted(mine, start, "right"), len(self.blocks)) - 1
-            parts = self.blocks[first : max(np.searchsorted(mine, stop), first + 1)]
-            window = int(start - mine[first]), int(stop - mine[first])
-            pieces.append(dask.delayed(_cut)(*window, *parts))
-        return pieces
-
-
-def _cut(start: int, stop: int, *blocks: Any) -> Array:
-    arrays = [as_targets(block) for block in blocks if len(block)]
-    return np.concatenate(arrays)[start:stop] if arrays else np.zeros(0)
-
-
-class _MisalignedError(ValueError):
-    """Partitions that were paired on trust differ in length."""
-
-
-def _rows(X: Any, y: Any, weights: Any = None) -> Rows | None:
-    if len(X) != len(y) or (np.ndim(weights) and len(weights) != len(X)):
-        raise _MisalignedError(
-            "The partitions of X and y changed length during the fit."
-        )
-    return as_rows(as_points(X), as_targets(y), weights, None) if len(X) else None
+    if np.isnan(X.shape[1]):
+        X = X.copy().compute_chunk_sizes()
+    return np.zeros((1, int(X.shape[1])))
 
 
 def _join(parts: Sequence[Rows | None]) -> Rows | None:
@@ -113,28 +56,35 @@ def _join(parts: Sequence[Rows | None]) -> Rows | None:
     return present[0] if present else None
 
 
-@dataclass(frozen=True)
-class _Job:
-    """Keeps Dask from taking the function's arguments apart."""
+def _reduce(function: Callable[[Rows], Any], size: int, *parts: Rows | None) -> Any:
+    rows = _join(parts)
+    if rows is None:
+        return None
+    return rows.reduce(partial(Checked.of, function), size, lanes=1)
 
-    function: Callable[[Rows], Any]
-    size: int
 
-    def reduce(self, *parts: Rows | None) -> Any:
-        rows = _join(parts)
-        return rows and rows.reduce(self.function, self.size, lanes=1)
+def _sample(share: float, rows: Rows | None) -> Rows | None:
+    """Return a share of the rows of positive weight, rounded up."""
+    if rows is None:
+        return None
+    pool = np.arange(len(rows)) if rows.counts is None else np.flatnonzero(rows.counts)
+    size = min(len(pool), int(np.ceil(share * len(pool))))
+    return rows.load(np.sort(np.random.default_rng(0).choice(pool, size, False)))
 
-    def sample(self, rows: Rows | None) -> Rows | None:
-        return rows and rows.sample(self.size)
 
-    def apply(self, *parts: Rows | None) -> Any:
-        rows = _join(parts)
-        assert rows is not None
-        return self.function(rows)
+def _apply(function: Callable[[Rows], Any], *parts: Rows | None) -> Any:
+    rows = _join(parts)
+    assert rows is not None
+    return function(rows)
 
 
 def _add(*parts: Any) -> Any:
     return add(parts)
+
+
+def _whole(value: Any) -> Any:
+    """Return one node that every task can share, and that Dask does not take apart."""
+    return dask.delayed(value, pure=False, traverse=False)
 
 
 class DaskRows:
@@ -143,61 +93,125 @@ class DaskRows:
     uneven = False
 
     def __init__(self, X: Any, y: Any, sample_weight: Any) -> None:
-        self._columns = [_Column(X, "X"), _Column(y, "y")]
-        self._scalar_weight = [sample_weight] * np.isscalar(sample_weight)
-        if sample_weight is not None and not self._scalar_weight:
-            self._columns.append(_Column(sample_weight, "sample_weight"))
-        self._pair(trusting=True)
-        self._count: int | None = None
+        self.columns = Columns(X, y, sample_weight)
+        self._partitions = self.columns.partitions()
+        self._first_read: Checksum | None = None
 
-    def _pair(self, trusting: bool) -> None:
-        X, *others = self._columns
-        rows = zip(X.blocks, *(c.cut_like(X, trusting) for c in others), strict=True)
-        self._partitions = [
-            dask.delayed(_rows)(*row, *self._scalar_weight) for row in rows
-        ]
+    def _batches(self) -> list[list[Any]]:
+        """Return the partitions in groups, one for each computation."""
+        on_cluster = hasattr(getattr(get_scheduler(), "__self__", None), "scatter")
+        if not on_cluster:
+            return [self._partitions]
+        batches: list[list[Any]] = [[]]
+        held = 0
+        for part, size in zip(
+            self._partitions, self.columns.local_bytes(), strict=True
+        ):
+            if held and held + size > _BATCH_BYTES:
+                batches.append([])
+                held = 0
+            batches[-1].append(part)
+            held += size
+        return batches
+
+    def _aligned(self, read: Callable[[], Any]) -> Any:
+        try:
+            return read()
+        except MisalignedError:
+            self.columns.measure()
+            self._partitions = self.columns.partitions()
+            return read()
 
     def reduce(
         self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 0
     ) -> Any:
         """Return the sum of a function over the partitions; Dask sets the lanes."""
-        try:
-            return self._reduce(function, chunk_rows)
-        except _MisalignedError:
-            # Measuring the partitions costs a read, so it waits until it is needed.
-            self._pair(trusting=False)
-            return self._reduce(function, chunk_rows)
+        one_batch = partial(self._reduce, function, chunk_rows)
+        total = self._aligned(lambda: add(map(one_batch, self._batches())))
+        if self._first_read is not None:
+            self._first_read.require_same(total and total.checksum)
+        elif total is not None:
+            self._first_read = total.checksum
+        return total and total.value
 
-    def _reduce(self, function: Callable[[Rows], Any], chunk_rows: int) -> Any:
-        parts, group = self._partitions, 1
-        if self._count:
+    def _reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, parts: list[Any]
+    ) -> Any:
+        group = 1
+        if self._first_read is not None:
             # Small partitions share a task, since each task pays for one FFT.
-            group = max(
-                1,
-                min(chunk_rows * len(parts) // self._count, len(parts) // _LEAST_TASKS),
-            )
-        task = dask.delayed(_Job(function, chunk_rows).reduce, pure=False)
+            fitting = chunk_rows * len(self._partitions) // self._first_read.count
+            group = max(1, min(fitting, len(parts) // _LEAST_TASKS))
+        task = partial(dask.delayed(_reduce, pure=False), _whole(function), chunk_rows)
         level = [task(*parts[i : i + group]) for i in range(0, len(parts), group)]
         while len(level) > 1:
             starts = range(0, len(level), _FAN_IN)
             level = [dask.delayed(_add)(*level[i : i + _FAN_IN]) for i in starts]
-        total = level[0].compute()
-        self._count = self._count or getattr(total, "count", None)
-        return total
+        return level[0].compute()
 
     def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
         """Return a function of a subset of the rows, computed on a worker."""
-        job = _Job(function, -(-size // len(self._partitions)))
-        samples = map(dask.delayed(job.sample, pure=False), self._partitions)
-        return dask.delayed(job.apply, pure=False)(*samples).compute()
+        count = self._first_read.count if self._first_read else self.columns.count()
+        draw = partial(dask.delayed(_sample, pure=False), size / count)
+
+        def read() -> Any:
+            *early, last = (list(map(draw, batch)) for batch in self._batches())
+            fetched = [_whole(_join(dask.compute(*batch))) for batch in early]
+            task = dask.delayed(_apply, pure=False)
+            return task(_whole(function), *fetched, *last).compute()
+
+        return self._aligned(read)
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """A survey of some rows, and their weighted sums (k,) of squared residuals."""
+
+    survey: Survey
+    squares: Array
+
+    @classmethod
+    def of(cls, predict: Callable[[Array], Array], rows: Rows) -> _Residuals:
+        survey = Survey.of(rows)
+        mean = np.reshape(predict(rows.X), (len(rows), -1))
+        if mean.shape != rows.y.shape:
+            raise ValueError(
+                f"y has {rows.y.shape[1]} outputs, and the model {mean.shape[1]}."
+            )
+        squares = (rows.y - mean) ** 2
+        total = squares.sum(axis=0) if rows.counts is None else rows.counts @ squares
+        return cls(survey, total)
+
+    def __add__(self, other: _Residuals) -> _Residuals:
+        return _Residuals(self.survey + other.survey, self.squares + other.squares)
+
+
+def r2_score(
+    predict: Callable[[Array], Array], X: Any, y: Any, sample_weight: Any
+) -> float:
+    """Return scikit-learn's R² of ``predict(X)``, from sums that the workers make."""
+    rows = DaskRows(X, y, sample_weight)
+    total = rows.reduce(partial(_Residuals.of, predict), _SCORE_ROWS)
+    if total is None:
+        raise ValueError(
+            "There is nothing to score: X has 0 samples, or every weight is zero."
+        )
+    if total.survey.count < 2 and rows.columns.count() < 2:
+        message = "R^2 score is not well-defined with less than two samples."
+        warnings.warn(message, UndefinedMetricWarning, stacklevel=3)
+        return float("nan")
+    moments = total.survey.moments
+    # A constant output scores one if it is met exactly, and otherwise zero.
+    lost = (total.squares > 0).astype(float)
+    np.divide(total.squares, moments.scatter, out=lost, where=moments.std > 0)
+    return float(1 - lost.mean())
 
 
 def map_rows(function: Callable[[Array], Array], X: Any, shape: tuple[int, ...]) -> Any:
     """Return a lazy array of ``function`` on each block of X, with rows of a shape."""
-    lengths = _known_lengths(X)
-    blocks = _blocks(X)
-    # One copy of the model in the graph serves every block.
-    shared = dask.delayed(function, pure=False, traverse=False)
+    X = as_collection(X, "X")
+    blocks, lengths = whole_rows(blocks_of(X), "X"), known_lengths(X)
+    shared = _whole(function)
     parts = [
         da.from_delayed(
             dask.delayed(_on_block)(shared, block, shape), (length, *shape), dtype=float

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import tracemalloc
 
 import dask
 import dask.array as da
@@ -9,11 +10,15 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from astropy.utils.masked import Masked
 from distributed import Client, LocalCluster
 from helpers import draw, efgp, everywhere, exact_twin, mean_errors, points, wave
+from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.gaussian_process.kernels import WhiteKernel
+from sklearn.metrics import r2_score
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn import RBF, EFGPRegressor, Matern, _dask
 
 X = points("gaps", 800, 2)
 Y = 5 + wave(X)
@@ -48,6 +53,8 @@ COLLECTIONS = {
     "unknown sizes, y in memory": lambda: (filtered()[0], Y),
     "unknown, unlike sizes": lambda: (filtered()[0], da.from_array(Y, 134)),
     "X in memory": lambda: (X, da.from_array(Y, 100)),
+    "xarray": lambda: (xr.DataArray(X).chunk(300), xr.DataArray(Y).chunk(170)),
+    "xarray, X in memory": lambda: (xr.DataArray(X), xr.DataArray(Y).chunk(170)),
     "many partitions": lambda: (da.from_array(X, (16, 2)), da.from_array(Y, 16)),
 }
 
@@ -159,3 +166,255 @@ def test_refusals():
         model().fit(lazy_X.astype("datetime64[D]"), lazy_y)
     with pytest.raises(ValueError, match="compute"):
         model().fit(X, Y).predict(lazy_X, return_cov=True)
+
+
+# Pairing. In this table y and the weights follow from X, so any wrong pair shows.
+
+KEYS = np.random.default_rng(0).integers(100, size=800)
+TABLE = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "key": KEYS, "spare": 0.5}).assign(
+    y=X @ [1, 2], w=1 + X[:, 0]
+)
+LOOKUP = pd.DataFrame({"key": np.arange(100), "z": 1.0})
+AB = ["a", "b"]
+
+
+def at_random(frame):
+    return frame.map_partitions(lambda part: part.sample(frac=1))
+
+
+MOVES = {
+    "shuffle": lambda f: f.shuffle("key"),
+    "shuffle by tasks": lambda f: f.shuffle("key", shuffle_method="tasks"),
+    "merge": lambda f: f.merge(dd.from_pandas(LOOKUP, 3), on="key", broadcast=False),
+    "broadcast": lambda f: f.merge(dd.from_pandas(LOOKUP, 2), on="key", broadcast=True),
+    "set_index": lambda f: f.set_index("key"),
+    "sort_values": lambda f: f.sort_values("key"),
+    "drop_duplicates": lambda f: f.drop_duplicates("key"),
+    "groupby": lambda f: f.groupby("key").mean(split_out=2),
+    "equal indexes": lambda f: f.shuffle("key").query("a < 0.9").reset_index(drop=True),
+}
+KEEPS = {
+    "filter": lambda f: f[f.key > 30],
+    "repartition": lambda f: f.repartition(npartitions=3),
+    "sample": lambda f: f.sample(frac=0.5),
+    "own random step": at_random,
+    "persisted": lambda f: f.shuffle("key").persist(),
+}
+FORMS = {
+    "frames": lambda f: (f[AB], f.y, f.w),
+    "derived": lambda f: (f[AB].astype(float), np.log(np.exp(f.y)), f.a + 1),
+    "one array": lambda f: (lambda a: (a[:, :2], a[:, 2]))(f[[*AB, "y"]].values),
+    "values": lambda f: (f[AB].values, f.y.values),
+    "lengths": lambda f: [c.to_dask_array(lengths=True) for c in (f[AB], f.y)],
+    "mixed": lambda f: (f[AB], f.y.to_dask_array()),
+    "array of weights": lambda f: (f[AB], f.y, f.w.values),
+}
+
+
+def frame_of(table=TABLE):
+    return dd.from_pandas(table, npartitions=4)
+
+
+def wrong_pairs(X, y, weights=None):
+    def count(rows):
+        wrong = abs(rows.y[:, 0] - rows.X @ [1, 2]) > 1e-9
+        if rows.counts is not None:
+            wrong |= abs(rows.counts - 1 - rows.X[:, 0]) > 1e-9
+        return int(wrong.sum())
+
+    return _dask.DaskRows(X, y, weights).reduce(count, 1000)
+
+
+def assert_paired_or_refused(frame):
+    for form in ("frames", "derived", "one array"):
+        assert wrong_pairs(*FORMS[form](frame)) == 0
+    for form in ("values", "lengths", "mixed", "array of weights"):
+        try:
+            assert wrong_pairs(*FORMS[form](frame)) == 0
+        except ValueError as error:
+            assert "frame.persist()" in str(error)
+
+
+@pytest.mark.parametrize("step", MOVES)
+def test_rows_that_move_stay_paired_or_are_refused(step):
+    frame = MOVES[step](frame_of())
+    assert_paired_or_refused(frame)
+    y = frame.y.compute().to_numpy()
+    for inputs in ((frame[AB], y), (frame[AB].values, y), (frame[AB], frame.y, y)):
+        with pytest.raises(ValueError, match=r"same order.*persist\(\)"):
+            model().fit(*inputs)
+
+
+@pytest.mark.parametrize("step", KEEPS)
+def test_steps_that_can_be_shared_are_never_refused(step):
+    frame = KEEPS[step](frame_of())
+    assert {form: wrong_pairs(*FORMS[form](frame)) for form in FORMS} == dict.fromkeys(
+        FORMS, 0
+    )
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+def test_a_shuffled_frame_gives_the_exact_gp():
+    frame = frame_of(TABLE.assign(y=Y)).shuffle("key")
+    assert_is_exact_gp(model().fit(frame[AB], frame.y))
+    frame = frame.persist()
+    assert_is_exact_gp(model().fit(frame[AB].values, frame.y.compute()))
+
+
+@pytest.mark.xdist_group("cluster")
+def test_pairing_on_a_cluster(cluster):
+    with Client(cluster):
+        frame = MOVES["merge"](frame_of())
+        assert_paired_or_refused(frame)
+        with pytest.raises(ValueError, match=r"persist\(\)"):
+            model().fit(frame[AB], TABLE.y)
+        assert wrong_pairs(*FORMS["values"](frame.persist())) == 0
+
+
+def test_other_orders_are_refused():
+    frame = frame_of()
+    with pytest.raises(ValueError, match=r"same order.*persist\(\)"):
+        model().fit(frame.sort_values("key")[AB], frame.y)
+    mixed = at_random(frame)
+    with pytest.raises(ValueError, match=r"same index labels.*persist\(\)"):
+        model().fit(mixed[AB].persist(), mixed.y.persist())
+    with pytest.raises(ValueError, match=r"between two reads.*persist\(\)"):
+        model().fit(mixed[AB], mixed.y.compute())
+
+
+def test_other_sources_and_labels_are_paired_by_position():
+    relabelled = TABLE.set_index(np.arange(800) // 300)
+    lazy_X = dd.from_pandas(relabelled[AB], npartitions=1)
+    assert wrong_pairs(lazy_X, frame_of().y.repartition(npartitions=1)) == 0
+    assert wrong_pairs(frame_of()[AB], dd.from_pandas(TABLE.y, 3), TABLE.w) == 0
+
+
+def test_random_arrays_are_drawn_once_a_read():
+    drawn = da.random.default_rng(0).random((800, 2), chunks=(300, 1))
+    assert wrong_pairs(drawn, (drawn @ np.array([1, 2])).rechunk(170)) == 0
+    fresh = drawn.rechunk((300, 2)).map_blocks(
+        lambda block: np.random.default_rng().random(block.shape)
+    )
+    assert wrong_pairs(fresh, fresh[:, 0] + 2 * fresh[:, 1]) == 0
+    with pytest.raises(ValueError, match="between two reads"):
+        model().fit(fresh, fresh[:, 0])
+
+
+def test_lengths_that_are_stated_wrongly():
+    frame = frame_of()
+    lazy_X = frame[AB].to_dask_array(lengths=[100, 300, 200, 200])
+    assert wrong_pairs(lazy_X, frame.y.to_dask_array(lengths=[300, 100, 200, 200])) == 0
+    assert wrong_pairs(lazy_X, TABLE.y) == 0
+
+
+@pytest.mark.parametrize("step", ["filter", "shuffle"])
+def test_only_the_columns_in_use_are_read(tmp_path, step):
+    frame_of().to_parquet(tmp_path)
+    frame = (MOVES | KEEPS)[step](dd.read_parquet(tmp_path))
+    seen = set()
+
+    def note(key, result, *_):
+        seen.update(result.columns if isinstance(result, pd.DataFrame) else [])
+
+    with dask.callbacks.Callback(posttask=note):
+        assert wrong_pairs(*FORMS["derived"](frame)) == 0
+    assert "y" in seen
+    assert "spare" not in seen
+
+
+def test_partitions_without_weight():
+    keep = (np.arange(800) >= 600) | (np.arange(800) == 250)
+    lazy = [da.from_array(a, 20) for a in (X, Y, keep)]
+    assert_is_exact_gp(model().fit(*lazy), X[keep], Y[keep])
+    source = _dask.DaskRows(*lazy)
+    assert source.reduce(len, 1000) == 201
+    sample = source.on_sample(lambda rows: rows.X, 100)
+    assert 100 <= len(sample) <= 111
+    assert np.isin(sample, X[keep]).all()
+    with pytest.raises(ValueError, match="weight is zero"):
+        model().fit(*lazy[:2], da.zeros(800, chunks=20))
+
+
+def test_chunked_xarray_predicts_lazily_and_takes_weights():
+    counts = np.arange(800) % 3
+    lazy = [xr.DataArray(a).chunk(300) for a in (X, Y, counts)]
+    fitted = model().fit(*lazy)
+    assert_is_exact_gp(fitted, X.repeat(counts, axis=0), Y.repeat(counts))
+    mean = fitted.predict(lazy[0])
+    assert isinstance(mean, da.Array)
+    np.testing.assert_allclose(mean.compute(), fitted.predict(X), atol=1e-4)
+    with pytest.raises(ValueError, match="DataArray"):
+        model().fit(lazy[0].to_dataset(name="X"), Y)
+
+
+@pytest.mark.parametrize("masked", [np.ma.masked_array, Masked])
+@pytest.mark.parametrize("chunks", [(300, 2), (300, 1)])
+def test_masked_blocks_are_refused(masked, chunks):
+    def hiding(array):
+        return array.map_blocks(lambda b: masked(b, mask=b > b.mean()), meta=array)
+
+    lazy_X, lazy_y = da.from_array(X, chunks), da.from_array(Y, 170)
+    with pytest.raises(ValueError, match="X is a masked"):
+        model().fit(hiding(lazy_X), lazy_y)
+    with pytest.raises(ValueError, match="y is a masked"):
+        model().fit(lazy_X, hiding(lazy_y))
+    with pytest.raises(ValueError, match="sample_weight is a masked"):
+        model().fit(lazy_X, lazy_y, hiding(lazy_y))
+    with pytest.raises(ValueError, match="X is a masked"):
+        _dask.map_rows(len, hiding(lazy_X), ()).compute()
+
+
+def guess(X):
+    return np.column_stack([5 + X[:, 0], np.full(len(X), 2.0), 1e8 + X[:, 1]])
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(800) // 300])
+@pytest.mark.parametrize("constant", [2.0, 3.0])
+def test_the_score_is_scikit_learns(weights, constant):
+    y = np.column_stack([Y, np.full(800, constant), 1e8 + X[:, 0]])
+    expected = pytest.approx(r2_score(y, guess(X), sample_weight=weights))
+    for inputs in ((da.from_array(X, (UNEVEN, 2)), y), (X, da.from_array(y, 170))):
+        assert _dask.r2_score(guess, *inputs, weights) == expected
+
+
+def test_scores_of_frames_and_of_too_little():
+    fitted = model().fit(TABLE[AB], Y)
+    frame = frame_of(TABLE.assign(y=Y)).shuffle("key")
+    expected = r2_score(Y, fitted.predict(TABLE[AB]), sample_weight=TABLE.w)
+    assert fitted.score(frame[AB], frame.y, frame.w) == pytest.approx(expected, 1e-5)
+    with pytest.raises(ValueError, match="outputs"):
+        _dask.r2_score(guess, da.from_array(X), Y, None)
+    with pytest.warns(UndefinedMetricWarning):
+        assert np.isnan(_dask.r2_score(guess, da.from_array(X[:1]), guess(X[:1]), None))
+
+
+def peak_of_reading_a_memory_map(folder):
+    """Return the most memory that two reads hold, as a share of the map."""
+    count = 2_000_000
+    np.save(folder / "y.npy", np.arange(2.0 * count).reshape(count, 2))
+    y = np.load(folder / "y.npy", mmap_mode="r")
+    # A scheduler keeps a log of messages under 1 MB, and here it shares our process.
+    lazy_X = da.arange(0, 2 * count, 2, chunks=count // 25)[:, None]
+    tracemalloc.start()
+    try:
+        source = _dask.DaskRows(lazy_X, y, None)
+        assert source.reduce(lambda r: int((r.y[:, :1] == r.X).sum()), 2**14) == count
+        sample = source.on_sample(lambda rows: rows, 1000)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert len(sample) >= 1000
+    np.testing.assert_array_equal(sample.X, sample.y[:, :1])
+    return peak / y.nbytes
+
+
+def test_a_memory_map_is_read_in_slices(tmp_path):
+    with dask.config.set(num_workers=2):
+        assert peak_of_reading_a_memory_map(tmp_path) < 0.5
+
+
+@pytest.mark.xdist_group("cluster")
+def test_a_memory_map_goes_to_a_cluster_in_batches(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(_dask, "_BATCH_BYTES", 3 * 2**20)
+    with Client(cluster):
+        assert peak_of_reading_a_memory_map(tmp_path) < 0.5
