@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from . import billion, comparisons, paper, workloads
+from .audit import runner as audit
 from .measure import Run
 
 SUITES = {
@@ -16,6 +17,7 @@ SUITES = {
     "auto": comparisons.run_auto,
     "limits": comparisons.run_limits,
     "billion": billion.run,
+    "audit": audit.run,
 }
 
 

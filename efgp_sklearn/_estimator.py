@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,19 @@ from sklearn.utils.validation import validate_data
 
 from ._core.data.rows import Rows, Source
 from ._core.fourier.hartley import Array
+from ._custom_search import Candidate, candidate_of, minimise
 from ._dispatch import fit_model
 from ._exact import ExactModel
 from ._fourier import FourierModel
-from ._inputs import as_box, as_points, as_rows, as_targets, is_dask, split_alpha
+from ._inputs import (
+    as_box,
+    as_points,
+    as_rows,
+    as_targets,
+    is_dask,
+    refuse_misreadings,
+    split_alpha,
+)
 from ._messages import warn
 from ._model import Model, Predictor, is_points, require_covariance_fits
 from ._options import Options
@@ -71,7 +81,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     kernel : Kernel, default=None
-        A scikit-learn kernel; None means ``ConstantKernel() * RBF()``.
+        A scikit-learn kernel; None means what it does in the installed scikit-learn.
     alpha : float or ndarray of shape (n_samples,), default=1e-10
         Noise variance, added to the kernel's diagonal in the fit.
     optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
@@ -260,6 +270,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             self._require_targets(
                 self._target_shape, self.n_targets, "the parameter `n_targets`"
             )
+            options = replace(options, subclass=self._as_subclass())
             model = fit_model(source, options, self.domain)
             self._fitted: Model | StreamedFit = model
         for note in model.notes:
@@ -326,7 +337,29 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet; call fit first."
             )
-        return state.model() if isinstance(state, StreamedFit) else state
+        return (
+            state.model(self._as_subclass())
+            if isinstance(state, StreamedFit)
+            else state
+        )
+
+    def _model_or_candidate(self) -> Model | Candidate:
+        return candidate_of(self) or self._model()
+
+    def _overrides(self, name: str) -> bool:
+        method = getattr(self, name)
+        return getattr(method, "__func__", None) is not getattr(EFGPRegressor, name)
+
+    def _as_subclass(self) -> EFGPRegressor | None:
+        """Return the estimator, if the search has to go through its own methods."""
+        hooks = ("_constrained_optimization", "log_marginal_likelihood")
+        return self if any(map(self._overrides, hooks)) else None
+
+    def _constrained_optimization(
+        self, obj_func: Callable[..., Any], initial_theta: Array, bounds: Array
+    ) -> tuple[Array, float]:
+        """Minimise ``obj_func``; subclasses override this, as in scikit-learn."""
+        return minimise(self.optimizer, obj_func, initial_theta, bounds)
 
     def _predictor(self) -> Predictor:
         if self.__sklearn_is_fitted__():
@@ -385,6 +418,32 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             results = [f(X) for f in outputs]
         return tuple(results) if return_std else results[0]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination, R², of the posterior mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            An array, data frame or Dask collection.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The observations.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights.
+
+        Returns
+        -------
+        float
+            The average over the columns of y.
+        """
+        if not any(map(is_dask, (X, y, sample_weight))):
+            for values, name in ((y, "y"), (sample_weight, "sample_weight")):
+                refuse_misreadings(values, name)
+            return super().score(X, y, sample_weight)
+        from ._dask import r2_score
+
+        X = self._points(X, reset=False)
+        return r2_score(partial(_mean, self._predictor()), X, y, sample_weight)
+
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions from the posterior, or from the prior before `fit`.
 
@@ -428,24 +487,27 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         gradient : ndarray of shape (n_kernel_params,)
             Only with `eval_gradient`.
         """
-        model = self._model()
-        if theta is None and eval_gradient:
-            raise ValueError("Gradient can only be evaluated for theta!=None")
-        if theta is not None:
-            theta = np.array(theta, dtype=float, ndmin=1)
-            if theta.shape != (model.kernel.n_dims,) or not (theta < np.inf).all():
-                raise ValueError(
-                    f"theta must hold the logs of the {model.kernel.n_dims} free "
-                    f"hyperparameters; got {theta}."
-                )
+        model = self._model_or_candidate()
+        if theta is None:
+            if eval_gradient:
+                raise ValueError("Gradient can only be evaluated for theta!=None")
+            return self.log_marginal_likelihood_value_
+        theta = np.array(theta, dtype=float, ndmin=1)
+        if theta.shape != (model.kernel.n_dims,) or not (theta < np.inf).all():
+            raise ValueError(
+                f"theta must hold the logs of the {model.kernel.n_dims} free "
+                f"hyperparameters; got {theta}."
+            )
         found = model.likelihood(theta, bool(eval_gradient))
-        if theta is not None and not clone_kernel:
+        if not clone_kernel:
             model.kernel.theta = theta
         return found if eval_gradient else found[0]
 
     def _rows(self, name: str) -> Rows:
         state = getattr(self, "_fitted", None)
-        rows = None if isinstance(state, StreamedFit) else self._model().rows
+        rows = (
+            None if isinstance(state, StreamedFit) else self._model_or_candidate().rows
+        )
         if rows is None:
             raise AttributeError(
                 f"{name} needs the training rows, and this model keeps only their "
@@ -459,13 +521,13 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     @property
     def kernel_(self) -> Kernel:
         """The kernel, with its learned hyperparameters."""
-        return self._model().kernel
+        return self._model_or_candidate().kernel
 
     @property
     def method_(self) -> str:
         """The path that was taken."""
         streamed = isinstance(getattr(self, "_fitted", None), StreamedFit)
-        return "efgp" if streamed else self._model().method
+        return "efgp" if streamed else self._model_or_candidate().method
 
     @property
     def n_iter_(self) -> int:
@@ -480,7 +542,10 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     @property
     def log_marginal_likelihood_value_(self) -> float:
         """The log marginal likelihood of `kernel_`."""
-        return self._model().likelihood(None, gradient=False)[0]
+        if self._overrides("log_marginal_likelihood"):
+            # As in scikit-learn, the value includes what a subclass adds to it.
+            return self.log_marginal_likelihood(self._model().fitted_kernel.theta)
+        return self._model_or_candidate().likelihood(None, gradient=False)[0]
 
     @property
     def beta_(self) -> Array:
@@ -498,9 +563,23 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     @property
     def y_train_(self) -> Array:
         """The training targets, normalised if `normalize_y` is set."""
-        y, scaling = self._rows("y_train_").y, self._model().scaling
+        y, scaling = self._rows("y_train_").y, self._model_or_candidate().scaling
         unchanged = not scaling.offset.any() and (scaling.scale == 1).all()
         return self._like_y(y if unchanged else scaling.apply(y))
+
+    def _like_y_statistic(self, values: Array) -> Any:
+        scalar = self.normalize_y and not self._target_shape
+        return values[0] if scalar else values.copy()
+
+    @property
+    def _y_train_mean(self) -> Any:
+        """What `normalize_y` subtracts. Tools built on scikit-learn's GP read it."""
+        return self._like_y_statistic(self._model_or_candidate().scaling.offset)
+
+    @property
+    def _y_train_std(self) -> Any:
+        """What `normalize_y` divides by."""
+        return self._like_y_statistic(self._model_or_candidate().scaling.scale)
 
     @property
     def alpha_(self) -> Array:
@@ -523,6 +602,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     def __dir__(self) -> list[str]:
         # scikit-learn reads whatever is listed, to display an estimator for one.
         hidden = {"alpha_", "y_train_", "log_marginal_likelihood_value_"}
+        hidden |= {"_y_train_mean", "_y_train_std"}
         state = getattr(self, "_fitted", None)
         if isinstance(state, StreamedFit) and not state.up_to_date:
             hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_"}

@@ -5,33 +5,45 @@ from __future__ import annotations
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
 from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Kernel
 
-from ._core.data.rows import Rows
-from ._core.data.survey import Scaling, Survey
+from ._core.data.rows import Rows, chunks
+from ._core.data.survey import Scaling
 from ._core.fourier.hartley import Array
 from ._core.kernel.spectrum import UnsupportedKernelError
-from ._core.plan.dataset import Dataset
-from ._core.posterior.sampling import sample_deviations
+from ._core.posterior.sampling import PriorSampler, draws_from, telling_points
 from ._core.resources import TooLargeError, format_bytes
 from ._core.threads import single_threaded_blas
 from ._covariance import KernelCovariance
+from ._custom_search import Candidate
 from ._dense import DenseLikelihood, white_noise
+from ._messages import bounds_reached
 from ._model import (
     DENSE_SAMPLING,
     Model,
     as_float,
+    covariance_fits,
     in_chunks,
     is_points,
+    require_covariance_fits,
+    seeded_generator,
     with_white_noise,
 )
 from ._options import Options
+from ._translate import spectrum_of
 
 _MOST_THREADED_ROWS = 12_000
+# Factoring a covariance takes seconds at this size, and minutes at three times it.
+_MOST_DENSE_POINTS = 10_000
+# Past that, this share of the variance may come without its correlation.
+_EXACT_ENOUGH = 0.01
 
 
 def exact_shortage(count: int, targets: int, options: Options) -> str | None:
@@ -86,7 +98,9 @@ class ExactModel(Model):
             "random_state": options.random_state,
         }
         kernel, weighted = options.kernel, rows.counts is not None
-        if options.learns and (weighted or len(self._dense.rows) < len(used)):
+        if options.learns and options.subclass:
+            kernel, search = self._search_by_subclass(options), {"optimizer": None}
+        elif options.learns and (weighted or len(self._dense.rows) < len(used)):
             searcher = _Repeats(kernel, **search)
             searcher.objective = self._dense
             kernel, search = (
@@ -103,6 +117,19 @@ class ExactModel(Model):
         )
         self.kernel = deepcopy(self.regressor.fit(used.X, used.y).kernel_)
 
+    def _search_by_subclass(self, options: Options) -> Kernel:
+        start = KernelCovariance(options.kernel, 0)
+
+        def likelihood(theta: Array, _: bool) -> tuple[float, Array]:
+            return self._dense(start.with_theta(theta))
+
+        candidate = Candidate.of(
+            "exact", start.kernel, self._rows, self.scaling, likelihood
+        )
+        kernel = start.kernel.clone_with_theta(options.search(candidate))
+        self.notes += bounds_reached(kernel)
+        return kernel
+
     def _used(self) -> Rows:
         """Return the rows of positive weight, with y in the kernel's units."""
         rows = self._rows
@@ -117,6 +144,10 @@ class ExactModel(Model):
     @cached_property
     def _dense(self) -> DenseLikelihood:
         return DenseLikelihood.merging(self._used(), max(self._noise, 1e-100))
+
+    @property
+    def fitted_kernel(self) -> Kernel:
+        return self.regressor.kernel_
 
     @property
     def rows(self) -> Rows:
@@ -171,24 +202,51 @@ class ExactModel(Model):
         duals[slice(None) if counts is None else counts > 0] = self.regressor.alpha_
         return duals
 
+    def _duals_of(self, values: Array) -> Array:
+        return linalg.cho_solve((self.regressor.L_, True), values, check_finite=False)
+
+    def _conditioned(
+        self, X: Array, count: int, rng: np.random.Generator
+    ) -> tuple[Array, float]:
+        """Condition draws from the prior on a grid exactly (Matheron's rule)."""
+        fitted = self.regressor
+        rows, spectrum = fitted.X_train_, spectrum_of(fitted.kernel_, X.shape[1])
+        noise = np.broadcast_to(fitted.alpha + spectrum.white, len(rows))
+        checked = telling_points(X, rows, 1 / np.maximum(noise, 1e-100))
+        # At a row itself the draws are exact, whatever the grid.
+        checked = checked[KDTree(rows).query(checked)[0] > 0]
+        variances = self.variance(checked if len(checked) else X[:1])
+        least = max(np.quantile(variances, 0.05), 1e-12 * spectrum.stationary_variance)
+        sampler = PriorSampler(
+            spectrum, np.vstack([rows, X]), least or 1.0, self.settings
+        )
+        prior = np.hstack(
+            [sampler.draw(b.stop - b.start, rng) for b in sampler.batches(count)]
+        )
+        observed, draws = prior[: len(rows)], prior[len(rows) :]
+        observed += np.sqrt(noise)[:, None] * rng.standard_normal(observed.shape)
+        duals = self._duals_of(observed)
+        for piece in chunks(len(X), self._chunk):
+            draws[piece] -= fitted.kernel_(X[piece], rows) @ duals
+        return draws, sampler.white_share
+
+    def _from_covariance(self, X: Array, count: int, rng: Any) -> Array:
+        require_covariance_fits(len(X), 0, self.settings)
+        with _safe_threads(len(X)):
+            return draws_from(self.covariance(X), count, rng)
+
     def deviations(self, X: Array, count: int, rng: Any) -> Array | None:
-        if len(X) <= DENSE_SAMPLING or not is_points(X):
+        if len(X) <= DENSE_SAMPLING:
             return None
-        rows = self._rows.load()
-        survey = Survey.of(rows)
-        dataset = Dataset.of(rows, survey, self.scaling, survey.box)
+        fits = covariance_fits(len(X), 0, self.settings)
+        if not is_points(X) or (fits and len(X) <= _MOST_DENSE_POINTS):
+            return self._from_covariance(X, count, rng)
+        X, generator = as_float(X), seeded_generator(rng)
         try:
-            spectrum = KernelCovariance(self.regressor.kernel_, X.shape[1]).spectrum
-            noise = max(self._noise + spectrum.white, 1e-100)
-            draw = partial(
-                sample_deviations,
-                spectrum,
-                dataset,
-                noise,
-                as_float(X),
-                count,
-                settings=self.settings,
-            )
-            return with_white_noise(draw, spectrum.white, rng)
+            draws, error = self._conditioned(X, count, generator)
         except (UnsupportedKernelError, TooLargeError):
-            return None
+            return self._from_covariance(X, count, rng)
+        if fits and error > _EXACT_ENOUGH:
+            return self._from_covariance(X, count, rng)
+        white = spectrum_of(self.regressor.kernel_, X.shape[1]).white
+        return with_white_noise(draws, error, white, generator)

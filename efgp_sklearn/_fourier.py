@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from ._core.data.rows import Rows
 from ._core.data.summary import rows_per_transform
@@ -22,7 +23,14 @@ from ._core.threads import single_threaded_blas, thread_count
 from ._covariance import KernelCovariance
 from ._learning import learn
 from ._messages import missed_tolerance, warn
-from ._model import DENSE_SAMPLING, Model, as_float, in_chunks, with_white_noise
+from ._model import (
+    DENSE_SAMPLING,
+    Model,
+    as_float,
+    in_chunks,
+    seeded_generator,
+    with_white_noise,
+)
 from ._options import Options
 
 _VARIANCE_CHUNK = 2**21
@@ -39,6 +47,8 @@ class FourierModel(Model):
         An earlier fit to start the solve from.
     plan : Forecast, optional
         The plan for the mean, if there is no search and it is already made.
+    planned_rows : float, optional
+        The rows that a stream's grid was made for.
 
     Attributes
     ----------
@@ -47,6 +57,7 @@ class FourierModel(Model):
     """
 
     method = "efgp"
+    planned_rows: float | None = None
 
     @single_threaded_blas()
     def __init__(
@@ -57,11 +68,15 @@ class FourierModel(Model):
         starts: list[Array],
         previous: Mean | None = None,
         plan: Forecast | None = None,
+        planned_rows: float | None = None,
     ) -> None:
-        self.notes, limited = [], False
+        self.notes, limited, self.planned_rows = [], False, planned_rows
         if starts:
-            covariance, self.notes, limited = learn(
-                covariance, dataset, options, starts
+            learned = learn(covariance, dataset, options, starts)
+            covariance, self.notes, limited = (
+                learned.covariance,
+                learned.notes,
+                learned.limited,
             )
         # Users may change kernel_, so the posterior keeps a kernel of its own.
         self.kernel, self.scaling = deepcopy(covariance.kernel), dataset.scaling
@@ -73,7 +88,7 @@ class FourierModel(Model):
             spectrum, dataset, noise + spectrum.white, self.settings
         )
         mean = fit_mean(plan, previous, defer=True)
-        missed = missed_tolerance(mean, self.settings, grid_is_fixed=source is None)
+        missed = missed_tolerance(mean, self.settings, dataset, planned_rows)
         self.notes += [missed] if missed else []
         self.shortfall = limited or bool(missed)
         borrowed = source if dataset.binned and isinstance(source, Rows) else None
@@ -81,6 +96,12 @@ class FourierModel(Model):
         self.posterior = FourierPosterior(
             covariance, kept, noise, self.settings, mean, borrowed
         )
+
+    @property
+    def fitted_kernel(self) -> Kernel:
+        covariance = self.posterior.covariance
+        assert isinstance(covariance, KernelCovariance)
+        return covariance.kernel
 
     @property
     def rows(self) -> Rows | None:
@@ -103,8 +124,10 @@ class FourierModel(Model):
         outside = posterior.outside(X)
         if not outside.any():
             return posterior.mean(X)
-        outer, fixed = posterior.outer_mean, posterior.dataset.source is None
-        missed = missed_tolerance(outer, self.settings, fixed)
+        outer = posterior.outer_mean
+        missed = missed_tolerance(
+            outer, self.settings, posterior.dataset, self.planned_rows
+        )
         if missed and (not self.shortfall or outer.error > 1.5 * self.error):
             warn(f"Some points lie outside the box of the training data. {missed}")
         values = np.empty((len(X), len(self.scaling.scale)))
@@ -139,9 +162,15 @@ class FourierModel(Model):
     @single_threaded_blas()
     def covariance(self, X: Array) -> Array:
         X, posterior = as_float(X), self.posterior
-        matrix = posterior.variance.matrix(
+        matrix, error = posterior.variance.matrix(
             X, lambda: posterior.outer_mean, self._latent_variance(X)
         )
+        if error > PROMISED_STD_ERROR:
+            warn(
+                f"Some correlations may be off by {min(error, 1):.2g} or more: these "
+                "points need more detail than one system of all the rows can hold. Ask "
+                "for fewer points or a smaller region at a time, or lower tol."
+            )
         matrix.flat[:: len(X) + 1] += self._white
         return matrix
 
@@ -189,5 +218,6 @@ class FourierModel(Model):
     def deviations(self, X: Array, count: int, rng: Any) -> Array | None:
         if len(X) <= DENSE_SAMPLING and (len(X) <= 200 or count > 20):
             return None
-        draw = partial(self.posterior.deviations, as_float(X), count)
-        return with_white_noise(draw, self._white, rng)
+        generator = seeded_generator(rng)
+        draws, error = self.posterior.deviations(as_float(X), count, generator)
+        return with_white_noise(draws, error, self._white, generator)

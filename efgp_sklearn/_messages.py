@@ -9,7 +9,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
+from ._core.costs import grid_bytes
 from ._core.mean.result import Mean
+from ._core.plan.dataset import Dataset
 from ._core.resources import Settings, format_bytes
 
 # The promise is twice tol, and the estimate can itself be low by a third.
@@ -26,20 +28,46 @@ def warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
-def missed_tolerance(mean: Mean, settings: Settings, grid_is_fixed: bool) -> str | None:
-    """Return the warning for a mean that misses ``tol``, or None."""
+def _grid_advice(
+    mean: Mean, settings: Settings, dataset: Dataset, planned: float | None
+) -> str:
+    """Name what kept the grid too coarse: memory, or a summary that came first."""
+    fixed, memory = dataset.fixed_grid, settings.grid_memory
+    if fixed is None or grid_bytes(fixed.modes, dataset.design.targets) > memory / 2:
+        return (
+            f"The grid ({mean.grid} modes) is too coarse for these data within "
+            f"max_memory={format_bytes(memory)}. Raise max_memory or tol, or use more "
+            "noise or a smoother kernel."
+        )
+    if planned is None:
+        return (
+            "The model kept only a summary of its rows, on a grid that is too coarse "
+            "for this. Fit again with copy_X_train=True or a smaller tol, or stream "
+            "all the rows with partial_fit and expected_samples."
+        )
+    if dataset.design.weight > planned:
+        return (
+            "The stream has outgrown the grid that was fixed at its start. Start again "
+            "with a larger expected_samples."
+        )
+    return (
+        "The stream's grid was fixed before it saw the data, and they need a finer one: "
+        "the rows are clustered, or y is rougher than the starting kernel. Use fit, "
+        "which adapts its grid, or start again with a rougher kernel or with "
+        "expected_samples far above the true number."
+    )
+
+
+def missed_tolerance(
+    mean: Mean, settings: Settings, dataset: Dataset, planned: float | None = None
+) -> str | None:
+    """Return the warning for a mean that misses ``tol``, or None.
+
+    ``planned`` is the weight of rows that a stream's grid was made for.
+    """
     if mean.error <= WARNING_FACTOR * settings.tol:
         return None
-    grid = (
-        f"The grid ({mean.grid} modes) is too coarse for these data within "
-        f"max_memory={format_bytes(settings.grid_memory)}. Raise max_memory or tol, or "
-        "use more noise or a smoother kernel."
-    )
-    if grid_is_fixed:
-        grid = (
-            "The stream has outgrown the grid that was fixed at its start. Start again "
-            "with a larger expected_samples or max_memory, or a smaller tol."
-        )
+    grid = _grid_advice(mean, settings, dataset, planned)
     precision = (
         "Double precision cannot resolve so little noise at this tolerance. Increase "
         "alpha, sigma or tol; normalize_y=True helps if y has a large mean."
@@ -50,15 +78,21 @@ def missed_tolerance(mean: Mean, settings: Settings, grid_is_fixed: bool) -> str
             f"The solve did not converge within max_iter={settings.iterations}. Raise "
             "max_iter or max_memory, or increase alpha or sigma."
         ),
-        "period": grid if grid_is_fixed else precision,
+        "period": grid if dataset.fixed_grid else precision,
         "rounding": precision,
     }
     cause = max(mean.errors, key=mean.errors.__getitem__)
     if mean.errors["iterations"] > max(settings.tol, 0.5 * mean.errors[cause]):
         cause = "iterations"
+    where = ""
+    if mean.error_on_rows < mean.error / 3:
+        where = (
+            " That doubt lies outside the data, in gaps or past their edges; at the "
+            f"training points the estimate is {mean.error_on_rows:.2g}."
+        )
     return (
         f"The mean did not reach tol={settings.tol:g}: its estimated error is "
-        f"{mean.error:.2g} times std(y). {advice[cause]}"
+        f"{mean.error:.2g} times std(y).{where} {advice[cause]}"
     )
 
 

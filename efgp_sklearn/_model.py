@@ -46,10 +46,19 @@ def in_chunks(
     return result
 
 
+def _covariance_bytes(count: int, targets: int) -> float:
+    return 8.0 * count**2 * (5 + targets)
+
+
+def covariance_fits(count: int, targets: int, settings: Settings) -> bool:
+    """Return whether a dense covariance and its temporaries fit in memory."""
+    return _covariance_bytes(count, targets) <= settings.dense_memory
+
+
 def require_covariance_fits(count: int, targets: int, settings: Settings) -> None:
-    """Raise unless a dense covariance and its temporaries fit in memory."""
-    needed = 8.0 * count**2 * (5 + targets)
-    if needed > settings.dense_memory:
+    """Raise unless `covariance_fits`."""
+    if not covariance_fits(count, targets, settings):
+        needed = _covariance_bytes(count, targets)
         raise TooLargeError(
             f"A covariance between {count:,} points needs {format_bytes(needed)} of "
             f"memory, and max_memory allows {format_bytes(settings.dense_memory)}. Use "
@@ -116,6 +125,11 @@ class Model(Predictor):
 
     @property
     @abstractmethod
+    def fitted_kernel(self) -> Kernel:
+        """The kernel behind the results; ``kernel`` is a copy that users may change."""
+
+    @property
+    @abstractmethod
     def rows(self) -> Rows | None:
         """The training rows as given, if they are at hand."""
 
@@ -138,15 +152,16 @@ class Model(Predictor):
         """Return ``inverse(K + noise) y``, (n_rows, k)."""
 
 
+def seeded_generator(rng: np.random.RandomState) -> np.random.Generator:
+    """Return a generator, which draws faster, seeded from ``rng``."""
+    return np.random.default_rng(rng.randint(2**31, size=4))
+
+
 def with_white_noise(
-    draw: Callable[[np.random.Generator], tuple[Array, float]],
-    white: float,
-    rng: np.random.RandomState,
+    draws: Array, error: float, white: float, rng: np.random.Generator
 ) -> Array:
-    """Make latent draws with a generator seeded from ``rng``, and add white noise."""
-    generator = np.random.default_rng(rng.randint(2**31, size=4))
-    draws, error = draw(generator)
+    """Add white noise to latent draws, and warn if their variance's error is large."""
     warn_of_rough_samples(error)
     if white:
-        draws += np.sqrt(white) * generator.standard_normal(draws.shape)
+        draws += np.sqrt(white) * rng.standard_normal(draws.shape)
     return draws

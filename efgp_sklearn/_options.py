@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Kernel
 
+from ._core.fourier.hartley import Array
 from ._core.resources import Settings
+from ._custom_search import Candidate, search, starting_points
 
 
 def _number(kind: type, least: float, strict: bool = False) -> Callable[[Any], bool]:
@@ -65,9 +69,23 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 }
 
 
+@cache
+def _default_kernel() -> Kernel:
+    """Ask scikit-learn what ``kernel=None`` means: older releases fix its values."""
+    return GaussianProcessRegressor(optimizer=None).fit([[0.0]], [0.0]).kernel_
+
+
 @dataclass(frozen=True)
 class Options:
-    """What a fit needs to know. ``noise`` is the least ``alpha`` plus ``sigma**2``."""
+    """What a fit needs to know.
+
+    Attributes
+    ----------
+    noise : float
+        The least ``alpha`` plus ``sigma**2``.
+    subclass : estimator or None
+        The estimator, if it overrides the likelihood or the optimisation.
+    """
 
     kernel: Kernel
     noise: float
@@ -78,6 +96,7 @@ class Options:
     method: str
     random_state: Any
     settings: Settings
+    subclass: Any = None
 
     @classmethod
     def of(cls, estimator: Any, least_alpha: float) -> Options:
@@ -90,7 +109,7 @@ class Options:
                 )
         e = estimator
         return cls(
-            ConstantKernel() * RBF() if e.kernel is None else clone(e.kernel),
+            clone(_default_kernel() if e.kernel is None else e.kernel),
             least_alpha + float(e.sigma) ** 2,
             e.optimizer,
             e.n_restarts_optimizer,
@@ -106,6 +125,11 @@ class Options:
         """Whether there are hyperparameters to search for."""
         with np.errstate(divide="ignore"):
             return self.optimizer is not None and self.kernel.n_dims > 0
+
+    def search(self, candidate: Candidate) -> Array:
+        """Return the theta that a callable optimizer or a subclass finds."""
+        starts = starting_points(self.kernel, self.restarts, self.random_state)
+        return search(candidate, self.optimizer, starts, self.subclass)
 
     @property
     def positive_noise(self) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from ._model import (
     as_float,
     in_chunks,
     is_points,
+    seeded_generator,
     with_white_noise,
 )
 from ._options import Options
@@ -54,10 +54,11 @@ class PriorModel(Predictor):
             return None
         try:
             spectrum = spectrum_of(self.kernel, X.shape[1])
-            draw = partial(
-                sample_prior, spectrum, as_float(X), count, settings=self.settings
+            generator = seeded_generator(rng)
+            draws, error = sample_prior(
+                spectrum, as_float(X), count, generator, self.settings
             )
-            return with_white_noise(draw, spectrum.white, rng)
+            return with_white_noise(draws, error, spectrum.white, generator)
         except (UnsupportedKernelError, TooLargeError):
             if self._method == "efgp":
                 raise

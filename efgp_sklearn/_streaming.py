@@ -11,7 +11,7 @@ from ._core.plan.stream import DEFAULT_EXPECTED_ROWS, Stream, plan_stream
 from ._covariance import KernelCovariance
 from ._dispatch import fourier_covariance
 from ._fourier import FourierModel
-from ._learning import starting_points
+from ._learning import pilot_starts
 from ._messages import warn
 from ._model import Model
 from ._options import Options
@@ -50,7 +50,7 @@ class StreamedFit:
                 summary.grid, summary.eps, options.settings, dataset.survey, summary
             )
             return cls(stream, options, expected, earlier)
-        start = replace(options, kernel=earlier.kernel) if earlier else options
+        start = replace(options, kernel=earlier.fitted_kernel) if earlier else options
         covariance, box = fourier_covariance(start, box)
         noise = options.positive_noise + covariance.spectrum.white
         grid, eps = plan_stream(
@@ -83,7 +83,7 @@ class StreamedFit:
             )
         return grown
 
-    def model(self) -> FourierModel:
+    def model(self, subclass: Any) -> FourierModel:
         """Return the model for the rows so far, solving if they have changed."""
         if self.solved and self.up_to_date:
             return self.solved
@@ -91,16 +91,22 @@ class StreamedFit:
             raise ValueError(
                 "There is nothing to fit yet: every sample weight was zero."
             )
-        self.stream, options, last = self.stream.flushed(), self.options, self.solved
+        self.stream, last = self.stream.flushed(), self.solved
+        options = replace(self.options, subclass=subclass)
         covariance = KernelCovariance(options.kernel, self.stream.grid.ndim)
-        starts = starting_points(covariance, options) if options.learns else []
-        if starts and last and len(last.kernel.theta) == len(starts[0]):
+        dataset = self.stream.dataset(options.normalize)
+        starts = pilot_starts(covariance, dataset, options) if options.learns else []
+        if starts and last and last.fitted_kernel.n_dims == len(starts[0]):
             # A kernel learned from a small part of the rows may be a poor optimum.
             seasoned = 4 * last.posterior.dataset.survey.count >= self.count
-            starts = [last.kernel.theta, *([] if seasoned else starts)]
-        dataset = self.stream.dataset(options.normalize)
+            starts = [last.fitted_kernel.theta, *([] if seasoned else starts)]
         self.solved = FourierModel(
-            covariance, dataset, options, starts, last.posterior.mean if last else None
+            covariance,
+            dataset,
+            options,
+            starts,
+            last.posterior.mean if last else None,
+            planned_rows=self.expected,
         )
         self.up_to_date = True
         for note in self.solved.notes:

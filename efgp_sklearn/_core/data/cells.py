@@ -67,7 +67,8 @@ class Cells:
                 rows.X[piece].T, box.lower, scales, shape, strict=True
             ):
                 position = (x - low) * scale
-                step = np.minimum(position.astype(np.intp), n - 1)
+                # A stream accepts rows a rounding error outside its box.
+                step = np.clip(position.astype(np.intp), 0, n - 1)
                 position -= step
                 within.append(position if weight is None else position * weight)
                 index *= n

@@ -38,8 +38,8 @@ def _pooled(
     bins = int(span * grid.doubled[0] / np.sqrt(12 * eps)) + 1
     if not 1 < bins < len(phases) / 6:
         return phases, strengths
-    positions = phases * (bins / span)
-    positions += bins / 2 + 1
+    positions = phases - phases.min()
+    positions *= bins / span
     index = positions.astype(np.intp)
     weights = strengths[0] if len(strengths[0]) == len(phases) else None
     totals = np.bincount(index, weights)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ..threads import thread_count
-from .hartley import Array, Modes, crop, mirror, shape_of
+from .hartley import Array, Modes, crop, mirror, outer_sum, shape_of
 
 _THREADED_SIZE = 200_000
 
@@ -90,6 +90,19 @@ def peak_density(density: Array, modes: Modes) -> float:
         near, tuple(fft.next_fast_len(n, real=True) for n in near.shape)
     )
     return float(samples.max())
+
+
+def peak_cell_weight(density: Array, modes: Modes) -> float:
+    """Return the most weight that lies within one resolution cell of these modes.
+
+    This is the maximum of ``sum_n w_n F(t - t_n)``, for Fejer's kernel with F(0) = 1.
+    """
+    tapers = [
+        (2 * m + 1 - np.abs(np.arange(-2 * m, 2 * m + 1)))[None] / (2 * m + 1) ** 2
+        for m in modes
+    ]
+    smoothed = crop(density, [2 * m for m in modes]) * outer_sum(np.ones(1), tapers)
+    return float(to_samples(smoothed, fft_shape(modes)).max())
 
 
 def gram(density: Array, indices: Array) -> Array:

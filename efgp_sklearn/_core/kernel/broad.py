@@ -129,6 +129,16 @@ class BroadBasis:
             values = (values[:, :, None] * factor[:, None]).reshape(len(X), -1)
         return values
 
+    def continued(self, X: Array) -> Array:
+        """Return `at` by the Fourier series, which is how a summary sees the basis."""
+        values = np.ones((len(X), 1))
+        angles = (2 * np.pi * (X - self.box.centre) / self.period).T
+        for angle, series in zip(angles, self._series, strict=True):
+            modes = np.arange(len(series)) - len(series) // 2
+            factor = (np.exp(1j * np.outer(angle, modes)) @ series).real
+            values = (values[:, :, None] * factor[:, None]).reshape(len(X), -1)
+        return values
+
     def _modulated(self, envelope: Array) -> Array:
         highest = self.size.carriers[-1]
         centred = np.zeros((len(envelope) + 2 * highest, envelope.shape[1]), complex)
@@ -310,10 +320,16 @@ class BroadFeatures:
     def at(self, X: Array) -> Array:
         """Return the features (n, len(self)) at any points."""
         values = np.zeros((len(X), len(self)))
-        for piece in self._pieces(len(X)):
-            values[piece, : self.rank] = self.from_cross(self._cross(X[piece]))
+        inside = self.basis.box.contains(X)
+        outside = np.flatnonzero(~inside)
+        for piece in self._pieces(len(outside)):
+            rows = outside[piece]
+            values[rows, : self.rank] = self.from_cross(self._cross(X[rows]))
         if self.slope:
             values[:, self.rank :] = np.sqrt(self.slope) * X
+        # Near precise rows, even the series' tiny error would show in a variance.
+        if inside.any():
+            values[inside] = self.basis.continued(X[inside]) @ self.coefficients.T
         return values
 
     def evaluate(self, weights: Array, X: Array) -> Array:

@@ -19,7 +19,9 @@ from scipy import special
 
 from ..fourier.hartley import Array, outer_sum
 
-MAX_ATOMS = 20_000
+# Room for a product of two of the longest mixtures, each with another term added.
+MAX_ATOMS = 60_000
+_MAX_HARMONICS = 2000
 
 
 class UnsupportedKernelError(ValueError):
@@ -183,7 +185,7 @@ def rational_quadratic_atoms(length_scale: Array, alpha: float) -> Atoms:
 def periodic_atoms(length_scale: float, periodicity: float) -> Atoms:
     """Return the one-dimensional exp-sine-squared kernel: a line per harmonic."""
     count = int(9 / length_scale + 9.7)
-    if count > MAX_ATOMS // 10:
+    if count > _MAX_HARMONICS:
         raise UnsupportedKernelError("the periodic term has too many harmonics")
     harmonics = np.arange(count)
     weights = special.ive(harmonics, length_scale**-2) * np.where(harmonics, 2, 1)

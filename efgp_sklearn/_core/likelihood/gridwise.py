@@ -64,6 +64,8 @@ class Evaluation:
 
     Attributes
     ----------
+    misfit : float
+        ``y' inverse(K + noise) y``; about the number of rows if y suits the kernel.
     trusted : bool
         False if precision or the iteration limit spoiled it.
     solution : tuple of Prior and ndarray, optional
@@ -73,6 +75,7 @@ class Evaluation:
     value: float
     gradient: Array
     information: Array
+    misfit: float
     trusted: bool
     solution: tuple[Prior, Array] | None = None
 
@@ -353,7 +356,9 @@ class Evaluator:
                 information = self._information(
                     tangents, weights, duals, misfit, total, solve, rescale
                 )
-        return Evaluation(-value / 2, gradient, information, trusted, (prior, weights))
+        return Evaluation(
+            -value / 2, gradient, information, misfit, trusted, (prior, weights)
+        )
 
 
 def _rough_solve(system: System, right: Array) -> Array:

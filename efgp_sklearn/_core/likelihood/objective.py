@@ -27,6 +27,9 @@ FINEST_LEVEL = 8
 _QUICK_MODES, _DENSE_MODES, _COARSE_MODES = 1000, 3000, 1500
 _MAX_SITES, _LEAVES = 500_000, 20_000
 _HOPELESS_ITERATIONS = 3000
+# Up to this misfit a row, y counts as typical of the prior that plans are made for.
+_TYPICAL_MISFIT = 2.0
+_MAX_CHECKS, _CHECK_FACTOR = 4, 30.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Objective:
         self.plan: Plan | None = None
         self._max_modes = np.inf
         self._last: Evaluation | None = None
+        # How much finer plans are than a typical y and even noise would need.
+        self._strictness, self._extra_levels = 1.0, 0
 
     def _at(self, theta: Array) -> Covariance:
         same = np.array_equal(theta, self.covariance.theta)
@@ -78,7 +83,7 @@ class Objective:
         spectrum, design = covariance.spectrum, self.dataset.design
         noise = self.dataset.typical_noise(self.noise + spectrum.white)
         ladder = Ladder(spectrum, design, noise)
-        target = 3e-3 * np.sqrt(ladder.variance)
+        target = 3e-3 * np.sqrt(ladder.variance) / self._strictness
         return Planner(spectrum, design, noise, self.settings, target, ladder=ladder)
 
     def freedom(self, theta: Array) -> float:
@@ -91,13 +96,19 @@ class Objective:
             return 3 * plan.error
         return self._nats(self._planner(self._at(plan.theta)).ladder, plan.level)
 
+    def error_nats(self, plan: Plan) -> float:
+        """Return `doubt`, or zero where the plan's truncated model has to stand."""
+        doubt = self.doubt(plan)
+        return doubt if np.isfinite(doubt) else 0.0
+
     def _nats(self, ladder: Ladder, level: int) -> float:
         """Return the nats that truncation may cost at a level."""
         count = self.dataset.design.count
         return min(1e-3 * count, max(4e-3 * ladder.freedom, 0.3)) / 4**level
 
     def _rung(self, ladder: Ladder, nats: float) -> float:
-        return ladder.rung_where(ladder.misfit(), nats / self.dataset.design.count)
+        allowed = nats / self.dataset.design.count / self._strictness
+        return ladder.rung_where(ladder.misfit(), allowed)
 
     def _layout(self, theta: Array) -> tuple[Planner, Layout, float]:
         planner = self._planner(self._at(theta))
@@ -131,6 +142,7 @@ class Objective:
         eps = min(
             dataset.misfit_tolerance(noise), planner.transform_tolerance(rung, 1e-4)
         )
+        eps /= _CHECK_FACTOR**self._extra_levels
         if dataset.uneven or dataset.source is None or dataset.has(grid, eps):
             return eps
         ndim = rank_of(grid.modes)
@@ -177,7 +189,9 @@ class Objective:
             rung = self._rung(ladder, nats * finer)
             # A nugget is wrong for repeated rows, which share the dropped variance.
             nugget = ladder.value(ladder.tail, rung) * planner.design.mean_weight
-            settled = finer <= 1e-5 and nugget <= 1e-4 * planner.noise
+            settled = (
+                finer <= 1e-5 and nugget * self._strictness <= 1e-4 * planner.noise
+            )
             if by_sites and not settled:
                 continue
             if dense := dense_grid(planner, self.dataset, rung, limit, patience=4):
@@ -213,7 +227,11 @@ class Objective:
             leaves
         )
         tiling = Tiling(
-            tree, local or covariance, node_noise(tree, dataset, noise), 2 * nats
+            tree,
+            local or covariance,
+            node_noise(tree, dataset, noise),
+            2 * nats,
+            self._extra_levels,
         )
         resolution = Resolution(grid, coarse, tiling, eps, max(0.01, nats / 100))
         error = (
@@ -240,12 +258,15 @@ class Objective:
         )
         by_sites = rows is not None and len(rows) < max(2 * float(modes), _QUICK_MODES)
         # A summary's rounding is amplified by one over the noise; the rows' is not.
-        rounded = by_sites and self.dataset.mean_square.max() > 1e9 * planner.noise
+        rounded = self.dataset.mean_square.max() > 1e9 * planner.noise
+        rounded &= by_sites or (rows is not None and len(rows) <= _LEAVES)
         if plan := not rounded and self._plan_factored(theta, planner, level, by_sites):
             return plan
         if not (by_sites or (rows is not None and len(rows) <= _LEAVES)):
             return self._plan_iterative(theta, planner, level)
-        sites = SiteLikelihood(covariance, planner, self.dataset, self.noise, nats)
+        sites = SiteLikelihood(
+            covariance, planner, self.dataset, self.noise, nats, self._extra_levels
+        )
         return Plan(theta, level, sites, sites.error, reach=1.5)
 
     def evaluate(
@@ -270,11 +291,50 @@ class Objective:
         assert found is not None
         return found
 
+    @property
+    def _observations(self) -> float:
+        design = self.dataset.design
+        return design.count * design.targets
+
     def converged(
         self, theta: Array, order: int, anchor: Array
     ) -> tuple[Evaluation, float]:
-        """Refine until the value settles; also return its error in nats a row."""
-        rows = self.dataset.design.weight * len(self.dataset.scaling.unit)
+        """Return an evaluation that has settled, and its error in nats a row.
+
+        Plans assume even noise and a y like a draw from the prior. Errors grow with
+        the misfit, and gather at outliers and precise rows, which a calibration on a
+        sample can miss. For such data, whole plans are compared with finer ones.
+        """
+        found, error = self._settled(theta, order, anchor)
+        design = self.dataset.design
+        surprise = max(1, found.misfit / self._observations / _TYPICAL_MISFIT)
+        if surprise == 1 and design.weight == design.count and not self.dataset.uneven:
+            return found, error
+        error *= surprise
+        for check in range(1, _MAX_CHECKS + 1):
+            self._strictness, self._extra_levels = (
+                surprise * _CHECK_FACTOR**check,
+                check,
+            )
+            try:
+                finer, own = self._settled(theta, order, anchor)
+            except TooLargeError:
+                break
+            if np.isinf(own) and np.isfinite(error):
+                break
+            change = abs(finer.value - found.value) / self._observations
+            # A limit can make two plans alike, so the plan's own estimate counts too.
+            found, error = finer, max(change, own * surprise)
+            assert self.plan is not None
+            if error <= _AIM * PROMISE or self.plan.exhausted or not change:
+                break
+        return found, error
+
+    def _settled(
+        self, theta: Array, order: int, anchor: Array
+    ) -> tuple[Evaluation, float]:
+        """Raise the level until the value settles; also return its error a row."""
+        rows = self._observations
         previous, error = None, np.inf
         # A truncation that costs n nats on average scatters by the root of 2 n, and
         # the gradient by several times that.

@@ -7,7 +7,8 @@ the kernel, and a hundred more on a likelihood whose curvature spans six decades
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -23,6 +24,9 @@ _MAX_STEPS = 150
 _WIDEST = 2.0
 # Steps that gain less than this are near enough for their secants to carry over.
 _LOCAL_GAIN, _SECANTS = 300, 4
+# The quadratic model understates the gain from a variance that is r times too large
+# by about 2 log r, which the usual bounds keep below this.
+_OPTIMISM = 30
 
 
 @dataclass(frozen=True)
@@ -110,11 +114,40 @@ class _Climb:
         doubt = self.objective.doubt(plan) + self.objective.doubt(self.plan)
         return float(np.clip(by_slopes, by_values - doubt, by_values + doubt))
 
-    def run(self, level: int, enough: float) -> float:
-        """Climb at a level until under ``enough`` nats are left; return the gain."""
+    @property
+    def ceiling(self) -> float:
+        """The value here, plus what its discretisation may hide."""
+        return self.here.value + self.objective.error_nats(self.plan)
+
+    @property
+    def floor(self) -> float:
+        """The value here, less what its discretisation may add."""
+        return self.here.value - self.objective.error_nats(self.plan)
+
+    def has_joined(self, other: _Climb) -> bool:
+        """Return whether this climb is on the lower slopes of another's summit."""
+        gap = self.theta - other.theta
+        near = np.abs(gap).max() < 0.3 or gap @ other.here.information @ gap < 1
+        return bool(near and self.here.value <= other.here.value + 0.1)
+
+    def _is_pointless(self, rivals: Sequence[_Climb]) -> bool:
+        if not rivals:
+            return False
+        hope = self.ceiling + _OPTIMISM * self._model_step(2 * _WIDEST)[1]
+        return any(hope < rival.floor or self.has_joined(rival) for rival in rivals)
+
+    def run(self, level: int, rivals: Sequence[_Climb] = ()) -> float:
+        """Climb at a level, unless that cannot beat the rivals; return the gain."""
         radius, gained = 1.0, 0.0
         self.here, self.plan = self._evaluate(self.theta, level)
+        enough = max(0.02, 1e-5 * self.objective.freedom(self.theta))
+        if level == 0:
+            enough *= 3
+        elif self.plan.error == 0:
+            enough = 1e-3
         while self.steps < _MAX_STEPS and radius > 2e-3:
+            if self._is_pointless(rivals):
+                break
             if self._model_step(max(radius, 1.0))[1] < enough:
                 self.blocked = False
                 break
@@ -144,21 +177,55 @@ class _Climb:
         return gained
 
 
-def maximise(objective: Objective, theta: Array, bounds: Array) -> Optimum:
-    """Climb from theta within bounds (p, 2), refining until the optimum stays put."""
-    climb = _Climb(objective, theta, bounds)
-    for level in range(FINEST_LEVEL + 1):
-        freedom = objective.freedom(climb.theta)
-        gained = climb.run(
-            level, enough=max(0.02, 1e-5 * freedom) * (1 if level else 3)
-        )
-        settled = climb.plan.error == 0 or (
-            level > 0 and gained < max(1, 1e-3 * freedom)
-        )
-        if settled or climb.plan.exhausted or climb.steps >= _MAX_STEPS:
+def _refine(climb: _Climb) -> Optimum:
+    """Go on from level 0 to ever finer levels, until the optimum stays put."""
+    settled = False
+    for level in range(1, FINEST_LEVEL + 1):
+        if climb.plan.exhausted or climb.steps >= _MAX_STEPS:
             break
-    if climb.plan.error == 0 and level == 0:
-        climb.run(level, enough=1e-3)
+        gained, freedom = climb.run(level), climb.objective.freedom(climb.theta)
+        if settled := climb.plan.error == 0 or gained < max(1, 1e-3 * freedom):
+            break
     short = climb.plan.exhausted and not settled
     limited = climb.blocked or short or not climb.here.trusted
     return Optimum(climb.theta, climb.here.value, limited, climb.steps < _MAX_STEPS)
+
+
+def maximise(objective: Objective, starts: list[Array], bounds: Array) -> Optimum:
+    """Climb coarsely from each start, within bounds (p, 2), and refine the highest."""
+    climbs: list[_Climb] = []
+    for index, theta in enumerate(starts):
+        climb = _Climb(objective, theta, bounds)
+        try:
+            climb.run(0, rivals=climbs)
+        except INFEASIBLE:
+            if not climbs and index == len(starts) - 1:
+                raise
+        else:
+            climbs.append(climb)
+    climbs.sort(key=lambda climb: -climb.here.value)
+    contenders = climbs[:1]
+    for climb in climbs[1:]:
+        if climb.ceiling > climbs[0].floor and not any(
+            map(climb.has_joined, contenders)
+        ):
+            contenders.append(climb)
+    return max(map(_refine, contenders), key=lambda optimum: optimum.value)
+
+
+def may_beat(objective: Objective, theta: Array, best: Optimum) -> bool:
+    """Return whether theta is about as likely as an optimum, or more so."""
+    # A copy of the dataset keeps the optimum's summary in hand for the mean.
+    apart = Objective(
+        objective.covariance,
+        replace(objective.dataset),
+        objective.noise,
+        objective.settings,
+    )
+    apart.limit_effort_near(best.theta)
+    try:
+        value = apart.evaluate(theta, level=0, order=0).value
+    except INFEASIBLE:
+        return False
+    assert apart.plan is not None
+    return value + apart.error_nats(apart.plan) > best.value

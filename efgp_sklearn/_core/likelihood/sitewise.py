@@ -36,6 +36,8 @@ class SiteLikelihood:
         The noise variance that is not the kernel's own.
     allowed : float
         The error to aim for, in nats.
+    extra_levels : int
+        How much finer the tiles are than that aim seems to need.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class SiteLikelihood:
         dataset: Dataset,
         noise: float,
         allowed: float,
+        extra_levels: int,
     ) -> None:
         assert isinstance(dataset.source, Rows)
         self._rows, self._noise = dataset.source.load(), noise
@@ -74,6 +77,7 @@ class SiteLikelihood:
             local,
             NodeData.of(self._tree, self._rows, total, rest),
             2 * allowed,
+            extra_levels,
         )
         self.error = self._tiling.error / 2
 
@@ -94,8 +98,8 @@ class SiteLikelihood:
     def _local(self, covariance: Covariance) -> Covariance:
         return (self._basis and covariance.local_part()) or covariance
 
-    def _noise_terms(self, total: float, data: NodeData) -> tuple[float, float]:
-        """Return what the noise and repeats add to the deviance, and its derivative."""
+    def _noise_terms(self, total: float, data: NodeData) -> tuple[float, float, float]:
+        """Return the noise's log-determinant, the repeats' misfit, and the sum's slope."""
         rows, tree, targets = self._rows, self._tree, self._y.shape[1]
         counts = np.ones(len(rows)) if rows.counts is None else rows.counts
         single = rows.variances(total) * counts
@@ -107,8 +111,8 @@ class SiteLikelihood:
         shared = np.empty(len(rows), dtype=bool)
         shared[tree.frame.order] = np.repeat(runs > 1, runs)
         scatter = shared * counts * np.sum((self._y - means) ** 2, axis=1) / single
-        value = targets * counts @ np.log(2 * np.pi * single) + scatter.sum()
-        return float(value), float(np.sum((targets * counts - scatter) / single))
+        logs = targets * counts @ np.log(2 * np.pi * single)
+        return logs, scatter.sum(), np.sum((targets * counts - scatter) / single)
 
     def _holds(self, reaching: Covariance) -> bool:
         """Return whether the basis still serves these trends and seasons."""
@@ -131,7 +135,7 @@ class SiteLikelihood:
         data = NodeData.of(
             self._tree, self._rows, total, np.hstack([self._y, self._functions])
         )
-        deviance, by_noise = self._noise_terms(total, data)
+        deviance, scatter, by_noise = self._noise_terms(total, data)
         if self._basis and reaching:
             first = self._tiling.terms(local, data)
             features = _GlobalFeatures(self._basis, reaching, first.gram, targets)
@@ -140,9 +144,8 @@ class SiteLikelihood:
                 data.noise, data.noise_slope, data.columns @ features.residuals
             )
         terms = self._tiling.terms(local, data, targets * (order > 0))
-        deviance += targets * terms.determinant + np.trace(
-            terms.gram[:targets, :targets]
-        )
+        misfit = np.trace(terms.gram[:targets, :targets])
+        deviance += targets * terms.determinant + misfit + scatter
         gradient, information = np.zeros(0), np.zeros((0, 0))
         if order:
             (white,) = central_differences(covariance, lambda s: (np.array(s.white),))
@@ -171,7 +174,7 @@ class SiteLikelihood:
             information = information + own_information if order == 2 else information
         # Below this the tiles' jitter, and not the model, sets the noise.
         trusted = data.noise.min() > 1e-15 * local.spectrum.stationary_variance
-        return Evaluation(-deviance / 2, -gradient / 2, information, trusted)
+        return Evaluation(-deviance / 2, -gradient / 2, information, misfit, trusted)
 
 
 class _GlobalFeatures:

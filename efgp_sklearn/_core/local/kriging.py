@@ -59,10 +59,16 @@ class LocalKriging:
         smooth = ladder.steepness(ladder.rung_where(ladder.snr, 1)) > _SMOOTH
         self._first_level = int(smooth)
         shared = sites.weights[sites.weights > 1.5 * ladder.design.mean_weight]
-        self.error = 0.0
+        self.error = self._blurred = 0.0
         if self._frame.blur and len(shared):
-            within = self._frame.variance_within(np.array([self._frame.blur]))[0]
-            self.error = min(1.0, float(np.quantile(shared, 0.9) * within / noise))
+            self._blurred = self._frame.variance_within(np.array([self._frame.blur]))[0]
+            self.error = min(1.0, float(shared.max() * self._blurred / noise))
+
+    def _binning_error(self, variances: Array) -> float:
+        """Bins hide the variance within them, which only small variances feel."""
+        return min(
+            self.error, self._blurred / max(variances.min(initial=np.inf), 1e-300)
+        )
 
     def _whitened(
         self, tree: Tree, nodes: Array, X: Array
@@ -139,7 +145,7 @@ class LocalKriging:
         if self._one_system:
             for piece, whitened in self._whitened(self._tree, self._tree.leaves, X):
                 result[piece] -= np.einsum("ij,ij->j", whitened, whitened)
-            return np.maximum(result, 0), self.error
+            return np.maximum(result, 0), self._binning_error(result)
         floor = 1e-12 * self.covariance.spectrum.stationary_variance + 1e-300
         pending, change = np.arange(len(X)), np.ones(len(X))
         known = np.zeros(len(X), dtype=bool)
@@ -153,7 +159,9 @@ class LocalKriging:
             pending = pending[(change[pending] > _SETTLED) & (found | ~known[pending])]
             if len(pending) == 0:
                 break
-        return result, max(self.error, float(change.max(initial=0)) / 2)
+        return result, max(
+            self._binning_error(result), float(change.max(initial=0)) / 2
+        )
 
     def _joint_nodes(self, X: Array, level: int, limit: int) -> Array | None:
         """Return the finest nodes that any target needs, which tile the data."""

@@ -113,14 +113,21 @@ class Tiling:
     """
 
     def __init__(
-        self, tree: Tree, covariance: Covariance, data: NodeData, allowed: float
+        self,
+        tree: Tree,
+        covariance: Covariance,
+        data: NodeData,
+        allowed: float,
+        extra_levels: int,
     ) -> None:
         self.tree = tree
         self._keys = tree.frame.keys[tree.start[tree.leaves]]
         level, self.error = self._calibrate(
             partial(self._terms, covariance, data, 0), allowed
         )
+        level = min(level + extra_levels, len(_BUDGETS) - 1)
         edges = self._edges(level)
+        self.error *= len(edges) > 2
         self._tiles = [
             tile
             for batch in chunks(len(edges) - 1, 512)

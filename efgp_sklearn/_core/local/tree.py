@@ -17,6 +17,7 @@ from ..plan.ladder import Ladder
 _LOST_ALONE, _LOST_AT_REST = 0.003, 0.03
 # How much larger a node counts at the rim of the data, which governs the gaps.
 _RIM = 3.0
+_FEW_SITES = 6
 _NARROWING, _MAX_NARROWINGS = 1.5, 14
 
 
@@ -43,6 +44,22 @@ def _range_sums(ufunc: np.ufunc, padded: Array, start: Array, stop: Array) -> Ar
     return ufunc.reduceat(padded, np.column_stack([start, stop]).ravel(), axis=-1)[
         ..., ::2
     ]
+
+
+def _spacing(
+    lineage: list[tuple[Array, Array, Array]], parents: Array, weights: Array, ndim: int
+) -> Array:
+    """Return how far apart nodes of these weights lie, in the ancestor that holds three.
+
+    ``lineage`` has the (parents, weights, sides) of each earlier level of the tree.
+    """
+    spacing, pending = np.ones(len(weights)), np.arange(len(weights))
+    for grandparents, totals, sides in reversed(lineage):
+        share = weights[pending] / totals[parents]
+        found = share <= 1 / 3
+        spacing[pending[found]] = (sides[parents] * share ** (1 / ndim))[found]
+        pending, parents = pending[~found], grandparents[parents[~found]]
+    return spacing
 
 
 class Frame:
@@ -130,11 +147,12 @@ class Tree:
         count, ndim = frame.unit.shape
         unit = np.pad(frame.unit.T, ((0, 0), (0, 1)))
         weights = np.r_[frame.weights, 0]
-        moments = unit * weights
+        moments, squares = unit * weights, weights**2
         # The number of trailing key bits in which each site differs from the last.
         novelty = np.frexp(np.r_[2.0**62, frame.keys[1:] ^ frame.keys[:-1]])[1]
         start, stop, rest = np.array([0]), np.array([count]), np.zeros(1)
-        levels = []
+        levels, parent = [], np.zeros(1, dtype=int)
+        lineage: list[tuple[Array, Array, Array]] = []
         for depth in range(frame.bits + 1):
             weight = _range_sums(np.add, weights, start, stop)
             low = _range_sums(np.minimum, unit, start, stop).T
@@ -147,7 +165,21 @@ class Tree:
             opened &= (side > 0) & (depth < frame.bits)
             size = side * np.where(self._on_rim(depth, start, stop, opened), _RIM, 1)
             resting = frame.resting_size(weight / noise, np.maximum(size, 1e-30))
-            rest = np.where(rest > 0, rest, np.where(resting >= size, resting, 0))
+            fresh = np.flatnonzero((rest == 0) & (resting >= size))
+            spacing = np.maximum(
+                _spacing(lineage, parent[fresh], weight[fresh], ndim), size[fresh]
+            )
+            # Merging loses the slope across a node, which only near neighbours restore.
+            slope = (
+                frame.variance_within(spacing) * (size[fresh] / (spacing + 1e-300)) ** 2
+            )
+            fresh = fresh[weight[fresh] * slope <= 2 * _LOST_AT_REST * noise]
+            # Rest is a matter of averages. A node of a few effective sites gets no more
+            # than its own size, so that a finer neighbourhood opens it and shows its loss.
+            effective = weight**2 / _range_sums(np.add, squares, start, stop)
+            most = size * np.maximum(effective / _FEW_SITES, 1)
+            rest[fresh] = np.minimum(resting, most)[fresh]
+            lineage.append((parent, weight, side))
             cuts = np.flatnonzero(novelty > ndim * (frame.bits - depth - 1))
             first = np.searchsorted(cuts, start)
             children = (np.searchsorted(cuts, stop) - first) * opened
@@ -158,7 +190,8 @@ class Tree:
                 break
             chosen = ranges(first, children)
             start, stop = cuts[chosen], np.r_[cuts, count][chosen + 1]
-            rest = np.repeat(rest, children)
+            parent = np.repeat(np.arange(len(children)), children)
+            rest = rest[parent]
         self.depth = len(levels)
         self._level_sizes = [len(level[0]) for level in levels]
         columns = [np.concatenate(column) for column in zip(*levels, strict=True)]

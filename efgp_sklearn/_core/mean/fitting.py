@@ -122,7 +122,8 @@ class _Refinement:
         for _ in range(_MAX_GRIDS):
             coarse = fine
             fine = levels.solve(self.grid, self.spare, self._iteration_goal(), coarse)
-            errors, roughness = levels.assess(coarse, fine)
+            found = levels.assess(coarse, fine)
+            errors = found.by_cause
             # No grid mends the other causes, so do not go far below them.
             others = np.hypot(errors["period"], errors["rounding"])
             shortfall = errors["grid"] / max(_TRUNCATION * self.tol, 0.5 * others)
@@ -130,6 +131,8 @@ class _Refinement:
             if stuck or shortfall <= 1 or not self._step_up(fine, shortfall):
                 break
         goal = max(_ITERATION * self.tol, 0.3 * errors["grid"], others)
+        if shortfall > 1:
+            errors["grid"] *= levels.unresolved_factor(coarse, fine)
         if not stuck and errors["iterations"] > goal:
             fine = levels.solve(fine.prior.grid, fine.prior.grid, goal, fine)
             errors["iterations"] = float((fine.solution.error / levels.unit).max())
@@ -142,8 +145,9 @@ class _Refinement:
             fine.solution.iterations,
             errors,
             levels.probes.skirt,
+            found.on_rows,
         )
-        return mean, roughness
+        return mean, found.roughness
 
 
 def _fit(plan: Forecast, previous: Mean | None) -> Mean | None:

@@ -10,6 +10,7 @@ from ..data.rows import Rows
 from ..data.summary import Summary
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, resize
+from ..fourier.toeplitz import peak_cell_weight
 from ..kernel.prior import Prior
 from ..solver.cg import row_dots
 from ..solver.probes import ProbedPrior, Probes
@@ -55,6 +56,15 @@ class Level:
         return np.sqrt(squares), self.probed.probes.size(
             self.on_probes - other.on_probes
         )
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Errors in the units of ``tol``, and how much rougher than the prior y proved."""
+
+    by_cause: dict[str, float]
+    on_rows: float
+    roughness: float
 
 
 class Levels:
@@ -160,7 +170,22 @@ class Levels:
         shrink = np.clip(after / before, 0.05, 0.93) ** 0.8
         return float(shrink / np.sqrt(1 - shrink**2))
 
-    def _truncation(self, coarse: Level, fine: Level, residual: Residual) -> Array:
+    def unresolved_factor(self, coarse: Level, fine: Level) -> float:
+        """Return by how much two grids understate the error, if both are too coarse.
+
+        While the dropped variance exceeds the noise of the most precise rows, it hides
+        what those rows tell, and each further grid moves the mean about as much as
+        the last. Those moves add somewhere between in quadrature and in line.
+        """
+        summary, grid = fine.system.summary, fine.prior.grid
+        precision = peak_cell_weight(summary.density, grid.modes) / self.plan.noise
+        step = np.log(max(coarse.prior.tail / (fine.prior.tail + 1e-300), 2))
+        return float((1 + np.log1p(fine.prior.tail * precision) / step) ** 0.6)
+
+    def _truncation(
+        self, coarse: Level, fine: Level, residual: Residual
+    ) -> tuple[Array, Array]:
+        """Return the error (k,) from the dropped modes: on the rows, and anywhere."""
         ladder, errors, spikes = self.ladder, self.plan.errors, self.plan.spikes
         on_rows, on_probes = fine.distance(coarse)
         on_rows *= self._remaining(ladder.at_rows if spikes else errors, coarse, fine)
@@ -173,36 +198,49 @@ class Levels:
             else np.maximum(ladder.from_noise, ladder.at_rows * (not spikes))
         )
         from_noise = 0.7 * ladder.value(floor, fine.rung) * residual.ratio
-        return np.max(
-            [on_rows, on_probes, from_noise, residual.unresolved_error(self.planner)],
-            axis=0,
-        )
+        unresolved = residual.unresolved_error(self.planner)
+        on_rows = np.max([on_rows, from_noise, unresolved], axis=0)
+        return on_rows, np.maximum(on_rows, on_probes)
 
-    def _rounding(self, fine: Level) -> Array:
+    def _rounding(self, fine: Level) -> tuple[Array, Array]:
+        """Return the error (k,) from rounding: on the rows, and anywhere."""
         system, grid = fine.system, fine.prior.grid
         error = rounding_error(
             system, fine.solution.weights, fine.probed, self.settings.tol * self.unit
         )
-        error += 4e-16 * self.dataset.relative_size * self.unit
+        on_rows = 4e-16 * self.dataset.relative_size * self.unit
+        error += on_rows
         if fine.floored > 1.01 or fine.solution.indefinite:
             # The mean moves with the log of the noise, so measure one decade.
             noisier = self.solve(grid, grid, self.settings.tol, fine, 10 * system.noise)
             decades = np.clip(np.log10(fine.floored), 1, 6)
-            error += decades * np.maximum(*fine.distance(noisier))
-        return error
+            moves = fine.distance(noisier)
+            on_rows, error = (
+                on_rows + decades * moves[0],
+                error + decades * np.maximum(*moves),
+            )
+        return on_rows, error
 
-    def assess(self, coarse: Level, fine: Level) -> tuple[dict[str, float], float]:
-        """Return the fine level's error by cause, and the roughness of y."""
+    def assess(self, coarse: Level, fine: Level) -> Assessment:
+        """Measure the fine level's error."""
         weights, planner = fine.solution.weights, self.planner
         residual = Residual(
             fine.system, weights, self.dataset.scaling, planner.design.count
         )
+        truncation, rounding = (
+            self._truncation(coarse, fine, residual),
+            self._rounding(fine),
+        )
+        on_rows = np.linalg.norm(
+            [truncation[0], rounding[0], fine.solution.error_on_rows], axis=0
+        )
         causes = {
-            "grid": self._truncation(coarse, fine, residual),
+            "grid": truncation[1],
             "iterations": fine.solution.error,
             "period": period_error(weights, fine.probed, seam=not planner.interior),
-            "rounding": self._rounding(fine),
+            "rounding": rounding[1],
         }
         errors = {name: float((e / self.unit).max()) for name, e in causes.items()}
         spread = planner.target / self.settings.tol
-        return errors, float((residual.ratio * spread / self.unit).max())
+        roughness = float((residual.ratio * spread / self.unit).max())
+        return Assessment(errors, float((on_rows / self.unit).max()), roughness)

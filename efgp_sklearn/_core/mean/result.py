@@ -67,6 +67,8 @@ class Mean(Cached):
         The estimated error from each cause, in the units of ``tol``.
     skirt : ndarray of shape (d,) or None
         How far outside the box the error was checked; None for everywhere.
+    error_on_rows : float
+        The estimated error at the training points alone.
     """
 
     spectrum: Spectrum
@@ -79,6 +81,7 @@ class Mean(Cached):
     iterations: int
     errors: dict[str, float]
     skirt: Array | None
+    error_on_rows: float = np.inf
 
     @classmethod
     def of(cls, prior: Prior, *rest: Any) -> Mean:

@@ -23,6 +23,7 @@ MAX_DIMENSIONS = 5
 _MAX_BASIS = 3000
 _MAX_TERMS = 260
 _MAX_MODES = 1e15
+_DISTINCT_SCALES = 300
 # Polynomials continue to short Fourier series only across a margin this wide.
 _BROAD_MARGIN = 0.15
 _WRAP_SHARE = 0.2
@@ -120,7 +121,13 @@ class Planner:
         says nothing about the frequency of a seasonal atom.
         """
         cutoffs = np.where(self._box.active, 0.5 / scales, np.inf)
-        octave = self.spectrum.tail(cutoffs) - self.spectrum.tail(2 * cutoffs)
+        which: Any = slice(None)
+        if len(cutoffs) > _DISTINCT_SCALES:
+            # Each tail sums over all atoms, so those within half an octave share one.
+            steps = np.round(2 * np.log2(cutoffs))
+            steps, which = np.unique(steps, axis=0, return_inverse=True)
+            cutoffs, which = 2 ** (steps / 2), which.ravel()
+        octave = (self.spectrum.tail(cutoffs) - self.spectrum.tail(2 * cutoffs))[which]
         finer = np.where(seasonal, 0, np.maximum(octave, 0))
         weight = self.design.weight_within(2 * scales) + self.design.mean_weight
         floor = 1e-17 * self.spectrum.stationary_variance + 1e-300

@@ -129,5 +129,12 @@ class FourierPosterior(Cached):
         """Return draws (n, count) about the mean, and their variance's error."""
         spectrum, dataset = self.covariance.spectrum, self.dataset.fresh()
         return sample_deviations(
-            spectrum, dataset, self.total_noise, X, count, rng, self.settings
+            spectrum,
+            dataset,
+            self.total_noise,
+            X,
+            count,
+            rng,
+            self.settings,
+            lambda Z: self.variance(Z)[0],
         )

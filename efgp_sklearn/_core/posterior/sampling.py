@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
 
-from ..data.cells import Sites
 from ..data.rows import Rows, chunks
 from ..data.survey import Scaling, Survey
 from ..fourier.grid import Box
@@ -25,6 +28,9 @@ from ..resources import Settings
 _WHITE_SHARE = 2e-3
 _COMFORTABLE_MODES = 500_000
 _BATCH_ENTRIES = 2**22
+# Draws aim at 2% of the typical variance, which is within the promise at a quarter of it.
+_TOLERATED_CONTRAST = 4
+_CHECKED_POINTS = 128
 
 
 class PriorSampler:
@@ -101,6 +107,29 @@ def sample_prior(
     return draws, sampler.white_share
 
 
+def draws_from(covariance: Array, count: int, rng: Any) -> Array:
+    """Return draws (n, count) from a covariance that may be singular; overwrites it."""
+    # Pivoting stops where only rounding is left; a plain Cholesky would fail there.
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(covariance.T, lower=1, overwrite_a=1)
+    draws = np.empty((len(factor), count))
+    draws[pivots - 1] = np.tril(factor[:, :rank]) @ rng.standard_normal((rank, count))
+    return draws
+
+
+def telling_points(X: Array, sites: Array, precisions: Array) -> Array:
+    """Return a few of X (n, d): a random set, and those next to the most precise sites."""
+    chosen = np.random.default_rng(0).permutation(len(X))[:_CHECKED_POINTS]
+    best = np.argsort(precisions)[-_CHECKED_POINTS:]
+    best = best[precisions[best] > _TOLERATED_CONTRAST * np.quantile(precisions, 0.1)]
+    if len(best):
+        side = np.maximum(np.ptp(sites, axis=0), 1e-100)
+        tree = KDTree(X / side, balanced_tree=False)
+        chosen = np.union1d(
+            chosen, tree.query(sites[best] / side, k=[1, 2])[1] % len(X)
+        )
+    return X[chosen]
+
+
 def sample_deviations(
     spectrum: Spectrum,
     dataset: Dataset,
@@ -109,6 +138,7 @@ def sample_deviations(
     count: int,
     rng: np.random.Generator,
     settings: Settings,
+    posterior_variance: Callable[[Array], Array],
 ) -> tuple[Array, float]:
     """Return draws (n, count) of the posterior less its mean, and their error.
 
@@ -118,11 +148,14 @@ def sample_deviations(
     if not (spectrum.stationary_variance or spectrum.constant or spectrum.slope):
         return np.zeros((len(X), count)), 0.0
     ladder = Ladder(spectrum, dataset.design, dataset.typical_noise(noise))
-    sites: Sites = dataset.sites(noise, ladder)
+    sites = dataset.sites(noise, ladder)
     tree = Tree(Frame(sites, ladder), noise).pruned(20_000, coarsest=0.7)
     points, weights = tree.points[tree.leaves], tree.weights[tree.leaves]
     floor = 1e-10 * spectrum.stationary_variance + 1e-300
-    variance = max(ladder.variance, floor)
+    least = posterior_variance(telling_points(X, sites.points, sites.weights)).min()
+    variance = max(
+        min(ladder.variance, _TOLERATED_CONTRAST * (least + spectrum.white)), floor
+    )
     sampler = PriorSampler(spectrum, np.vstack([points, X]), variance, settings)
     draws, error = np.empty((len(X), count)), sampler.white_share
     for batch in sampler.batches(count):

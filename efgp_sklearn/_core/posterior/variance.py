@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.rows import chunks
 from ..fourier.hartley import Array
+from ..fourier.toeplitz import peak_cell_weight
 from ..kernel.prior import Prior
 from ..kernel.spectrum import Covariance
 from ..local.kriging import ONE_SYSTEM, LocalKriging
@@ -27,6 +28,9 @@ _QUICK_MODES = 4000
 _LOOSE = 0.004
 PROMISED_STD_ERROR = 0.1
 _MAX_JOINT_NODES = 10_000
+# A plan aims at `_LOOSE` for a typical row, which leaves room for places this many
+# times as informative.
+_TOLERATED_CONTRAST = 8
 
 
 def _few_rows(dataset: Dataset) -> bool:
@@ -50,9 +54,17 @@ class Variance:
         self._kriging: LocalKriging | None = None
         self._added: Factored | None = None
         self._removed: Factored | None = None
-        planner = self._planner = plan_variance(covariance, dataset, noise, settings)
-        ladder, errors = planner.ladder, planner.ladder.std_errors()
-        if dense := factorable_grid(planner, dataset):
+        typical = planner = plan_variance(covariance, dataset, noise, settings)
+        dense = factorable_grid(planner, dataset)
+        if dense and (contrast := self._contrast(planner, dense)) > _TOLERATED_CONTRAST:
+            # The variance is smallest, and the dropped frequencies matter most, where
+            # rows are precise or crowded. Plan as if the whole box were like that.
+            least = planner.noise * _TOLERATED_CONTRAST / contrast
+            planner = _for_variances(planner.changed(noise=least))
+            dense = factorable_grid(planner, dataset)
+        self._planner = planner
+        if dense:
+            ladder, errors = planner.ladder, planner.ladder.std_errors()
             self._added = self._factor(
                 Prior(covariance.spectrum, dense.grid, dense.layout.split), dense
             )
@@ -61,10 +73,15 @@ class Variance:
             raised = self._added.noise - noise if self._added.floored else 0
             self.error = ladder.value(errors, dense.rung)
             self.error = min(1.0, self.error + (rounding + raised) / planner.noise)
-            if self.error < 3 * _LOOSE or not _few_rows(dataset):
+            rows_do_better = _few_rows(dataset) or (
+                planner is not typical and dataset.source is not None
+            )
+            if self.error < 3 * _LOOSE or not rows_do_better:
                 return
             self._added = None
-        rung = ladder.rung_where(errors, _LOOSE)
+        planner = self._planner = typical
+        ladder = planner.ladder
+        rung = ladder.rung_where(ladder.std_errors(), _LOOSE)
         local = covariance.local_part() if dataset.design.count > ONE_SYSTEM else None
         if local:
             # Trends and seasons reach past any neighbourhood, but need few modes.
@@ -81,14 +98,29 @@ class Variance:
         self._kriging = LocalKriging(local or covariance, sites, ladder, noise)
         self.error = self._kriging.error
 
+    def _eps(self, planner: Planner, dense: DenseGrid) -> float:
+        error = 1e-2 * min(self.settings.tol, 1e-3)
+        return planner.transform_tolerance(dense.rung, error)
+
+    def _contrast(self, planner: Planner, dense: DenseGrid) -> float:
+        """Return the peak precision in a resolution cell, over what was planned for."""
+        grid, design = dense.grid, planner.design
+        summary = self.dataset.summary_on(
+            grid, self._eps(planner, dense), self.noise, 0.0, self.settings
+        )
+        cutoff = planner.ladder.cutoff(dense.rung)
+        modes = np.minimum(np.ceil(cutoff * grid.period), grid.modes).astype(int)
+        sides = grid.period / (2 * modes + 1)
+        planned = design.weight_within(sides[None])[0] + design.mean_weight
+        peak = peak_cell_weight(summary.density, tuple(modes.tolist()))
+        return float(peak / self.noise / (planned / planner.noise))
+
     def _factor(
         self, prior: Prior, dense: DenseGrid, positions: Array | None = None
     ) -> Factored:
         if positions is None:
             positions = strongest_modes(prior, dense.count)
-        eps = self._planner.transform_tolerance(
-            dense.rung, 1e-2 * min(self.settings.tol, 1e-3)
-        )
+        eps = self._eps(self._planner, dense)
         return Factored(prior, positions, self.dataset, self.noise, eps, self.settings)
 
     def __call__(self, X: Array) -> tuple[Array, float]:
@@ -123,8 +155,13 @@ class Variance:
             )
         return kernel - (explained + explained.T) / 2
 
-    def matrix(self, X: Array, mean: Callable[[], Mean], wanted: Array) -> Array:
-        """Return the covariance (n, n), with ``wanted`` on its diagonal."""
+    def matrix(
+        self, X: Array, mean: Callable[[], Mean], wanted: Array
+    ) -> tuple[Array, float]:
+        """Return the covariance (n, n) with ``wanted`` on its diagonal, and its error.
+
+        The error is the largest change in a standard deviation that this takes.
+        """
         kernel = self.covariance.between(X)
         result: Array | None = np.zeros_like(kernel)
         if self._kriging:
@@ -143,14 +180,19 @@ class Variance:
         scale = np.sqrt(wanted / np.maximum(found, wanted / 4 + 1e-300))
         result *= np.outer(scale, scale)
         np.fill_diagonal(result, wanted)
-        return result
+        floor = self.covariance.spectrum.white + 1e-12 * np.diag(kernel) + 1e-300
+        ratios = np.sqrt((np.maximum(found, 0) + floor) / (wanted + floor))
+        return result, float(np.abs(ratios - 1).max())
 
 
 def plan_variance(
     covariance: Covariance, dataset: Dataset, noise: float, settings: Settings
 ) -> Planner:
     """Return a planner whose period and broad part are good enough for variances."""
-    planner = mean_planner(covariance.spectrum, dataset, noise, settings)
+    return _for_variances(mean_planner(covariance.spectrum, dataset, noise, settings))
+
+
+def _for_variances(planner: Planner) -> Planner:
     target = min(planner.target, _LOOSE * np.sqrt(planner.ladder.variance))
     return planner.changed(target=target, roughness=1)
 
@@ -171,4 +213,6 @@ def factorable_grid(planner: Planner, dataset: Dataset) -> DenseGrid | None:
         rung = ladder.rung_where(errors, goal)
         if dense := dense_grid(planner, dataset, rung, _QUICK_MODES):
             return dense
-    return dense_grid(planner, dataset, rung, 2 * _QUICK_MODES)
+    # A larger factorisation is not worth it beside local systems on fewer rows.
+    rows = dataset.design.count if dataset.source is not None else np.inf
+    return dense_grid(planner, dataset, rung, int(min(2 * _QUICK_MODES, rows)))

@@ -207,4 +207,10 @@ class Factored:
         unseen = prior_covariance - features @ features.T
         if slope := self.prior.spectrum.slope:
             unseen -= slope * X @ X.T
-        return unseen + spread @ spread.T
+        # The period's small errors must not swamp the covariance near precise rows.
+        inside = self.prior.grid.box.contains(X)
+        variances = np.where(
+            inside, self.dropped, np.maximum(np.diag(unseen), self.dropped)
+        )
+        bound = np.sqrt(np.outer(variances, variances))
+        return np.clip(unseen, -bound, bound) + spread @ spread.T

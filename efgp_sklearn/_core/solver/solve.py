@@ -89,11 +89,12 @@ def carry_over(
 
 @dataclass(frozen=True)
 class Solution:
-    """Weights (k, size), and the estimated error (k,) that the iteration left."""
+    """Weights (k, size), and the errors (k,) that the iteration left in the mean."""
 
     weights: Array
     iterations: int
     error: Array
+    error_on_rows: Array
     indefinite: bool
 
 
@@ -147,4 +148,7 @@ def solve(
         if cg.iterations > 8:
             progress = (np.minimum(error, hidden) / allowed).max()
             settings.report(f"solve: iteration {cg.iterations}, {progress:.2g} x goal")
-    return Solution(cg.solution, cg.iterations, error, cg.indefinite)
+    # The energy norm bounds the sum of squares over the rows.
+    energy = np.minimum(cg.energy_bound(), 10 * cg.recent_gain(1 + cg.iterations // 3))
+    on_rows = np.minimum(error, np.sqrt(energy / system.summary.moments.weight))
+    return Solution(cg.solution, cg.iterations, error, on_rows, cg.indefinite)

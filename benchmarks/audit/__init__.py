@@ -1,0 +1,1 @@
+"""An audit of the accuracy promises on seeded random problems, against scikit-learn."""

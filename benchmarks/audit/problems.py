@@ -1,0 +1,189 @@
+"""Random regression problems, as untidy as users' data. A seed fixes each one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from sklearn.gaussian_process import kernels as sk
+
+LAYOUTS = ("uniform", "clustered", "gaps", "lattice", "tracks", "repeats", "skewed")
+NOISE_PATTERNS = ("alpha", "white", "decades", "few precise", "by place")
+# One problem in this many learns its kernel.
+LEARNING_STRIDE = 10
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The arguments of a fit. The kernel is ``latent`` plus ``white`` noise."""
+
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray | None
+    latent: sk.Kernel
+    white: float
+    alpha: float | np.ndarray
+    normalize: bool
+    learns: bool
+    description: str
+
+    @property
+    def kernel(self) -> sk.Kernel:
+        return self.latent + sk.WhiteKernel(self.white) if self.white else self.latent
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float, size=None):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def _places(rng: np.random.Generator, layout: str, count: int, ndim: int) -> np.ndarray:
+    X = rng.random((count, ndim))
+    if layout == "clustered":
+        centres, inside = rng.random((rng.integers(2, 12), ndim)), count - count // 20
+        X[:inside] = rng.normal(rng.choice(centres, inside), rng.uniform(0.005, 0.05))
+    elif layout == "gaps":
+        X = rng.random((6 * count, ndim))
+        X = X[np.linalg.norm(X - 0.45, axis=1) > rng.uniform(0.05, 0.13) * ndim][:count]
+    elif layout == "lattice":
+        axes = [np.linspace(0, 1, int(np.ceil(count ** (1 / ndim))))] * ndim
+        X = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, ndim)[:count]
+    elif layout == "tracks":
+        tracks = rng.integers(4, 30)
+        start, end = rng.random((2, tracks, ndim))[:, rng.integers(tracks, size=count)]
+        X = start + (end - start) * rng.random((count, 1))
+    elif layout == "repeats":
+        X = X[rng.integers(count // rng.integers(2, 30), size=count)]
+    elif layout == "skewed":
+        X **= 3
+    return X
+
+
+def _kernel(rng: np.random.Generator, ndim: int) -> sk.Kernel:
+    """Return a kernel of about unit variance for the unit cube."""
+    scale = _log_uniform(rng, (0.01, 0.06, 0.2)[ndim - 1], 1.0)
+    scales = scale * _log_uniform(rng, 0.6, 2.5, ndim) if rng.random() < 0.3 else scale
+    scales = scales if ndim > 1 else scale
+    kernels = [
+        sk.RBF(scales),
+        sk.RBF(scales),
+        sk.Matern(scales, nu=2.5),
+        sk.Matern(scales, nu=1.5),
+        sk.Matern(scales, nu=1.5),
+        sk.Matern(scales, nu=0.5),
+        sk.RationalQuadratic(scale, _log_uniform(rng, 0.2, 5)),
+        sk.RBF(5 * scale) + 0.1 * sk.Matern(scales, nu=2.5),
+        sk.RBF(3 * scale) * sk.Matern(scales, nu=1.5),
+        sk.Matern(scales, nu=2.5) + 0.5 * sk.DotProduct(),
+    ]
+    if ndim == 1:
+        season = sk.ExpSineSquared(
+            1.0, rng.uniform(0.03, 0.3), periodicity_bounds="fixed"
+        )
+        kernels += [season * sk.RBF(1.0), season + 0.3 * sk.Matern(scale, nu=1.5)]
+    return kernels[rng.integers(len(kernels))]
+
+
+def _noise(rng: np.random.Generator, pattern: str, X: np.ndarray) -> np.ndarray:
+    """Return each row's noise variance, for a signal of unit variance."""
+    level, span = _log_uniform(rng, 1e-3, 0.5), 10.0 ** rng.integers(2, 9)
+    if pattern == "decades":
+        return _log_uniform(rng, 1 / span, 1, len(X))
+    if pattern == "few precise":
+        precise = rng.random(len(X)) < _log_uniform(rng, 1e-3, 0.1)
+        return np.where(precise, max(level / span, 1e-8), level)
+    if pattern == "by place":
+        return span ** -((X[:, 0] - X[:, 0].min()) / np.ptp(X[:, 0]))
+    return np.full(len(X), level)
+
+
+def _draw(rng: np.random.Generator, kernel: sk.Kernel, X: np.ndarray) -> np.ndarray:
+    matrix = kernel(X)
+    matrix.flat[:: len(X) + 1] += 1e-10
+    factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+    return factor @ rng.standard_normal(len(X))
+
+
+def _in_units(kernel: sk.Kernel, side: float) -> sk.Kernel:
+    """Return the kernel for X in a box of this side in place of the unit cube."""
+    lengths = {
+        name: value * side
+        for name, value in kernel.get_params().items()
+        if name.endswith(("length_scale", "periodicity"))
+    }
+    for name, part in [("", kernel), *kernel.get_params().items()]:
+        if isinstance(part, sk.ExpSineSquared):
+            del lengths[f"{name}__length_scale".lstrip("_")]
+    return kernel.set_params(**lengths)
+
+
+def _learning_problem(rng: np.random.Generator) -> Problem:
+    """Data with up to three scales, and a kernel with one or two to learn."""
+    ndim, layout = int(rng.choice([1, 1, 2, 2, 2])), str(rng.choice(LAYOUTS))
+    X = _places(rng, layout, rng.integers(1500, 1800), ndim)
+    finest, count = (0.002, 0.025)[ndim - 1], rng.integers(1, 4)
+    scales = np.geomspace(rng.uniform(0.2, 0.6), finest * rng.uniform(1, 3), count)
+    sizes = np.cumprod(np.r_[1, rng.uniform(0.15, 0.7, count - 1)])
+    y = sum(
+        size * _draw(rng, sk.RBF(s), X) for size, s in zip(sizes, scales, strict=True)
+    )
+    y += sizes[-1] * rng.uniform(0.1, 0.7) * rng.standard_normal(len(X))
+    nu = rng.choice([np.inf, np.inf, 2.5, 1.5])
+    terms = [
+        _log_uniform(rng, 0.1, 10)
+        * (sk.RBF(scale) if np.isinf(nu) else sk.Matern(scale, nu=nu))
+        for scale in _log_uniform(rng, finest, 1, 1 + (rng.random() < 0.3))
+    ]
+    description = f"{ndim}-D {layout}, {count} scales"
+    white = _log_uniform(rng, 0.01, 1)
+    latent = sum(terms[1:], terms[0])
+    return Problem(X, y, None, latent, white, 1e-10, False, True, description)
+
+
+def random_problem(seed: int) -> Problem:
+    """Return a problem of 1,500 to 4,000 rows."""
+    rng = np.random.default_rng(seed)
+    if seed % LEARNING_STRIDE == LEARNING_STRIDE - 1:
+        return _learning_problem(rng)
+    ndim = int(rng.choice([1, 2, 3], p=[0.35, 0.45, 0.2]))
+    layout, pattern = str(rng.choice(LAYOUTS)), str(rng.choice(NOISE_PATTERNS))
+    X = _places(rng, layout, int(_log_uniform(rng, 1500, 4000)), ndim)
+    kernel, noise = _kernel(rng, ndim), _noise(rng, pattern, X)
+    y = _draw(rng, kernel, X) + np.sqrt(noise) * rng.standard_normal(len(X))
+    traits = [f"{ndim}-D {layout}", f"noise {pattern}"]
+
+    weights, alpha = None, noise if np.ptp(noise) else noise[0]
+    if np.ptp(noise) and rng.random() < 0.5:
+        alpha = float(rng.choice([noise.max(), np.median(noise)]))
+        weights = alpha / noise
+        traits.append("as weights")
+    elif rng.random() < 0.2:
+        weights = rng.integers(0, 5, len(X)).astype(float)
+        traits.append("counts")
+    if rng.random() < 0.15:
+        rows = rng.integers(len(X), size=rng.integers(1, 6))
+        y[rows] += rng.choice([-1, 1], len(rows)) * _log_uniform(rng, 5, 1e4)
+        traits.append("outliers")
+    if rng.random() < 0.2:
+        y += _log_uniform(rng, 1, 300)
+        traits.append("y offset")
+    amplitude = _log_uniform(rng, 1e-2, 1e3) if rng.random() < 0.5 else 1.0
+    normalize = bool(rng.random() < 0.3)
+    # Users seldom know the variance well, and normalize_y takes out the amplitude.
+    variance = 1.0 if normalize else amplitude**2
+    kernel = variance * _log_uniform(rng, 0.3, 10) * kernel
+    if "DotProduct" not in str(kernel) and rng.random() < 0.3:
+        side = _log_uniform(rng, 1e-2, 1e4)
+        X, kernel = side * (X + _log_uniform(rng, 1, 1e4)), _in_units(kernel, side)
+        traits.append("X offset")
+    white = variance * noise[0] * (pattern == "white")
+    alpha = 1e-10 if white else variance * alpha
+    return Problem(
+        X,
+        amplitude * y,
+        weights,
+        kernel,
+        white,
+        alpha,
+        normalize,
+        False,
+        ", ".join(traits),
+    )

@@ -1,0 +1,82 @@
+"""Run the audit: each problem in a process of its own, so that a stall can be ended."""
+
+import multiprocessing
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from multiprocessing.connection import Connection
+
+from threadpoolctl import threadpool_limits
+
+from ..measure import Run
+from .checks import Finding, audit, quantities
+from .problems import random_problem
+
+PROBLEMS, QUICK_PROBLEMS = 500, 8
+# Seconds on one core for each quantity. Learning's include scikit-learn's own search.
+PATIENCE, LEARNING_PATIENCE = 20, 120
+
+
+def _work(seed: int, pipe: Connection) -> None:
+    with threadpool_limits(1):
+        problem = random_problem(seed)
+        label = f"{problem.description}; {len(problem.y)} rows; {problem.kernel}"
+        pending = list(quantities(problem))
+        pipe.send((label, pending))
+        try:
+            for finding in audit(problem):
+                pipe.send(finding)
+                pending.pop(0)
+        except Exception as error:
+            # A clear refusal keeps the promise; any other exception is a fault.
+            refused = isinstance(error, ValueError) and "max_memory" in str(error)
+            pipe.send(
+                Finding(pending[0], "refused" if refused else "crash", said=repr(error))
+            )
+
+
+def _supervise(seed: int) -> list[dict]:
+    context = multiprocessing.get_context(
+        "forkserver" if os.name == "posix" else "spawn"
+    )
+    context.set_forkserver_preload([__name__])
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_work, args=(seed, theirs))
+    process.start()
+    theirs.close()
+    label, pending = ours.recv()
+    findings = []
+    for quantity in pending:
+        patience = LEARNING_PATIENCE if quantity == "learning" else PATIENCE
+        try:
+            finding = (
+                ours.recv() if ours.poll(patience) else Finding(quantity, "time-out")
+            )
+        except EOFError:
+            finding = Finding(quantity, "crash", said="the process died")
+        findings.append(finding)
+        if finding.verdict in ("time-out", "refused", "crash"):
+            break
+    process.kill()
+    process.join()
+    return [{"seed": seed} | asdict(f) | {"problem": label} for f in findings]
+
+
+def findings_for(seeds: Iterable[int], workers: int | None = None) -> Iterator[dict]:
+    """Yield the findings for these problems, one problem to a core."""
+    with ThreadPoolExecutor(workers or os.cpu_count()) as pool:
+        for rows in pool.map(_supervise, seeds):
+            yield from rows
+
+
+def run(run: Run) -> None:
+    counts: Counter[tuple[str, str]] = Counter()
+    for row in findings_for(range(QUICK_PROBLEMS if run.quick else PROBLEMS)):
+        counts[row["quantity"], row["verdict"]] += 1
+        if row["verdict"] != "right":
+            run.record(**row)
+    for quantity in dict.fromkeys(quantity for quantity, _ in counts):
+        verdicts = {v: n for (q, v), n in counts.items() if q == quantity}
+        run.record(quantity=quantity, **verdicts)
