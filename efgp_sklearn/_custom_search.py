@@ -43,7 +43,7 @@ class Candidate:
 
     @classmethod
     def of(cls, method: str, kernel: Kernel, *rest: Any) -> Candidate:
-        """Return a candidate with its own copy of the kernel, which a search changes."""
+        """Return a candidate with a copy of the kernel, which a search changes."""
         return cls(method, deepcopy(kernel), *rest)
 
     def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:

@@ -40,6 +40,7 @@ from ._options import Options
 from ._translate import spectrum_of
 
 _MOST_THREADED_ROWS = 12_000
+_HALF_THE_DIGITS = 1e-8
 # Factoring a covariance takes seconds at this size, and minutes at three times it.
 _MOST_DENSE_POINTS = 10_000
 # Past that, this share of the variance may come without its correlation.
@@ -100,7 +101,7 @@ class ExactModel(Model):
         kernel, weighted = options.kernel, rows.counts is not None
         if options.learns and options.subclass:
             kernel, search = self._search_by_subclass(options), {"optimizer": None}
-        elif options.learns and (weighted or len(self._dense.rows) < len(used)):
+        elif options.learns and (weighted or self._repeats_drown_noise(used, kernel)):
             searcher = _Repeats(kernel, **search)
             searcher.objective = self._dense
             kernel, search = (
@@ -116,6 +117,11 @@ class ExactModel(Model):
             kernel, alpha=alpha, copy_X_train=False, **search
         )
         self.kernel = deepcopy(self.regressor.fit(used.X, used.y).kernel_)
+
+    def _repeats_drown_noise(self, used: Rows, kernel: Kernel) -> bool:
+        """Return whether repeated rows make K singular but for its rounding errors."""
+        faint = self._noise < _HALF_THE_DIGITS * kernel.diag(used.X[:1])[0]
+        return bool(faint) and len(self._dense.rows) < len(used)
 
     def _search_by_subclass(self, options: Options) -> Kernel:
         start = KernelCovariance(options.kernel, 0)

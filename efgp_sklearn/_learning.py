@@ -18,7 +18,7 @@ from ._messages import bounds_reached
 from ._options import Options
 from ._pilot import POOL_ROWS, propose, with_plausible_scales
 
-# Up to the size at which scikit-learn can search too, its start gets a climb of its own.
+# Where scikit-learn can search too, the user's start gets a climb of its own.
 _ALWAYS_CLIMB_START = 10_000
 
 
@@ -63,7 +63,7 @@ def _nearest_held(
 def _default_search(
     objective: Objective, covariance: KernelCovariance, starts: list[Array]
 ) -> Optimum:
-    """Climb from each start, and make sure of ending no lower than the user's kernel."""
+    """Climb from each start, and end no lower than the user's own kernel."""
     bounds = covariance.kernel.bounds
     own = np.clip(covariance.theta, *bounds.T)
     starts = [_nearest_held(objective, covariance, theta) for theta in starts]

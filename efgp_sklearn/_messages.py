@@ -82,7 +82,8 @@ def missed_tolerance(
         "rounding": precision,
     }
     cause = max(mean.errors, key=mean.errors.__getitem__)
-    if mean.errors["iterations"] > max(settings.tol, 0.5 * mean.errors[cause]):
+    # A solve that ran out of iterations also ends the refinement of the grid.
+    if mean.iterations >= settings.iterations:
         cause = "iterations"
     where = ""
     if mean.error_on_rows < mean.error / 3:

@@ -23,7 +23,7 @@ from ._dense import DenseLikelihood
 POOL_ROWS = 200_000
 # Dense fits cost the cube of these sizes; they make one evaluation take 10 ms.
 _SPREAD_ROWS, _PATCHES, _PATCH_ROWS = 400, 4, 150
-# A patch sees scales from its spacing to its width, so densities this far apart overlap.
+# A patch sees scales from its spacing to its width, so densities this far apart meet.
 _DENSITY_RATIO = 30
 # Nats by which chance alone seldom sets two fits to the same rows apart.
 _DECISIVE = 8.0

@@ -122,3 +122,14 @@ def assert_likelihood_close(model, exact, theta, nats_a_row=0.002):
     allowed = nats_a_row * len(exact.X_train_)
     np.testing.assert_allclose(value, true_value, rtol=0, atol=allowed)
     np.testing.assert_allclose(gradient, true_gradient, rtol=0.01, atol=2 * allowed)
+
+
+def assert_moments(draws, mean, covariance):
+    """Whitened draws must be standard normal, to within sampling error."""
+    white = np.linalg.solve(np.linalg.cholesky(covariance), draws - mean[:, None])
+    count = draws.shape[1]
+    assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
+    assert np.abs(white @ white.T / count - np.eye(len(mean))).max() < 6 / np.sqrt(
+        count
+    )
+    assert abs(np.mean(white**2) - 1) < 0.03 + 4 * np.sqrt(2 / white.size)

@@ -12,6 +12,7 @@ from helpers import (
     everywhere,
     exact_twin,
     points,
+    rms,
     wave,
 )
 from sklearn.gaussian_process import kernels as sk
@@ -110,6 +111,12 @@ def test_trend_and_season_beside_tiles(most_sites, monkeypatch):
     assert_matches_exact(efgp(kernel), X, draw(kernel, X))
 
 
+@pytest.mark.parametrize("other", [Matern(1.0, nu=0.5), RationalQuadratic()], ids=str)
+def test_a_product_of_two_long_mixtures(other):
+    X, kernel = points("gaps", 300, 1), Matern(0.3, nu=0.5) * other + White(0.05)
+    assert_matches_exact(efgp(kernel, tol=1e-2), X, draw(kernel, X))
+
+
 def test_a_faint_long_tail_under_a_large_trend():
     X = 60 * points("uniform", 1300, 1)
     kernel = 3e4 * RBF(100.0) + 270 * RationalQuadratic(7.5, alpha=1e-4) + White(0.3)
@@ -161,5 +168,5 @@ def test_mauna_loa_with_a_ten_year_forecast(data_folder):
     model = efgp(kernel, tol=1e-4).fit(X, y)
     exact, Z = exact_twin(model).fit(X, y), np.linspace(2015, 2035, 500)[:, None]
     (mean, std), expected = (m.predict(Z, return_std=True) for m in (model, exact))
-    assert np.std(mean - expected[0]) <= 2e-4 * y.std()
+    assert rms(mean - expected[0]) <= 2e-4 * y.std()
     assert_std_close(std, expected[1])

@@ -191,6 +191,25 @@ def test_a_stream_that_outgrows_its_grid_warns():
         model.predict(rows[:5])
 
 
+def test_a_stream_within_its_plan_is_told_the_real_cause():
+    rows = points("uniform", 2000, 1) ** 8
+    y = np.sin(1 / (rows[:, 0] + 0.003))
+    model = efgp(Matern(0.3), sigma=0.1, domain=[[0, 1]], expected_samples=2000)
+    with pytest.warns(ConvergenceWarning, match="clustered, or y is rougher"):
+        model.partial_fit(rows, y).predict(rows[:5])
+
+
+@pytest.mark.parametrize("count", [2, 300_000])
+def test_rows_a_rounding_error_outside_the_domain(count):
+    rows = np.linspace(-9e-7, 1 + 9e-7, count)[:, None]
+    model = efgp(
+        RBF(2e-6 * count), sigma=0.5, domain=[[0, 1]], tol=0.1, expected_samples=1e6
+    )
+    found = model.partial_fit(rows, np.ones(count)).predict(rows[[0, -1]])
+    # Two rows are independent, and many leave no doubt.
+    np.testing.assert_allclose(found, 0.8 if count == 2 else 1, atol=0.05)
+
+
 def test_partial_fit_says_what_it_needs():
     assert not hasattr(EFGPRegressor(), "partial_fit")
     with pytest.raises(ValueError, match="domain="):

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn import RBF, EFGPRegressor, Matern, _learning
 from efgp_sklearn._core.likelihood import objective
 from efgp_sklearn._core.plan import dataset
 
@@ -148,6 +148,54 @@ def test_search_by_iteration_matches_scikit_learn(monkeypatch):
     X = points("uniform", 1100, 2)
     model = learner(C(3.0) * Matern(0.6) + White(0.5))
     assert_as_likely_as_scikit_learn(model, X, draw(Matern(0.2), X, 0.3))
+
+
+def hourly(count):
+    days = np.arange(count)[:, None] / 24
+    cycles = 10 * np.sin(2 * np.pi * days / 365) + 2 * np.sin(2 * np.pi * days)
+    return days, cycles[:, 0] + np.random.default_rng(0).normal(0, 0.5, count)
+
+
+@pytest.mark.filterwarnings("ignore:The optimal value found")
+@pytest.mark.parametrize(
+    ("ndim", "scales", "start"),
+    [
+        (1, (0.3, 0.004), C() * RBF(0.005) + White()),
+        (1, (0.3, 0.03, 0.003), C() * RBF(0.5) + C() * RBF(0.1) + White(0.1)),
+        (2, (0.5, 0.04), C() * RBF(0.03) + White(0.1)),
+        (2, (0.6, 0.15, 0.04), C() * Matern(0.5, nu=2.5) + White()),
+    ],
+    ids=str,
+)
+def test_search_on_data_with_several_scales(ndim, scales, start):
+    X = points("uniform", 620, ndim)
+    y = sum(0.4**i * draw(RBF(scale), X, seed=i) for i, scale in enumerate(scales))
+    assert_as_likely_as_scikit_learn(learner(start), X, y + wave(X, 0.05) - wave(X, 0))
+
+
+@pytest.mark.parametrize("scale", [0.3, 30.0])
+def test_the_daily_cycle_survives_in_hourly_data(scale):
+    model = learner(C() * RBF(scale) + White()).fit(*hourly(15_000))
+    assert model.kernel_.k1.k2.length_scale < 1
+    assert model.kernel_.k2.noise_level == pytest.approx(0.25, rel=0.1)
+
+
+@pytest.mark.parametrize("count", [3000, 15_000])
+def test_a_misled_pilot_never_leaves_the_search_below_its_start(count, monkeypatch):
+    monkeypatch.setattr(_learning, "propose", lambda *_, **__: [np.log([50, 60, 2.2])])
+    start = C(50.0) * RBF(0.45) + White(0.25)
+    model = learner(start).fit(*hourly(count))
+    assert model.log_marginal_likelihood() >= model.log_marginal_likelihood(start.theta)
+
+
+@pytest.mark.parametrize("kernel", [RBF(0.1), Matern(0.2)], ids=str)
+def test_likelihood_with_a_missing_value_code_in_y(kernel):
+    X = points("uniform", 1500, 2)
+    y = np.r_[-9999, wave(X)[1:]]
+    model = efgp(kernel + White(0.01), tol=0.1).fit(X, y)
+    assert model.log_marginal_likelihood() == pytest.approx(
+        exact_twin(model).fit(X, y).log_marginal_likelihood(), abs=0.002 * len(X), rel=0
+    )
 
 
 def test_a_callable_optimizer_survives_wild_steps():

@@ -1,5 +1,6 @@
 """The promise of tol, on the Fourier path."""
 
+import re
 import warnings
 
 import numpy as np
@@ -46,6 +47,22 @@ def test_matrix(ndim, nu, layout, sigma, rough):
     y = draw(Matern(scale / 3, nu=0.5) if rough else kernel, X, sigma)
     tol = 1e-3 if ndim == 1 or nu == np.inf else (1e-2, 5e-2)[ndim + (nu < 2) > 3]
     assert_keeps_promise(efgp(kernel, sigma=sigma, tol=tol), X, y)
+
+
+@pytest.mark.parametrize(
+    ("ndim", "nu", "scale", "layout", "sigma"),
+    [
+        (2, 2.5, 0.15, "tracks", 0.1),
+        (2, 1.5, 0.2, "gaps", 0.1),
+        (2, 1.5, 0.3, "clustered", 0.3),
+        (2, 0.5, 2.0, "uniform", 0.5),
+        (3, 2.5, 0.8, "uniform", 0.3),
+        (3, 1.5, 2.0, "gaps", 0.5),
+    ],
+)
+def test_matern_in_space_at_the_default_tol(ndim, nu, scale, layout, sigma):
+    X, kernel = points(layout, 1000, ndim), Matern(scale, nu=nu)
+    assert_keeps_promise(efgp(kernel, sigma=sigma), X, draw(kernel, X, sigma))
 
 
 @given(
@@ -218,6 +235,32 @@ def test_a_missed_tolerance_warns_with_an_honest_estimate(options, advice):
     worst = max(mean_errors(model, exact_twin(model).fit(X, y), X, y).values())
     assert model.tol < model.error_estimate_
     assert worst <= 2 * model.error_estimate_ + 1e-10
+
+
+@pytest.mark.parametrize("spread", [0, 4], ids=["even noise", "uneven noise"])
+@pytest.mark.parametrize("layout", ["tracks", "clustered", "lattice"])
+def test_a_grid_that_is_far_too_coarse_does_not_understate_its_error(layout, spread):
+    X, kernel = points(layout, 1000, 3), Matern(0.7, nu=2.5)
+    alpha = 1e-2 * 10 ** (-spread * X[:, 0].clip(0, 1))
+    y = draw(kernel, X) + np.sqrt(alpha) * np.random.default_rng(0).normal(size=len(X))
+    y[0] += 1
+    model = efgp(kernel, alpha=alpha, max_memory=1.5e7)
+    with pytest.warns(ConvergenceWarning, match="max_memory") as caught:
+        errors = mean_errors(model.fit(X, y), exact_twin(model).fit(X, y), X, y)
+    stated = [float(re.search(r"is (\S+) times", str(w.message))[1]) for w in caught]
+    assert max(stated) >= max(errors.values()) / 2
+
+
+def test_a_warning_says_when_its_doubt_lies_outside_the_data():
+    X = np.linspace(0, 1, 3000)[:, None]
+    y, model = np.sin(50 * X[:, 0] ** 3), efgp(RBF(0.02), alpha=1e-14)
+    with pytest.warns(ConvergenceWarning, match="outside the data") as caught:
+        model.fit(X, y)
+    stated = float(re.search(r"the estimate is (\S+)\. ", str(caught[0].message))[1])
+    # Without noise, the exact mean passes through the rows.
+    assert (
+        rms(model.predict(X) - y) / y.std() / 2 <= stated < model.error_estimate_ / 100
+    )
 
 
 @pytest.mark.parametrize("ndim", [1, 2])

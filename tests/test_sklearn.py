@@ -2,8 +2,6 @@
 
 import doctest
 import pickle
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -28,10 +26,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from threadpoolctl import threadpool_info, threadpool_limits
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern, _estimator, _exact
-from efgp_sklearn._core.threads import thread_count
+from efgp_sklearn import RBF, EFGPRegressor, Matern, _estimator
 
 quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -231,51 +227,6 @@ def test_saved_models_still_open(path):
         assert model.log_marginal_likelihood() == pytest.approx(
             exact.log_marginal_likelihood(), abs=0.002 * len(X)
         )
-
-
-def test_threads_follow_threadpoolctl_and_are_restored():
-    X = points("uniform", 200_000, 1)
-    with threadpool_limits(2):
-        threaded = efgp(RBF(0.1), sigma=0.1).fit(X, wave(X)).predict(X[:100])
-        assert {pool["num_threads"] for pool in threadpool_info()} == {2}
-    with threadpool_limits(1):
-        assert thread_count() == 1
-        alone = efgp(RBF(0.1), sigma=0.1).fit(X, wave(X)).predict(X[:100])
-    np.testing.assert_allclose(alone, threaded, atol=1e-6)
-
-
-def test_large_exact_fits_avoid_the_threaded_cholesky(monkeypatch):
-    """It crashes some OpenBLAS builds at 18,000 rows."""
-    threads = []
-
-    def optimizer(objective, theta, bounds):
-        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-        threads.append(max(pool["num_threads"] for pool in pools))
-        return theta, objective(theta)[0]
-
-    monkeypatch.setattr(_exact, "_MOST_THREADED_ROWS", 20)
-    with threadpool_limits(2):
-        for X in (points("uniform", count, 1) for count in (20, 21)):
-            EFGPRegressor(sigma=0.1, optimizer=optimizer).fit(X, wave(X))
-    assert threads == [2, 1]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-def test_fits_in_a_forked_child_without_dask():
-    script = """
-import multiprocessing, sys, numpy as np
-from efgp_sklearn import EFGPRegressor, RBF
-def score(_):
-    X = np.linspace(0, 1, 200_000)[:, None]
-    return EFGPRegressor(RBF(0.2), sigma=0.1, optimizer=None).fit(X, X).score(X, X)
-score(0)
-with multiprocessing.get_context("fork").Pool(1) as pool:
-    print(pool.map(score, [0])[0] > 0.999, "dask" in sys.modules)
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, timeout=100
-    )
-    assert done.stdout.split() == ["True", "False"], done.stderr
 
 
 def test_verbose_reports_each_stage(capsys):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import (
+    assert_moments,
     assert_same_array,
     assert_std_close,
     draw,
@@ -114,7 +115,7 @@ def test_noise_free_std_is_small_and_never_negative():
 
 @pytest.mark.parametrize("kernel", [RBF(0.2), Matern(0.2, nu=0.5)], ids=str)
 def test_covariance_of_normalised_targets(kernel):
-    X = points("gaps", 1200, 2)
+    X = points("gaps", 2000, 2)
     y = np.column_stack([wave(X), 10 + 30 * wave(X[:, ::-1])])
     kernel = kernel + sk.WhiteKernel(0.01)
     model, exact = fitted_pair(kernel, X, y, sigma=0.2, normalize_y=True, tol=0.02)
@@ -129,13 +130,17 @@ def test_covariance_of_normalised_targets(kernel):
 
 
 def test_covariance_by_solves_where_no_joint_system_fits(monkeypatch):
+    solved, by_solves = [], variance.Variance._by_solves
     monkeypatch.setattr(variance, "_MAX_JOINT_NODES", 10)
-    X = points("gaps", 1200, 2)
+    monkeypatch.setattr(
+        variance.Variance, "_by_solves", lambda *a: solved.append(1) or by_solves(*a)
+    )
+    X = points("gaps", 1500, 2)
     model, exact = fitted_pair(Matern(0.1), X, wave(X), sigma=0.2, tol=5e-3)
     Z = everywhere(X, 5)
     found, expected = (m.predict(Z, return_cov=True)[1] for m in (model, exact))
     std = np.sqrt(np.diag(expected))
-    assert not is_factored(model)
+    assert solved
     assert np.abs((found - expected) / np.outer(std, std)).max() < 0.06
 
 
@@ -176,17 +181,6 @@ def test_predictions_before_fit_are_the_prior(targets):
     assert_same_array(ours.sample_y(Z, 2), theirs.sample_y(Z, 2))
 
 
-def assert_moments(draws, mean, covariance):
-    """Whitened draws must be standard normal, to within sampling error."""
-    white = np.linalg.solve(np.linalg.cholesky(covariance), draws - mean[:, None])
-    count = draws.shape[1]
-    assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
-    assert np.abs(white @ white.T / count - np.eye(len(mean))).max() < 6 / np.sqrt(
-        count
-    )
-    assert abs(np.mean(white**2) - 1) < 0.03 + 4 * np.sqrt(2 / white.size)
-
-
 @pytest.mark.parametrize("fit", [False, True], ids=["prior", "posterior"])
 @pytest.mark.parametrize(
     ("kernel", "ndim", "method"),
@@ -214,6 +208,17 @@ def test_moments_of_samples_at_few_points():
     model, exact = fitted_pair(Matern(0.3), X, wave(X), sigma=0.2)
     Z = everywhere(X, 3)
     assert_moments(model.sample_y(Z, 4000), *exact.predict(Z, return_cov=True))
+
+
+@pytest.mark.parametrize("count", [2500, 12_000], ids=["dense", "on a grid"])
+def test_exact_samples_pass_through_noise_free_rows(count):
+    X = np.linspace(0, 1, 10)[:, None]
+    model = efgp(Matern(0.3, nu=0.5), method="exact", max_memory=1e9).fit(X, wave(X))
+    draws = model.sample_y(np.r_[X, points("uniform", count, 1)], 300)
+    np.testing.assert_allclose(draws[:10] - wave(X)[:, None], 0, atol=1e-4)
+    exact = exact_twin(model).fit(X, wave(X))
+    Z = points("uniform", count, 1)[:25]
+    assert_moments(draws[10:35], *exact.predict(Z, return_cov=True))
 
 
 def test_samples_at_a_million_points():

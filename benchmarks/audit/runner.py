@@ -15,8 +15,8 @@ from .checks import Finding, audit, quantities
 from .problems import random_problem
 
 PROBLEMS, QUICK_PROBLEMS = 500, 8
-# Seconds on one core for each quantity. Learning's include scikit-learn's own search.
-PATIENCE, LEARNING_PATIENCE = 20, 120
+# Seconds on one core for each quantity, with scikit-learn's own fit or search.
+PATIENCE, LEARNING_PATIENCE = 15, 120
 
 
 def _work(seed: int, pipe: Connection) -> None:

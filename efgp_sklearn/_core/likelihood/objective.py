@@ -44,6 +44,8 @@ class Plan:
         The error in nats, where the plan itself can tell.
     exhausted : bool
         Whether a limit made it coarser than its level asks.
+    is_exact : bool
+        Whether it is one dense system of all the rows.
     """
 
     theta: Array
@@ -52,6 +54,8 @@ class Plan:
     error: float | None = None
     exhausted: bool = False
     reach: float = 0.4
+    tiling: Tiling | None = None
+    is_exact: bool = False
 
 
 class Objective:
@@ -72,7 +76,8 @@ class Objective:
         self._max_modes = np.inf
         self._last: Evaluation | None = None
         # How much finer plans are than a typical y and even noise would need.
-        self._strictness, self._extra_levels = 1.0, 0
+        self._strictness, self._checks = 1.0, 0
+        self._tile_level: int | None = None
 
     def _at(self, theta: Array) -> Covariance:
         same = np.array_equal(theta, self.covariance.theta)
@@ -142,7 +147,7 @@ class Objective:
         eps = min(
             dataset.misfit_tolerance(noise), planner.transform_tolerance(rung, 1e-4)
         )
-        eps /= _CHECK_FACTOR**self._extra_levels
+        eps /= _CHECK_FACTOR**self._checks
         if dataset.uneven or dataset.source is None or dataset.has(grid, eps):
             return eps
         ndim = rank_of(grid.modes)
@@ -231,7 +236,7 @@ class Objective:
             local or covariance,
             node_noise(tree, dataset, noise),
             2 * nats,
-            self._extra_levels,
+            self._tile_level,
         )
         resolution = Resolution(grid, coarse, tiling, eps, max(0.01, nats / 100))
         error = (
@@ -239,7 +244,9 @@ class Objective:
             if exhausted
             else None
         )
-        return Plan(theta, level, self._on_grid(resolution), error, exhausted)
+        return Plan(
+            theta, level, self._on_grid(resolution), error, exhausted, tiling=tiling
+        )
 
     @property
     def _rows(self) -> Rows | None:
@@ -265,9 +272,18 @@ class Objective:
         if not (by_sites or (rows is not None and len(rows) <= _LEAVES)):
             return self._plan_iterative(theta, planner, level)
         sites = SiteLikelihood(
-            covariance, planner, self.dataset, self.noise, nats, self._extra_levels
+            covariance, planner, self.dataset, self.noise, nats, self._tile_level
         )
-        return Plan(theta, level, sites, sites.error, reach=1.5)
+        exact = sites.tiling.is_whole and covariance.global_part() is None
+        return Plan(
+            theta,
+            level,
+            sites,
+            sites.error,
+            reach=1.5,
+            tiling=sites.tiling,
+            is_exact=exact,
+        )
 
     def evaluate(
         self, theta: Array, level: int, order: int, anchor: Array | None = None
@@ -312,10 +328,12 @@ class Objective:
             return found, error
         error *= surprise
         for check in range(1, _MAX_CHECKS + 1):
-            self._strictness, self._extra_levels = (
-                surprise * _CHECK_FACTOR**check,
-                check,
-            )
+            assert self.plan is not None
+            tiling = self.plan.tiling
+            if self.plan.is_exact:
+                return found, 0.0 if found.trusted else np.inf
+            self._strictness, self._checks = surprise * _CHECK_FACTOR**check, check
+            self._tile_level = tiling.level + 1 if tiling else None
             try:
                 finer, own = self._settled(theta, order, anchor)
             except TooLargeError:

@@ -36,8 +36,8 @@ class SiteLikelihood:
         The noise variance that is not the kernel's own.
     allowed : float
         The error to aim for, in nats.
-    extra_levels : int
-        How much finer the tiles are than that aim seems to need.
+    level : int or None
+        The level of the tiles, in place of that aim.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class SiteLikelihood:
         dataset: Dataset,
         noise: float,
         allowed: float,
-        extra_levels: int,
+        level: int | None,
     ) -> None:
         assert isinstance(dataset.source, Rows)
         self._rows, self._noise = dataset.source.load(), noise
@@ -72,14 +72,14 @@ class SiteLikelihood:
             step = max(1, len(rest) // (4 * self._functions.shape[1] + 2000))
             fit = linalg.lstsq(self._functions[::step], rest[::step], cond=1e-8)[0]
             rest = rest - self._functions @ fit
-        self._tiling = Tiling(
+        self.tiling = Tiling(
             self._tree,
             local,
             NodeData.of(self._tree, self._rows, total, rest),
             2 * allowed,
-            extra_levels,
+            level,
         )
-        self.error = self._tiling.error / 2
+        self.error = self.tiling.error / 2
 
     def _global_basis(
         self, covariance: Covariance, planner: Planner
@@ -99,7 +99,7 @@ class SiteLikelihood:
         return (self._basis and covariance.local_part()) or covariance
 
     def _noise_terms(self, total: float, data: NodeData) -> tuple[float, float, float]:
-        """Return the noise's log-determinant, the repeats' misfit, and the sum's slope."""
+        """Return the noise's log-determinant, the repeats' misfit, and their slope."""
         rows, tree, targets = self._rows, self._tree, self._y.shape[1]
         counts = np.ones(len(rows)) if rows.counts is None else rows.counts
         single = rows.variances(total) * counts
@@ -137,13 +137,13 @@ class SiteLikelihood:
         )
         deviance, scatter, by_noise = self._noise_terms(total, data)
         if self._basis and reaching:
-            first = self._tiling.terms(local, data)
+            first = self.tiling.terms(local, data)
             features = _GlobalFeatures(self._basis, reaching, first.gram, targets)
             deviance += features.deviance
             data = NodeData(
                 data.noise, data.noise_slope, data.columns @ features.residuals
             )
-        terms = self._tiling.terms(local, data, targets * (order > 0))
+        terms = self.tiling.terms(local, data, targets * (order > 0))
         misfit = np.trace(terms.gram[:targets, :targets])
         deviance += targets * terms.determinant + misfit + scatter
         gradient, information = np.zeros(0), np.zeros((0, 0))
@@ -151,7 +151,7 @@ class SiteLikelihood:
             (white,) = central_differences(covariance, lambda s: (np.array(s.white),))
             gradient = terms.gradient[1:] + (terms.gradient[0] + by_noise) * white
         if order == 2:
-            information = targets * self._tiling.information(local, data, white)
+            information = targets * self.tiling.information(local, data, white)
             repeats = (
                 self._rows.counts.sum()
                 if self._rows.counts is not None

@@ -108,8 +108,10 @@ class Tiling:
 
     Attributes
     ----------
+    level : int
+        How large the neighbourhoods are. If given, it takes the place of the goal.
     error : float
-        The estimated error of the determinant plus the misfit.
+        The estimated error of the determinant plus the misfit; zero if not calibrated.
     """
 
     def __init__(
@@ -118,16 +120,15 @@ class Tiling:
         covariance: Covariance,
         data: NodeData,
         allowed: float,
-        extra_levels: int,
+        level: int | None,
     ) -> None:
-        self.tree = tree
+        self.tree, self.error = tree, 0.0
         self._keys = tree.frame.keys[tree.start[tree.leaves]]
-        level, self.error = self._calibrate(
-            partial(self._terms, covariance, data, 0), allowed
-        )
-        level = min(level + extra_levels, len(_BUDGETS) - 1)
+        if level is None:
+            terms = partial(self._terms, covariance, data, 0)
+            level, self.error = self._calibrate(terms, allowed)
+        self.level = level = min(level, len(_BUDGETS) - 1)
         edges = self._edges(level)
-        self.error *= len(edges) > 2
         self._tiles = [
             tile
             for batch in chunks(len(edges) - 1, 512)
@@ -135,6 +136,11 @@ class Tiling:
                 edges[:-1][batch], edges[1:][batch], level
             )
         ]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether one tile holds every leaf, which makes the density exact."""
+        return len(self._tiles) == 1
 
     def _edges(self, level: int) -> Array:
         if len(self._keys) <= max(_ONE_TILE, 3 * _BUDGETS[level]):
@@ -165,6 +171,9 @@ class Tiling:
             edges = self._edges(level)
             if len(edges) == 2:
                 return level, 0.0
+            if count <= 2 * _BUDGETS[level + 2]:
+                # The trials alone would cost more than one tile of everything.
+                return level + 2, 0.0
             places = (np.arange(_TRIALS) + 0.63) / _TRIALS * count
             trials = np.unique(np.searchsorted(edges, places)) - 1
             runs = edges[trials], edges[trials + 1]

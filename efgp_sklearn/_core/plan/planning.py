@@ -340,6 +340,13 @@ class Planner:
         tail = self.ladder.value(self.ladder.tail, best)
         if best >= 0 and tail <= 0.5 * self.spectrum.stationary_variance:
             return best
+        if best < 0 and layout.split.basis and self.grid(layout, 0).size < 2 * layout.base.size:
+            raise TooLargeError(
+                "No useful Fourier grid fits in memory: the kernel's long-range part "
+                f"alone needs {format_bytes(1.5 * self.bytes_for(layout.base))} in "
+                f"{self._box.active.sum()} dimensions, and max_memory allows "
+                f"{format_bytes(self.settings.grid_memory)}. Raise max_memory or tol."
+            )
         count = prod(float(n) for n in wanted.shape)
         raise TooLargeError(
             "No useful Fourier grid fits in memory: the kernel's length scale is too "

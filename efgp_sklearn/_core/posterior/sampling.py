@@ -28,7 +28,7 @@ from ..resources import Settings
 _WHITE_SHARE = 2e-3
 _COMFORTABLE_MODES = 500_000
 _BATCH_ENTRIES = 2**22
-# Draws aim at 2% of the typical variance, which is within the promise at a quarter of it.
+# Draws aim at 2% of the typical variance, which also serves a quarter of it.
 _TOLERATED_CONTRAST = 4
 _CHECKED_POINTS = 128
 
@@ -117,7 +117,7 @@ def draws_from(covariance: Array, count: int, rng: Any) -> Array:
 
 
 def telling_points(X: Array, sites: Array, precisions: Array) -> Array:
-    """Return a few of X (n, d): a random set, and those next to the most precise sites."""
+    """Return a random few of X (n, d), and those next to the most precise sites."""
     chosen = np.random.default_rng(0).permutation(len(X))[:_CHECKED_POINTS]
     best = np.argsort(precisions)[-_CHECKED_POINTS:]
     best = best[precisions[best] > _TOLERATED_CONTRAST * np.quantile(precisions, 0.1)]

@@ -213,4 +213,5 @@ class Factored:
             inside, self.dropped, np.maximum(np.diag(unseen), self.dropped)
         )
         bound = np.sqrt(np.outer(variances, variances))
+        bound[np.ix_(~inside, ~inside)] = np.inf
         return np.clip(unseen, -bound, bound) + spread @ spread.T

@@ -1,0 +1,28 @@
+"""A slice of the audit in benchmarks/, and proof that the audit can fail."""
+
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.audit import checks
+from benchmarks.audit.problems import random_problem
+
+# Problems that are quick to run, over all dimensions and noise patterns.
+SEEDS = (1, 3, 8, 11, 32, 34)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_silent_miss(seed):
+    findings = list(checks.audit(random_problem(seed)))
+    assert len(findings) == 4
+    assert [f for f in findings if f.verdict in checks.FAULTS] == []
+
+
+def test_the_audit_notices_a_wrong_model(monkeypatch):
+    problem, reference = random_problem(32), checks.Reference
+    other = replace(problem, alpha=4 * problem.alpha)
+    monkeypatch.setattr(checks, "Reference", lambda _: reference(other))
+    verdicts = {f.quantity: f.verdict for f in checks.audit(problem)}
+    assert {verdicts[name] for name in ("std", "covariance", "likelihood")} == {
+        "silent miss"
+    }
