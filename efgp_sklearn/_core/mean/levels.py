@@ -74,7 +74,7 @@ class Levels:
         self.plan, self.previous = plan, previous
         self.planner, self.dataset = plan.planner, plan.dataset
         self.settings, self.ladder = plan.planner.settings, plan.planner.ladder
-        self.unit = plan.dataset.scaling.unit
+        self.unit, self._most_iterations = plan.dataset.scaling.unit, 0
         self.probes = Probes(first, None if self.planner.interior else self._farthest())
 
     def _farthest(self) -> Array:
@@ -142,7 +142,11 @@ class Levels:
             )
         settings.report(f"solve: grid {grid}, dense block of {len(system.block)}")
         probed = ProbedPrior(prior, self.probes, summary.eps / 3)
-        solution = solve(system, right, probed, goal * self.unit, settings, start)
+        least = 0 if interior else self._most_iterations // 3
+        solution = solve(
+            system, right, probed, goal * self.unit, settings, start, least
+        )
+        self._most_iterations = max(self._most_iterations, solution.iterations)
         spikes = on_rows = None
         if self.plan.spikes:
             rows = dataset.source

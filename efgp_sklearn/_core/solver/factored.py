@@ -207,11 +207,16 @@ class Factored:
         unseen = prior_covariance - features @ features.T
         if slope := self.prior.spectrum.slope:
             unseen -= slope * X @ X.T
-        # The period's small errors must not swamp the covariance near precise rows.
+        seen = spread @ spread.T
+        # Beside the dropped modes, `unseen` undoes the wrap-around of the period. The
+        # data have already removed that, as far as they have removed the variance.
         inside = self.prior.grid.box.contains(X)
-        variances = np.where(
+        dropped = np.where(
             inside, self.dropped, np.maximum(np.diag(unseen), self.dropped)
         )
-        bound = np.sqrt(np.outer(variances, variances))
-        bound[np.ix_(~inside, ~inside)] = np.inf
-        return np.clip(unseen, -bound, bound) + spread @ spread.T
+        total = self.prior.spectrum.stationary_variance + 1e-300
+        left = np.sqrt(np.minimum(4 * (np.diag(seen) + dropped) / total, 1))
+        bound = np.sqrt(np.outer(dropped, dropped)) + np.abs(unseen) * np.outer(
+            left, left
+        )
+        return np.clip(unseen, -bound, bound) + seen

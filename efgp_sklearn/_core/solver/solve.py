@@ -105,12 +105,14 @@ def solve(
     allowed: Array,
     settings: Settings,
     start: Array | None = None,
+    least_iterations: int = 0,
 ) -> Solution:
     """Iterate until the mean's error on the probes is below ``allowed`` (k,).
 
     The residual is no guide: in gaps and outside the box a large error leaves
     almost none. The change over the last third of the iterations is, once the
-    energy norm shows that those slow directions have been reached.
+    energy norm shows that those slow directions have been reached. After a warm
+    start they take about as long to reach again, hence ``least_iterations``.
     """
     cg = ConjugateGradients(system, right, start)
     spectrum = system.prior.spectrum
@@ -140,7 +142,7 @@ def solve(
             gain = np.maximum(gain - system.noise * row_dots(moved, moved), 0.01 * gain)
         hidden = np.sqrt(exposure * gain / system.noise)
         last = cg.iterations >= settings.iterations or cg.indefinite
-        if last or (hidden <= allowed).all():
+        if last or (cg.iterations >= least_iterations and (hidden <= allowed).all()):
             change = probed.probes.size(probed(cg.solution - earlier))
             error = np.minimum(error, np.maximum(change, hidden))
         if (error <= allowed).all():
