@@ -6,7 +6,7 @@ import finufft
 import numpy as np
 from scipy import fft
 
-from efgp_sklearn._core.fourier.toeplitz import Toeplitz, fft_shape
+from efgp_sklearn._numerics.fourier.toeplitz import Toeplitz, fft_shape
 
 from . import peers
 from .equal_error import ours_as_accurate, peer_curves, versus, versus_plain

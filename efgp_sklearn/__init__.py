@@ -4,4 +4,4 @@ from ._estimator import EFGPRegressor
 from .kernels import RBF, Matern
 
 __all__ = ["RBF", "EFGPRegressor", "Matern"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"

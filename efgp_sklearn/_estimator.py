@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,28 +16,28 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
-from ._core.data.rows import Rows, Source
-from ._core.fourier.hartley import Array
-from ._custom_search import Candidate, candidate_of, minimise
-from ._dispatch import fit_model
-from ._exact import ExactModel
-from ._fourier import FourierModel
-from ._inputs import (
+from ._interface.custom_search import Candidate, candidate_of, minimise
+from ._interface.inputs import (
     as_box,
     as_points,
     as_rows,
     as_targets,
     is_dask,
+    is_points,
     refuse_misreadings,
     split_alpha,
 )
-from ._messages import warn
-from ._model import Model, Predictor, is_points, require_covariance_fits
-from ._options import Options
-from ._prior import PriorModel
-from ._streaming import StreamedFit
-
-FORMAT_VERSION = 1
+from ._interface.messages import warn
+from ._interface.options import Options
+from ._models.base import Model, Predictor
+from ._models.exact import ExactModel
+from ._models.fit import fit_model
+from ._models.fourier import FourierModel
+from ._models.prior import PriorModel
+from ._models.streamed import StreamedFit
+from ._numerics.data.rows import Rows, Source
+from ._numerics.fourier.hartley import Array
+from ._saving import versions
 
 
 class _NoDomainError(ValueError, AttributeError):
@@ -105,7 +106,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         The RMS error of the posterior mean against the exact GP, over std(y), stays
         within twice this, or else a ``ConvergenceWarning`` says so.
     method : {"auto", "efgp", "exact"}, default="auto"
-        The Fourier path, scikit-learn's dense one, or the cheaper that is right.
+        The Fourier path, the dense exact one, or the cheaper that is right.
     domain : array-like of shape (n_features, 2), default=None
         Lower and upper bounds of the training rows; by default their own box.
         `partial_fit` needs it. Predictions hold outside it too.
@@ -131,6 +132,11 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         Conjugate-gradient iterations on the last grid; 1 on the exact path.
     error_estimate_ : float
         The estimated error of the mean, in the units of `tol`; 0 on the exact path.
+    solver_info_ : dict
+        What has run. ``"backends"`` names the algorithm behind each kind of result so
+        far. ``"modes"``, ``"low_rank_features"``, ``"cusps"`` and ``"iterations"``
+        describe the mean; ``"errors"`` splits `error_estimate_` by cause, beside
+        ``"error_on_rows"`` and ``"checked_outside"``.
     log_marginal_likelihood_value_ : float
         The log marginal likelihood of `kernel_`, computed on first use.
     X_train_ : ndarray of shape (n_samples, n_features)
@@ -153,6 +159,9 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     >>> model.fit(X, X[:, 0] * X[:, 1]).predict([[0.5, 0.5]]).round(2)
     array([0.25])
     """
+
+    # Saved models name the class by its public path.
+    __module__ = "efgp_sklearn"
 
     def __init__(
         self,
@@ -203,7 +212,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     def _points(self, X: Any, reset: bool) -> Any:
         """Check X against the features seen in `fit`; Dask collections stay lazy."""
         if is_dask(X):
-            from ._dask import stand_in
+            from ._dask.source import stand_in
 
             validate_data(self, stand_in(X), reset=reset, skip_check_array=True)
             return X
@@ -253,27 +262,27 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         ConvergenceWarning
             If `tol` is out of reach, or the search ends at a bound or a limit.
         """
-        least_alpha, excess = split_alpha(self.alpha)
+        least_alpha, extra_noise = split_alpha(self.alpha)
         options = Options.of(self, least_alpha)
         with self._all_or_nothing():
             X = self._points(X, reset=True)
             y = y if is_dask(y) else as_targets(y)
             source: Source
             if any(map(is_dask, (X, y, sample_weight))):
-                from ._dask import DaskRows
+                from ._dask.source import DaskRows
 
-                _refuse_per_row_alpha(excess, "Dask collections")
+                _refuse_per_row_alpha(extra_noise, "Dask collections")
                 source = DaskRows(X, y, sample_weight)
             else:
-                source = as_rows(X, y, sample_weight, excess)
+                source = as_rows(X, y, sample_weight, extra_noise)
             self._target_shape = tuple(y.shape[1:])
             self._require_targets(
                 self._target_shape, self.n_targets, "the parameter `n_targets`"
             )
             options = replace(options, subclass=self._as_subclass())
-            model = fit_model(source, options, self.domain)
+            model, notes = fit_model(source, options, self.domain)
             self._fitted: Model | StreamedFit = model
-        for note in model.notes:
+        for note in notes:
             warn(note)
         return self
 
@@ -321,8 +330,8 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
                 y.shape[1:], (*self._target_shape, 1)[0], "the earlier rows"
             )
             if not isinstance(state, StreamedFit):
-                least_alpha, excess = split_alpha(self.alpha)
-                _refuse_per_row_alpha(excess, "partial_fit")
+                least_alpha, extra_noise = split_alpha(self.alpha)
+                _refuse_per_row_alpha(extra_noise, "partial_fit")
                 options = Options.of(self, least_alpha)
                 box = as_box(self.domain, X.shape[1])
                 state = StreamedFit.begin(
@@ -345,6 +354,10 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
 
     def _model_or_candidate(self) -> Model | Candidate:
         return candidate_of(self) or self._model()
+
+    def _fitted_theta(self) -> Array:
+        candidate = candidate_of(self)
+        return (candidate.kernel if candidate else self._model().fitted_kernel).theta
 
     def _overrides(self, name: str) -> bool:
         method = getattr(self, name)
@@ -403,13 +416,13 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         scale = model.scaling.scale
         if return_cov:
             _refuse_dask(X, "return_cov")
-            require_covariance_fits(len(X), len(scale), model.settings)
+            model.require_covariance_fits(len(X), len(scale))
             return _mean(model, X), _squeezed(
                 model.covariance(X)[:, :, None] * scale**2
             )
         outputs = [partial(f, model) for f in (_mean, _std)[: 1 + bool(return_std)]]
         if is_dask(X):
-            from ._dask import map_rows
+            from ._dask.source import map_rows
 
             results = [
                 map_rows(f, X, scale.shape if len(scale) > 1 else ()) for f in outputs
@@ -439,7 +452,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             for values, name in ((y, "y"), (sample_weight, "sample_weight")):
                 refuse_misreadings(values, name)
             return super().score(X, y, sample_weight)
-        from ._dask import r2_score
+        from ._dask.source import r2_score
 
         X = self._points(X, reset=False)
         return r2_score(partial(_mean, self._predictor()), X, y, sample_weight)
@@ -532,19 +545,24 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     @property
     def n_iter_(self) -> int:
         """Conjugate-gradient iterations on the last grid."""
-        return self._model().iterations
+        return self._model().solver_info()["iterations"]
 
     @property
     def error_estimate_(self) -> float:
         """The estimated error of the mean, in the units of `tol`."""
-        return self._model().error
+        return math.hypot(*self._model().solver_info()["errors"].values())
+
+    @property
+    def solver_info_(self) -> dict[str, Any]:
+        """What has run: back ends, modes, iterations and the error by cause."""
+        return self._model().solver_info()
 
     @property
     def log_marginal_likelihood_value_(self) -> float:
         """The log marginal likelihood of `kernel_`."""
         if self._overrides("log_marginal_likelihood"):
             # As in scikit-learn, the value includes what a subclass adds to it.
-            return self.log_marginal_likelihood(self._model().fitted_kernel.theta)
+            return self.log_marginal_likelihood(self._fitted_theta())
         return self._model_or_candidate().likelihood(None, gradient=False)[0]
 
     @property
@@ -597,15 +615,15 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             )
         model = self._model()
         assert isinstance(model, ExactModel)
-        return model.regressor.L_
+        return model.backend.factor
 
     def __dir__(self) -> list[str]:
         # scikit-learn reads whatever is listed, to display an estimator for one.
         hidden = {"alpha_", "y_train_", "log_marginal_likelihood_value_"}
         hidden |= {"_y_train_mean", "_y_train_std"}
         state = getattr(self, "_fitted", None)
-        if isinstance(state, StreamedFit) and not state.up_to_date:
-            hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_"}
+        if isinstance(state, StreamedFit) and state.solved is None:
+            hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_", "solver_info_"}
         names = object.__dir__(self)
         return [name for name in names if name not in hidden and hasattr(self, name)]
 
@@ -619,20 +637,14 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        return versions.saved(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (version := state.pop("_format_version", None)) != FORMAT_VERSION:
-            raise ValueError(
-                f"This model was saved in format version {version}, and this release "
-                f"reads version {FORMAT_VERSION}. Upgrade efgp-sklearn to open it."
-            )
-        super().__setstate__(state)
+        super().__setstate__(versions.restored(state))
 
 
-def _refuse_per_row_alpha(excess: Array | None, where: str) -> None:
-    if excess is not None:
+def _refuse_per_row_alpha(extra_noise: Array | None, where: str) -> None:
+    if extra_noise is not None:
         raise ValueError(
             f"An array for alpha does not work with {where}. Pass a scalar alpha, and "
             "sample_weight = alpha / (the noise variance of each row)."

@@ -9,14 +9,14 @@ from scipy.integrate import quad
 from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn import RBF, Matern
-from efgp_sklearn._core.data.rows import Rows
-from efgp_sklearn._core.data.summary import Summary
-from efgp_sklearn._core.data.survey import Scaling
-from efgp_sklearn._core.fourier import nufft
-from efgp_sklearn._core.fourier.grid import Box, Grid
-from efgp_sklearn._core.fourier.toeplitz import Toeplitz, gram
-from efgp_sklearn._covariance import KernelCovariance
-from efgp_sklearn._translate import spectrum_of
+from efgp_sklearn._interface.kernel_adapter import KernelAdapter
+from efgp_sklearn._interface.kernel_spectrum import spectrum_of
+from efgp_sklearn._numerics.data.rows import Rows, distinct_points
+from efgp_sklearn._numerics.data.stats import Scaling
+from efgp_sklearn._numerics.data.summary import Summary
+from efgp_sklearn._numerics.fourier import nufft
+from efgp_sklearn._numerics.fourier.grid import Box, Grid
+from efgp_sklearn._numerics.fourier.toeplitz import Toeplitz, gram
 
 modes_of_any_dimension = st.lists(st.integers(0, 3), min_size=1, max_size=5).map(tuple)
 KERNELS = [
@@ -62,12 +62,12 @@ def test_transforms_match_direct_sums(modes, count):
 def test_toeplitz_product_and_block_match_the_gram_matrix(modes):
     rng = np.random.default_rng(0)
     phases, weights = list(rng.uniform(-3, 3, (len(modes), 20))), rng.random(20)
-    density = nufft.analyse(phases, [weights], tuple(2 * m for m in modes), 1e-12)[0]
+    vector = nufft.analyse(phases, [weights], tuple(2 * m for m in modes), 1e-12)[0]
     matrix = basis(phases, modes)
     expected = matrix.T @ (weights[:, None] * matrix)
-    np.testing.assert_allclose(gram(density, all_indices(modes)), expected, atol=1e-9)
+    np.testing.assert_allclose(gram(vector, all_indices(modes)), expected, atol=1e-9)
     series = rng.normal(size=(2, *(2 * m + 1 for m in modes)))
-    product = Toeplitz(density, modes)(series).reshape(2, -1)
+    product = Toeplitz(vector, modes)(series).reshape(2, -1)
     np.testing.assert_allclose(product, series.reshape(2, -1) @ expected, atol=1e-7)
 
 
@@ -78,7 +78,7 @@ def test_summaries_add_and_slice(cut, scale):
     grid = Grid(Box.around(X), np.array([2.0, 3.0]), (4, 3))
     small = grid.with_modes((2, 1))
     first, second = (
-        Summary.of(rows.load(part), grid, 1e-12, 1.0, 0.0, binned=True)
+        Summary.of(rows.load(part), grid, 1e-12, 1.0, 0.0, summary_only=True)
         for part in (slice(cut), slice(cut, None))
     )
     total = (first + second).cropped(small)
@@ -91,15 +91,30 @@ def test_summaries_add_and_slice(cut, scale):
     np.testing.assert_allclose(sites.weights @ sites.points, rows.counts @ X)
 
 
+@given(st.integers(1, 40), st.integers(1, 3))
+def test_merging_repeats_keeps_the_sums(places, ndim):
+    rng = np.random.default_rng(places)
+    X = rng.random((places, ndim)).round(1)[rng.integers(places, size=60)]
+    rows = Rows(X, rng.normal(size=(60, 2)), rng.uniform(0.5, 2, 60))
+    distinct, place = distinct_points(X)
+    np.testing.assert_array_equal(distinct, np.unique(X, axis=0))
+    np.testing.assert_array_equal(distinct[place], X)
+    merged, scatter = rows.merged(1.0)
+    sums = [(r.counts * np.cos(r.X).T) @ r.y for r in (merged, rows)]
+    np.testing.assert_allclose(*sums, atol=1e-10)
+    squares = [r.counts @ np.sum(r.y**2, axis=1) for r in (merged, rows)]
+    assert squares[0] + scatter == pytest.approx(squares[1])
+
+
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)
 def test_spectrum_reproduces_the_kernel(kernel):
     X = np.r_[0, np.geomspace(1e-4, 30, 60)][:, None]
     spectrum, lags = spectrum_of(kernel, 1), X - X.T
-    atoms = spectrum.atoms
-    waves = np.cos(2 * np.pi * lags[..., None] * atoms.shifts)
+    mixture = spectrum.mixture
+    waves = np.cos(2 * np.pi * lags[..., None] * mixture.shifts)
     found = (
-        np.exp(-0.5 * lags[..., None] ** 2 * atoms.rates.T) * waves
-    ) @ atoms.weights
+        np.exp(-0.5 * lags[..., None] ** 2 * mixture.rates.T) * waves
+    ) @ mixture.weights
     found += spectrum.constant + spectrum.slope * X @ X.T
     found += spectrum.white * np.eye(len(X))
     np.testing.assert_allclose(found, kernel(X), atol=2e-9, rtol=1e-9)
@@ -110,7 +125,7 @@ def test_dense_blocks_and_their_gradients(kernel):
     X = points("uniform", 20, 1)
     adjoint = np.random.default_rng(1).normal(size=(20, 20))
     theta = kernel.theta + 0.1
-    covariance = KernelCovariance(kernel, 1).with_theta(theta)
+    covariance = KernelAdapter(kernel, 1).with_theta(theta)
     found, backward = covariance.with_gradient(X, white=np.ones(20))
     np.testing.assert_allclose(found, kernel.clone_with_theta(theta)(X), atol=1e-8)
     differences = [
@@ -136,10 +151,10 @@ def test_public_density_transforms_to_the_kernel(nu):
 
 
 @given(st.floats(0.5, 20), st.integers(1, 3))
-def test_atoms_have_the_closed_form_density(nu, ndim):
+def test_mixtures_have_the_closed_form_density(nu, ndim):
     kernel = Matern(np.array([0.1, 0.7, 3.0])[:ndim], nu=nu)
     axes = [np.array([0.0, 0.5, 9.0])] * ndim
     mesh = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, ndim)
-    found = spectrum_of(kernel, ndim).atoms.density(axes).ravel()
+    found = spectrum_of(kernel, ndim).mixture.density(axes).ravel()
     expected = kernel.spectral_density(mesh)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-14 * expected[0])

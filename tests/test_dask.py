@@ -18,7 +18,9 @@ from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.gaussian_process.kernels import WhiteKernel
 from sklearn.metrics import r2_score
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern, _dask
+from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn._dask import source as dask_source
+from efgp_sklearn._dask.source import DaskRows
 
 X = points("gaps", 800, 2)
 Y = 5 + wave(X)
@@ -222,7 +224,7 @@ def wrong_pairs(X, y, weights=None):
             wrong |= abs(rows.counts - 1 - rows.X[:, 0]) > 1e-9
         return int(wrong.sum())
 
-    return _dask.DaskRows(X, y, weights).reduce(count, 1000)
+    return DaskRows(X, y, weights).reduce(count, 1000)
 
 
 def assert_paired_or_refused(frame):
@@ -326,7 +328,7 @@ def test_partitions_without_weight():
     keep = (np.arange(800) >= 600) | (np.arange(800) == 250)
     lazy = [da.from_array(a, 20) for a in (X, Y, keep)]
     assert_is_exact_gp(model().fit(*lazy), X[keep], Y[keep])
-    source = _dask.DaskRows(*lazy)
+    source = DaskRows(*lazy)
     assert source.reduce(len, 1000) == 201
     sample = source.on_sample(lambda rows: rows.X, 100)
     assert 100 <= len(sample) <= 111
@@ -361,7 +363,7 @@ def test_masked_blocks_are_refused(masked, chunks):
     with pytest.raises(ValueError, match="sample_weight is a masked"):
         model().fit(lazy_X, lazy_y, hiding(lazy_y))
     with pytest.raises(ValueError, match="X is a masked"):
-        _dask.map_rows(len, hiding(lazy_X), ()).compute()
+        dask_source.map_rows(len, hiding(lazy_X), ()).compute()
 
 
 def guess(X):
@@ -374,7 +376,7 @@ def test_the_score_is_scikit_learns(weights, constant):
     y = np.column_stack([Y, np.full(800, constant), 1e8 + X[:, 0]])
     expected = pytest.approx(r2_score(y, guess(X), sample_weight=weights))
     for inputs in ((da.from_array(X, (UNEVEN, 2)), y), (X, da.from_array(y, 170))):
-        assert _dask.r2_score(guess, *inputs, weights) == expected
+        assert dask_source.r2_score(guess, *inputs, weights) == expected
 
 
 def test_scores_of_frames_and_of_too_little():
@@ -383,12 +385,14 @@ def test_scores_of_frames_and_of_too_little():
     expected = r2_score(Y, fitted.predict(TABLE[AB]), sample_weight=TABLE.w)
     assert fitted.score(frame[AB], frame.y, frame.w) == pytest.approx(expected, 1e-5)
     with pytest.raises(ValueError, match="outputs"):
-        _dask.r2_score(guess, da.from_array(X), Y, None)
+        dask_source.r2_score(guess, da.from_array(X), Y, None)
     with pytest.warns(UndefinedMetricWarning):
-        assert np.isnan(_dask.r2_score(guess, da.from_array(X[:1]), guess(X[:1]), None))
+        assert np.isnan(
+            dask_source.r2_score(guess, da.from_array(X[:1]), guess(X[:1]), None)
+        )
 
 
-def peak_of_reading_a_memory_map(folder):
+def peak_of_reading_a_memory_map(folder, **options):
     """Return the most memory that two reads hold, as a share of the map."""
     count = 2_000_000
     np.save(folder / "y.npy", np.arange(2.0 * count).reshape(count, 2))
@@ -397,7 +401,7 @@ def peak_of_reading_a_memory_map(folder):
     lazy_X = da.arange(0, 2 * count, 2, chunks=count // 25)[:, None]
     tracemalloc.start()
     try:
-        source = _dask.DaskRows(lazy_X, y, None)
+        source = DaskRows(lazy_X, y, None, **options)
         assert source.reduce(lambda r: int((r.y[:, :1] == r.X).sum()), 2**14) == count
         sample = source.on_sample(lambda rows: rows, 1000)
         peak = tracemalloc.get_traced_memory()[1]
@@ -414,7 +418,6 @@ def test_a_memory_map_is_read_in_slices(tmp_path):
 
 
 @pytest.mark.xdist_group("cluster")
-def test_a_memory_map_goes_to_a_cluster_in_batches(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr(_dask, "_BATCH_BYTES", 3 * 2**20)
+def test_a_memory_map_goes_to_a_cluster_in_batches(cluster, tmp_path):
     with Client(cluster):
-        assert peak_of_reading_a_memory_map(tmp_path) < 0.5
+        assert peak_of_reading_a_memory_map(tmp_path, batch_bytes=3 * 2**20) < 0.5

@@ -23,8 +23,6 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from test_learning import assert_as_likely_as_scikit_learn, learner
 
 from efgp_sklearn import RBF, Matern
-from efgp_sklearn._core.likelihood import objective
-from efgp_sklearn._core.posterior import variance
 
 
 class Tilted(sk.StationaryKernelMixin, sk.NormalizedKernelMixin, sk.Kernel):
@@ -98,17 +96,6 @@ def test_learning(kernel, ndim):
     X = points("uniform", 250, ndim)
     y = draw(kernel, X, 0.2)
     assert_as_likely_as_scikit_learn(learner(kernel + White(0.1)), X, y)
-
-
-@pytest.mark.parametrize("most_sites", [0, 10_000], ids=["summary", "sites"])
-def test_trend_and_season_beside_tiles(most_sites, monkeypatch):
-    monkeypatch.setattr(objective, "_MAX_SITES", most_sites)
-    monkeypatch.setattr(objective, "dense_grid", lambda *_, **__: None)
-    monkeypatch.setattr(variance, "factorable_grid", lambda *_: None)
-    X = 20 * points("gaps", 1300, 1)
-    kernel = C() * Periodic(1.0, 1.0, periodicity_bounds="fixed") * RBF(30.0)
-    kernel += C(0.1) * DotProduct() + C(0.3) * Matern(0.1) + White(0.05)
-    assert_matches_exact(efgp(kernel), X, draw(kernel, X))
 
 
 @pytest.mark.parametrize("other", [Matern(1.0, nu=0.5), RationalQuadratic()], ids=str)

@@ -24,7 +24,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern, _fourier
+from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn._models import fourier
 
 SQUARE = [[0, 1], [0, 1]]
 X = points("gaps", 900, 2)
@@ -119,13 +120,13 @@ def test_a_weighted_stream_of_two_targets_through_one_reused_buffer():
 
 
 def test_a_stream_solves_only_when_asked_and_from_a_warm_start(monkeypatch):
-    starts, fit_mean = [], _fourier.fit_mean
+    starts, fit_mean = [], fourier.fit_mean
 
-    def spy(plan, previous, defer):
+    def spy(plan, previous, interior):
         starts.append(previous)
-        return fit_mean(plan, previous, defer)
+        return fit_mean(plan, previous, interior)
 
-    monkeypatch.setattr(_fourier, "fit_mean", spy)
+    monkeypatch.setattr(fourier, "fit_mean", spy)
     model = streamed().partial_fit(X[:400], Y[:400]).partial_fit(X[400:800], Y[400:800])
     assert starts == []
     model.predict(X), model.predict(X)

@@ -4,44 +4,53 @@ import ast
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import efgp_sklearn
 
-CORE = Path(efgp_sklearn.__file__).parent / "_core"
-STAGES = [
-    "fourier",
-    "data",
-    "kernel",
-    "plan",
-    "solver",
-    "mean",
-    "local",
-    "likelihood",
-    "posterior",
-]
+ROOT = Path(efgp_sklearn.__file__).parent
+STAGES = ["support", "fourier", "data", "kernel", "plan", "solver", "mean", "local"]
+FOLDERS = [f"_numerics.{stage}" for stage in [*STAGES, "backends", "inference"]]
+FOLDERS += ["_interface", "_dask", "_models", "_saving", "_estimator"]
+
+
+def files_in(folder):
+    return sorted(ROOT.joinpath(*folder.split(".")).rglob("*.py"))
 
 
 def imports_of(path):
-    package = ".".join(("efgp_sklearn", *path.relative_to(CORE.parent).parts[:-1]))
+    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield resolve_name("." * node.level + (node.module or ""), package)
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-def test_each_stage_imports_only_earlier_ones():
-    for index, stage in enumerate(STAGES):
-        later = tuple(f"efgp_sklearn._core.{name}" for name in STAGES[index + 1 :])
-        found = [
-            name for path in (CORE / stage).glob("*.py") for name in imports_of(path)
-        ]
-        assert found
-        assert [name for name in found if name.startswith(later)] == []
+@pytest.mark.parametrize("folder", FOLDERS[:-1])
+def test_each_folder_imports_only_earlier_ones(folder):
+    later = tuple(
+        f"efgp_sklearn.{name}" for name in FOLDERS[FOLDERS.index(folder) + 1 :]
+    )
+    found = [name for path in files_in(folder) for name in imports_of(path)]
+    assert found
+    assert [name for name in found if name.startswith(later)] == []
 
 
 def test_the_core_is_free_of_scikit_learn_and_one_module_uses_finufft():
-    found = {
-        (path.name, name) for path in CORE.rglob("*.py") for name in imports_of(path)
-    }
+    found = {(p.name, name) for p in files_in("_numerics") for name in imports_of(p)}
     assert [pair for pair in found if pair[1].startswith(("sklearn", "dask"))] == []
     assert [module for module, name in found if name == "finufft"] == ["nufft.py"]
+
+
+def test_solvers_cannot_start_a_data_pass():
+    found = [name for path in files_in("_numerics.solver") for name in imports_of(path)]
+    assert [
+        name for name in found if name.endswith(("Dataset", "Problem", "summarise"))
+    ] == []
+
+
+def test_lazy_values_all_have_a_lock():
+    found = [name for path in ROOT.rglob("*.py") for name in imports_of(path)]
+    assert "functools.cached_property" not in found

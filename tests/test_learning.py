@@ -10,15 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern, _learning
-from efgp_sklearn._core.likelihood import objective
-from efgp_sklearn._core.plan import dataset
-
-
-@pytest.fixture
-def from_the_summary(monkeypatch):
-    """Treat the rows as too many to work on, as they are at a million."""
-    monkeypatch.setattr(objective, "_MAX_SITES", 0)
+from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn._models import learning
 
 
 def learner(kernel, **options):
@@ -76,34 +69,6 @@ def test_likelihood_where_modes_outnumber_rows(kernel, ndim, layout):
     assert_likelihood_close(model, exact_twin(model).fit(X, y), kernel.theta + 0.2)
 
 
-@pytest.mark.usefixtures("from_the_summary")
-@pytest.mark.parametrize("layout", ["uniform", "gaps"])
-@pytest.mark.parametrize("scale", [0.1, 0.5])
-def test_likelihood_by_iteration(scale, layout, monkeypatch):
-    monkeypatch.setattr(objective, "dense_grid", lambda *_, **__: None)
-    X, kernel = points(layout, 1500, 2), C() * Matern(scale) + White(0.1)
-    y = draw(kernel, X)
-    model = efgp(kernel, tol=0.1).fit(X, y)
-    assert_likelihood_close(model, exact_twin(model).fit(X, y), kernel.theta + 0.2)
-
-
-@pytest.mark.parametrize("way", ["factored", "sites", "iteration", "exact"])
-@pytest.mark.parametrize("per_row", [False, True])
-def test_likelihood_with_weights_and_per_row_noise(way, per_row, monkeypatch):
-    if way == "iteration":
-        monkeypatch.setattr(objective, "_MAX_SITES", 0)
-        monkeypatch.setattr(objective, "dense_grid", lambda *_, **__: None)
-    X, rng = points("uniform", 400, 1), np.random.default_rng(0)
-    y, counts = wave(X, 0.3), rng.integers(0, 4, 400)
-    alpha = rng.uniform(0.01, 0.2, 400) if per_row else np.full(400, 0.01)
-    kernel = C() * Matern(0.2, nu=0.5 if way == "sites" else 2.5) + White(0.05)
-    model = efgp(kernel, alpha=alpha, method="exact" if way == "exact" else "efgp")
-    model.fit(X, y, counts)
-    exact = exact_twin(model).set_params(alpha=alpha.repeat(counts))
-    exact.fit(X.repeat(counts, axis=0), y.repeat(counts))
-    assert_likelihood_close(model, exact, kernel.theta + 0.2, nats_a_row=5e-4)
-
-
 def test_likelihood_is_repeatable_and_follows_the_interface():
     X, kernel = points("uniform", 1200, 2), C() * Matern(0.2, nu=0.5) + White(0.1)
     model = efgp(kernel, tol=0.05).fit(X, wave(X))
@@ -142,14 +107,6 @@ def test_search_matches_scikit_learn(start, ndim):
     assert_as_likely_as_scikit_learn(learner(start), X, y)
 
 
-@pytest.mark.usefixtures("from_the_summary")
-def test_search_by_iteration_matches_scikit_learn(monkeypatch):
-    monkeypatch.setattr(objective, "dense_grid", lambda *_, **__: None)
-    X = points("uniform", 1100, 2)
-    model = learner(C(3.0) * Matern(0.6) + White(0.5))
-    assert_as_likely_as_scikit_learn(model, X, draw(Matern(0.2), X, 0.3))
-
-
 def hourly(count):
     days = np.arange(count)[:, None] / 24
     cycles = 10 * np.sin(2 * np.pi * days / 365) + 2 * np.sin(2 * np.pi * days)
@@ -182,7 +139,7 @@ def test_the_daily_cycle_survives_in_hourly_data(scale):
 
 @pytest.mark.parametrize("count", [3000, 15_000])
 def test_a_misled_pilot_never_leaves_the_search_below_its_start(count, monkeypatch):
-    monkeypatch.setattr(_learning, "propose", lambda *_, **__: [np.log([50, 60, 2.2])])
+    monkeypatch.setattr(learning, "propose", lambda *_, **__: [np.log([50, 60, 2.2])])
     start = C(50.0) * RBF(0.45) + White(0.25)
     model = learner(start).fit(*hourly(count))
     assert model.log_marginal_likelihood() >= model.log_marginal_likelihood(start.theta)
@@ -246,15 +203,10 @@ def test_a_search_that_the_grid_limits_warns():
     assert any("limit of the Fourier grid" in str(w.message) for w in caught)
 
 
-def test_the_search_reuses_the_summary_and_recovers_the_truth(monkeypatch):
-    passes, summarise = [], dataset.summarise
-    monkeypatch.setattr(
-        dataset, "summarise", lambda *a: passes.append(1) or summarise(*a)
-    )
+def test_the_search_reuses_the_summary_and_recovers_the_truth(capsys):
     X = 10 * points("uniform", 100_000, 1)
     y = EFGPRegressor(Matern(0.1, nu=2.5) + White(0.25)).sample_y(X)[:, 0]
-    passes.clear()
-    model = learner(C(5.0) * Matern(0.5, nu=2.5) + White(0.05)).fit(X, y)
+    model = learner(C(5.0) * Matern(0.5, nu=2.5) + White(0.05), verbose=1).fit(X, y)
     errors = np.abs(model.kernel_.theta - np.log([1, 0.1, 0.25]))
     assert (errors < [0.5, 0.15, 0.02]).all()
-    assert 1 <= len(passes) <= 4
+    assert 1 <= capsys.readouterr().out.count("data pass: done") <= 4

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from efgp_sklearn._core import resources
-from efgp_sklearn._core.resources import Settings, cgroup_limit
+from efgp_sklearn._numerics.support import resources
+from efgp_sklearn._numerics.support.resources import Settings, cgroup_limit
 
 GIB = 2**30
 V1, V2 = "sys/fs/cgroup/memory", "sys/fs/cgroup"

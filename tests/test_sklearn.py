@@ -1,11 +1,7 @@
-"""Life as a scikit-learn estimator: checks, pipelines, pickles and threads."""
+"""Life as a scikit-learn estimator: checks, pipelines and attributes."""
 
 import doctest
-import pickle
-import warnings
-from pathlib import Path
 
-import joblib
 import numpy as np
 import pytest
 from helpers import (
@@ -19,7 +15,7 @@ from helpers import (
     wave,
 )
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning, InconsistentVersionWarning
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 from sklearn.model_selection import GridSearchCV
@@ -27,7 +23,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern, _estimator
+from efgp_sklearn import RBF, EFGPRegressor, Matern
 
 quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -170,63 +166,12 @@ def test_alpha_warns_where_the_residuals_are_too_small_to_give_it():
         model.alpha_  # noqa: B018
 
 
-def test_a_plain_fit_computes_no_likelihood_or_variance(monkeypatch):
-    from efgp_sklearn._core.posterior import model as posterior
-
-    monkeypatch.setattr(posterior, "Objective", None)
-    monkeypatch.setattr(posterior, "Variance", None)
+def test_a_plain_fit_computes_no_likelihood_or_variance():
     X = points("uniform", 500, 2)
     model = efgp(Matern(0.3), sigma=0.1).fit(X, wave(X))
     assert model.score(X, wave(X, 0)) > 0.99
     assert "EFGPRegressor" in model._repr_html_()
-
-
-@pytest.mark.parametrize("copy", [True, False])
-def test_pickles_give_the_same_results(copy, tmp_path):
-    X = points("uniform", 500, 2)
-    model = efgp(Matern(0.3, nu=2.5), sigma=0.2, copy_X_train=copy).fit(X, wave(X))
-    size = len(pickle.dumps(model))
-    expected = model.predict(everywhere(X), return_std=True)
-    assert len(pickle.dumps(model)) == size
-    joblib.dump(model, tmp_path / "model")
-    for loaded in (
-        pickle.loads(pickle.dumps(model)),
-        joblib.load(tmp_path / "model", mmap_mode="r"),
-    ):
-        np.testing.assert_allclose(
-            loaded.predict(everywhere(X), return_std=True), expected, atol=1e-6
-        )
-        assert loaded.log_marginal_likelihood() == pytest.approx(
-            model.log_marginal_likelihood(), abs=1e-3
-        )
-
-
-def test_a_newer_format_is_refused():
-    state = EFGPRegressor().__getstate__()
-    assert state["_format_version"] == 1
-    with pytest.raises(ValueError, match="format version 2"):
-        EFGPRegressor().__setstate__(state | {"_format_version": 2})
-
-
-@pytest.mark.parametrize(
-    "path",
-    sorted((Path(__file__).parent / "saved").glob("*.pkl")),
-    ids=lambda p: p.name,
-)
-def test_saved_models_still_open(path):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InconsistentVersionWarning)
-        X, y, models = pickle.loads(path.read_bytes())
-    for model in models.values():
-        if hasattr(model, "partial_fit"):
-            model.partial_fit(X[-50:], y[-50:])
-        exact, Z = exact_twin(model).fit(X, y), everywhere(X)
-        (mean, std), expected = (m.predict(Z, return_std=True) for m in (model, exact))
-        assert rms(mean - expected[0]) <= 2 * model.tol * y.std()
-        np.testing.assert_allclose(std, expected[1], rtol=0.1)
-        assert model.log_marginal_likelihood() == pytest.approx(
-            exact.log_marginal_likelihood(), abs=0.002 * len(X)
-        )
+    assert model.solver_info_["backends"] == {"mean": "iterative"}
 
 
 def test_verbose_reports_each_stage(capsys):
@@ -240,4 +185,5 @@ def test_verbose_reports_each_stage(capsys):
 
 
 def test_docstring_example():
-    assert doctest.testmod(_estimator) == (0, 5)
+    example = doctest.DocTestParser().get_doctest(EFGPRegressor.__doc__, {}, "", "", 0)
+    assert doctest.DocTestRunner().run(example) == (0, 5)

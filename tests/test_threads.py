@@ -8,8 +8,9 @@ import pytest
 from helpers import efgp, points, wave
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from efgp_sklearn import RBF, EFGPRegressor, _exact
-from efgp_sklearn._core.threads import thread_count
+from efgp_sklearn import RBF
+from efgp_sklearn._numerics.local.cholesky import safe_threads
+from efgp_sklearn._numerics.support.threads import thread_count
 
 # The test session holds a limit of its own, so each scenario gets a fresh process.
 PRELUDE = """
@@ -80,20 +81,12 @@ def test_threads_follow_threadpoolctl_and_are_restored():
     np.testing.assert_allclose(alone, threaded, atol=1e-6)
 
 
-def test_large_exact_fits_avoid_the_threaded_cholesky(monkeypatch):
+@pytest.mark.parametrize(("order", "threads"), [(5000, 2), (18_000, 1)])
+def test_large_factorisations_avoid_the_threaded_cholesky(order, threads):
     """It crashes some OpenBLAS builds at 18,000 rows."""
-    threads = []
-
-    def optimizer(objective, theta, bounds):
+    with threadpool_limits(2), safe_threads(order):
         pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-        threads.append(max(pool["num_threads"] for pool in pools))
-        return theta, objective(theta)[0]
-
-    monkeypatch.setattr(_exact, "_MOST_THREADED_ROWS", 20)
-    with threadpool_limits(2):
-        for X in (points("uniform", count, 1) for count in (20, 21)):
-            EFGPRegressor(sigma=0.1, optimizer=optimizer).fit(X, wave(X))
-    assert threads == [2, 1]
+    assert {pool["num_threads"] for pool in pools} == {threads}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")

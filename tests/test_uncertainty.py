@@ -18,7 +18,6 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
-from efgp_sklearn._core.posterior import variance
 
 
 def fitted_pair(kernel, X, y, **options):
@@ -27,7 +26,7 @@ def fitted_pair(kernel, X, y, **options):
 
 
 def is_factored(model):
-    return model._fitted.posterior.variance._kriging is None
+    return model.solver_info_["backends"]["variance"] == "factored"
 
 
 @pytest.mark.parametrize(
@@ -77,19 +76,6 @@ def test_std_with_many_modes(kernel, ndim, layout, sigma):
     assert not is_factored(model)
 
 
-@pytest.mark.parametrize("copy", [True, False])
-def test_std_where_dense_rows_are_binned(copy, monkeypatch):
-    """Too many rows for the exact GP, so the factored system is the reference."""
-    X = points("gaps", 150_000, 2)
-    kernel, Z = Matern(0.3, nu=2.5), everywhere(X, 40)
-    reference = efgp(kernel, sigma=1.5).fit(X, wave(X))
-    expected = reference.predict(Z, return_std=True)[1]
-    assert is_factored(reference)
-    monkeypatch.setattr(variance, "factorable_grid", lambda *_: None)
-    model = efgp(kernel, sigma=1.5, copy_X_train=copy).fit(X, wave(X))
-    assert_std_close(model.predict(Z, return_std=True)[1], expected)
-
-
 @pytest.mark.parametrize("kernel", [RBF(0.2), Matern(0.2, nu=0.5)], ids=str)
 def test_std_is_repeatable_and_returns_to_the_prior(kernel):
     X = points("gaps", 1200, 2)
@@ -127,21 +113,6 @@ def test_covariance_of_normalised_targets(kernel):
     own_std = model.predict(Z, return_std=True)[1]
     np.testing.assert_allclose(np.einsum("iik->ik", found), own_std**2, rtol=1e-9)
     assert np.linalg.eigvalsh(found[:, :, 0]).min() > 0
-
-
-def test_covariance_by_solves_where_no_joint_system_fits(monkeypatch):
-    solved, by_solves = [], variance.Variance._by_solves
-    monkeypatch.setattr(variance, "_MAX_JOINT_NODES", 10)
-    monkeypatch.setattr(
-        variance.Variance, "_by_solves", lambda *a: solved.append(1) or by_solves(*a)
-    )
-    X = points("gaps", 1500, 2)
-    model, exact = fitted_pair(Matern(0.1), X, wave(X), sigma=0.2, tol=5e-3)
-    Z = everywhere(X, 5)
-    found, expected = (m.predict(Z, return_cov=True)[1] for m in (model, exact))
-    std = np.sqrt(np.diag(expected))
-    assert solved
-    assert np.abs((found - expected) / np.outer(std, std)).max() < 0.06
 
 
 def test_weights_and_per_row_noise_enter_the_std():

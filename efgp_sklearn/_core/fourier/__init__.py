@@ -1,1 +1,0 @@
-"""Series on a grid, and the transforms between them and points."""

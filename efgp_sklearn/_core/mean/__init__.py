@@ -1,1 +1,0 @@
-"""The posterior mean, to a measured tolerance."""

@@ -1,1 +1,0 @@
-"""Choosing a grid, and summarising the data on it."""

@@ -1,1 +1,0 @@
-"""Variances, samples, and the model that offers them."""

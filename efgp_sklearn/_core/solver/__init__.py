@@ -1,1 +1,0 @@
-"""The weight-space system and its solution."""

@@ -1,0 +1,1 @@
+"""Dask collections as rows. Imported only when one is passed."""

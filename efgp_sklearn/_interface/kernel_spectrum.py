@@ -1,0 +1,84 @@
+"""Translate scikit-learn kernels into the core's terms."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+
+from .._numerics.fourier.hartley import Array
+from .._numerics.kernel import mixture as core
+from .._numerics.kernel.mixture import GaussianMixture, UnsupportedKernelError
+from .._numerics.kernel.spectrum import Spectrum
+from .._numerics.kernel.tabulated import TabulatedDensity
+
+
+def _length_scale(kernel: sk.Kernel, ndim: int) -> Array:
+    scale = np.asarray(kernel.length_scale, dtype=float).ravel()
+    if len(scale) not in (1, ndim):
+        raise ValueError(
+            "Anisotropic kernel must have the same number of dimensions as data "
+            f"({len(scale)}!={ndim}): give one length scale, or one for each feature."
+        )
+    return np.broadcast_to(_checked(scale, "length_scale", kernel), ndim)
+
+
+def _checked(
+    value: Array | float, name: str, kernel: sk.Kernel, zero: bool = False
+) -> Array:
+    array = np.asarray(value, dtype=float)
+    if not (np.isfinite(array) & ((array > 0) | (zero & (array == 0)))).all():
+        sign = "non-negative" if zero else "positive"
+        raise ValueError(
+            f"{name} of {type(kernel).__name__} must be finite and {sign}, not {value}."
+        )
+    return array
+
+
+def is_a(kernel: sk.Kernel, kind: type) -> bool:
+    """Match subclasses too, unless they compute some other covariance."""
+    return isinstance(kernel, kind) and type(kernel).__call__ is kind.__call__
+
+
+def _mixture(kernel: sk.Kernel, ndim: int) -> GaussianMixture | None:
+    if is_a(kernel, sk.Matern):
+        if not kernel.nu >= 0.5:
+            raise UnsupportedKernelError(f"Matern needs nu >= 0.5, not {kernel.nu}")
+        return core.matern_mixture(_length_scale(kernel, ndim), kernel.nu)
+    if is_a(kernel, sk.RBF):
+        return core.rbf_mixture(_length_scale(kernel, ndim))
+    if is_a(kernel, sk.RationalQuadratic):
+        alpha = _checked(kernel.alpha, "alpha", kernel).item()
+        return core.rational_quadratic_mixture(_length_scale(kernel, ndim), alpha)
+    if is_a(kernel, sk.ExpSineSquared):
+        if ndim > 1:
+            raise UnsupportedKernelError("ExpSineSquared needs X with one feature")
+        period = _checked(kernel.periodicity, "periodicity", kernel).item()
+        return core.periodic_mixture(_length_scale(kernel, 1).item(), period)
+    return None
+
+
+def spectrum_of(kernel: sk.Kernel, ndim: int) -> Spectrum:
+    """Return a kernel's spectrum, or raise `UnsupportedKernelError`."""
+    none = GaussianMixture.none(ndim)
+    if is_a(kernel, sk.Sum):
+        return spectrum_of(kernel.k1, ndim) + spectrum_of(kernel.k2, ndim)
+    if is_a(kernel, sk.Product):
+        return spectrum_of(kernel.k1, ndim) * spectrum_of(kernel.k2, ndim)
+    if is_a(kernel, sk.Exponentiation):
+        return spectrum_of(kernel.kernel, ndim) ** kernel.exponent
+    if is_a(kernel, sk.ConstantKernel):
+        value = _checked(kernel.constant_value, "constant_value", kernel, zero=True)
+        return Spectrum(none, constant=value.item())
+    if is_a(kernel, sk.WhiteKernel):
+        value = _checked(kernel.noise_level, "noise_level", kernel, zero=True)
+        return Spectrum(none, white=value.item())
+    if is_a(kernel, sk.DotProduct):
+        value = _checked(kernel.sigma_0, "sigma_0", kernel, zero=True)
+        return Spectrum(none, constant=value.item() ** 2, slope=1.0)
+    if (mixture := _mixture(kernel, ndim)) is not None:
+        return Spectrum(mixture)
+    if callable(getattr(kernel, "spectral_density", None)):
+        return Spectrum(none, (TabulatedDensity.of(kernel, ndim),))
+    raise UnsupportedKernelError(
+        f"{type(kernel).__name__} has no spectral_density method"
+    )

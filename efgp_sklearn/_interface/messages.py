@@ -1,0 +1,158 @@
+"""Warnings that say how far a result may be off, and what to change."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._numerics.fourier.costs import grid_bytes
+from .._numerics.mean.result import Mean
+from .._numerics.plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
+from .._numerics.plan.problem import Problem
+from .._numerics.support.resources import format_bytes
+
+
+def warn(message: str) -> None:
+    """Issue a `ConvergenceWarning` at the caller's line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("efgp_sklearn.", "functools", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def _grid_advice(mean: Mean, problem: Problem, planned: float | None) -> str:
+    """Name what kept the grid too coarse: memory, or a summary that came first."""
+    dataset, memory = problem.dataset, problem.settings.grid_memory
+    fixed = dataset.fixed_grid
+    if (
+        fixed is None
+        or grid_bytes(fixed.modes, dataset.geometry.n_outputs) > memory / 2
+    ):
+        return (
+            f"The grid ({mean.grid} modes) is too coarse for these data within "
+            f"max_memory={format_bytes(memory)}. Raise max_memory or tol, or use more "
+            "noise or a smoother kernel."
+        )
+    if planned is None:
+        return (
+            "The model kept only a summary of its rows, on a grid that is too coarse "
+            "for this. Fit again with copy_X_train=True or a smaller tol, or stream "
+            "all the rows with partial_fit and expected_samples."
+        )
+    if dataset.geometry.weight > planned:
+        return (
+            "The stream has outgrown the grid that was fixed at its start. Start again "
+            "with a larger expected_samples."
+        )
+    return (
+        "The stream's grid was fixed before it saw the data, and they need a finer "
+        "one: the rows are clustered, or y is rougher than the starting kernel. Use "
+        "fit, which adapts its grid, or start again with a rougher kernel or with "
+        "expected_samples far above the true number."
+    )
+
+
+def missed_tolerance(
+    mean: Mean, problem: Problem, planned: float | None = None
+) -> str | None:
+    """Return the warning for a mean that misses ``tol``, or None.
+
+    ``planned`` is the weight of rows that a stream's grid was made for.
+    """
+    settings = problem.settings
+    if mean.meets(settings.tol):
+        return None
+    grid = _grid_advice(mean, problem, planned)
+    precision = (
+        "Double precision cannot resolve so little noise at this tolerance. Increase "
+        "alpha, sigma or tol; normalize_y=True helps if y has a large mean."
+    )
+    advice = {
+        "truncation": grid,
+        "iterations": (
+            f"The solve did not converge within max_iter={settings.iterations}. Raise "
+            "max_iter or max_memory, or increase alpha or sigma."
+        ),
+        "aliasing": grid if problem.dataset.fixed_grid else precision,
+        "rounding": precision,
+    }
+    cause = max(mean.errors, key=mean.errors.__getitem__)
+    # A solve that ran out of iterations also ends the refinement of the grid.
+    if mean.iterations >= settings.iterations:
+        cause = "iterations"
+    where = ""
+    if mean.error_on_rows < mean.error / 3:
+        where = (
+            " That doubt lies outside the data, in gaps or past their edges; at the "
+            f"training points the estimate is {mean.error_on_rows:.2g}."
+        )
+    return (
+        f"The mean did not reach tol={settings.tol:g}: its estimated error is "
+        f"{mean.error:.2g} times std(y).{where} {advice[cause]}"
+    )
+
+
+def warn_of_rough_stds(error: float) -> None:
+    """Warn if standard deviations may miss their promise."""
+    if error > PROMISED_STD_ERROR:
+        warn(
+            f"Some standard deviations may be off by {min(error, 1):.0%} or more: "
+            "the noise is too low for these data and limits. Increase alpha or "
+            "sigma, raise max_memory, or keep the rows with copy_X_train=True."
+        )
+
+
+def warn_of_rough_correlations(error: float) -> None:
+    """Warn if a covariance disagrees with the standard deviations."""
+    if error > PROMISED_STD_ERROR:
+        warn(
+            f"Some correlations may be off by {min(error, 1):.2g} or more: these "
+            "points need more detail than one system of all the rows can hold. Ask "
+            "for fewer points or a smaller region at a time, or lower tol."
+        )
+
+
+def warn_of_rough_samples(error: float) -> None:
+    """Warn if much of the samples' variance is not as it should be."""
+    if error > PROMISED_STD_ERROR:
+        warn(
+            f"About {min(2 * error, 1):.0%} of the samples' variance is finer than the "
+            "grid and has the wrong correlation. Raise max_memory, or sample a "
+            "smaller region."
+        )
+
+
+def warn_of_rough_likelihood(error: float) -> None:
+    """Warn if a likelihood, with this error in nats a row, may miss its promise."""
+    if error > PROMISED_NATS:
+        amount = f"by {error:.2g} nats a row" if np.isfinite(error) else "considerably"
+        warn(
+            f"The log marginal likelihood may be off {amount}: the grid or double "
+            "precision cannot resolve this kernel and noise level, or outliers in y. "
+            "Raise max_memory, or use more noise or a longer length scale."
+        )
+
+
+def bounds_reached(kernel: Kernel) -> list[str]:
+    """Return a warning for each learned hyperparameter that ended at a bound."""
+    free = [
+        (parameter, element)
+        for parameter in kernel.hyperparameters
+        if not parameter.fixed
+        for element in range(parameter.n_elements)
+    ]
+    at_bound = np.isclose(kernel.bounds, kernel.theta[:, None])
+    return [
+        f"The optimal value found for dimension {element} of parameter "
+        f"{parameter.name} is close to the specified {side} bound "
+        f"{parameter.bounds[element][end]}. A wider bound may give a better fit."
+        for (parameter, element), ends in zip(free, at_bound, strict=True)
+        for end, side in enumerate(("lower", "upper"))
+        if ends[end]
+    ]

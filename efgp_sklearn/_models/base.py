@@ -1,0 +1,146 @@
+"""What the estimator asks of a model, whichever path made it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._interface.inputs import as_float
+from .._interface.messages import warn_of_rough_samples
+from .._numerics.backends.base import Estimate
+from .._numerics.backends.sampling import draws_from
+from .._numerics.data.rows import Rows, chunks
+from .._numerics.data.stats import Scaling
+from .._numerics.fourier.hartley import Array
+from .._numerics.inference.selection import SVD_SAMPLE_POINTS
+from .._numerics.support.lazy import Lazy
+from .._numerics.support.resources import Settings, TooLargeError, format_bytes
+
+
+def in_chunks(
+    function: Callable[[Array], Array], X: Array, size: int, shape: tuple[int, ...]
+) -> Array:
+    """Apply a function to chunks of X, so that only the result is as long as X."""
+    if len(X) <= size:
+        return function(as_float(X))
+    result = np.empty((len(X), *shape))
+    for piece in chunks(len(X), size):
+        result[piece] = function(as_float(X[piece]))
+    return result
+
+
+def _covariance_bytes(count: int, n_outputs: int) -> float:
+    return 8.0 * count**2 * (5 + n_outputs)
+
+
+class Predictor(Lazy, ABC):
+    """A prior or a posterior. Means are in the units of y, the rest in the kernel's."""
+
+    kernel: Kernel
+    scaling: Scaling
+    settings: Settings
+
+    @abstractmethod
+    def mean(self, X: Array) -> Array:
+        """Return the mean (n, k)."""
+
+    @abstractmethod
+    def variance(self, X: Array) -> Array:
+        """Return the variance (n,), white noise included."""
+
+    @abstractmethod
+    def covariance(self, X: Array) -> Array:
+        """Return the covariance (n, n), white noise included."""
+
+    @abstractmethod
+    def _draws_on_grid(
+        self, X: Array, count: int, rng: Callable[[], np.random.Generator]
+    ) -> tuple[Estimate, float] | None:
+        """Return latent draws (n, count) about the mean, and the white noise to add.
+
+        Return None to draw from the covariance.
+        """
+
+    def covariance_fits(self, count: int, n_outputs: int = 0) -> bool:
+        """Return whether a dense covariance and its temporaries fit in memory."""
+        return _covariance_bytes(count, n_outputs) <= self.settings.dense_memory
+
+    def require_covariance_fits(self, count: int, n_outputs: int = 0) -> None:
+        """Raise unless `covariance_fits`."""
+        if not self.covariance_fits(count, n_outputs):
+            needed, allowed = (
+                _covariance_bytes(count, n_outputs),
+                self.settings.dense_memory,
+            )
+            raise TooLargeError(
+                f"A covariance between {count:,} points needs {format_bytes(needed)} "
+                f"of memory, and max_memory allows {format_bytes(allowed)}. Use "
+                "return_std=True, sample_y or fewer points, or raise max_memory."
+            )
+
+    def samples(self, X: Array, count: int, rng: np.random.RandomState) -> Array:
+        """Return draws (n, k, count) in the units of y."""
+
+        def generator() -> np.random.Generator:
+            # A Generator draws twice as fast. Seeding it only when it is needed leaves
+            # the other draws as scikit-learn's.
+            return np.random.default_rng(rng.randint(2**31, size=4))
+
+        mean, scales = self.mean(X), self.scaling.scale
+        if found := self._draws_on_grid(X, len(scales) * count, generator):
+            latent, white = found
+            warn_of_rough_samples(latent.error)
+            draws = latent.values
+            if white:
+                draws += np.sqrt(white) * generator().standard_normal(draws.shape)
+        else:
+            self.require_covariance_fits(len(X))
+            covariance = self.covariance(X)
+            if len(X) <= SVD_SAMPLE_POINTS:
+                # Rounding and truncation leave tiny negative eigenvalues.
+                each = [
+                    rng.multivariate_normal(
+                        column, covariance * scale**2, count, check_valid="ignore"
+                    ).T
+                    for column, scale in zip(mean.T, scales, strict=True)
+                ]
+                return np.stack(each, axis=1)
+            draws = draws_from(covariance, len(scales) * count, generator())
+        return mean[:, :, None] + scales[:, None] * draws.reshape(len(X), -1, count)
+
+
+class Model(Predictor):
+    """A posterior. ``kernel`` is a copy of the fitted one, which users may change."""
+
+    method: str
+
+    @property
+    @abstractmethod
+    def fitted_kernel(self) -> Kernel:
+        """The kernel behind the results."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> Rows | None:
+        """The training rows as given, if they are at hand."""
+
+    @abstractmethod
+    def solver_info(self) -> dict[str, Any]:
+        """Return what has run, as `EFGPRegressor.solver_info_` describes it."""
+
+    @abstractmethod
+    def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
+        """Return the log marginal likelihood, at the fitted theta by default."""
+
+    @abstractmethod
+    def duals(self) -> Array:
+        """Return ``inverse(K + noise) y``, (n_rows, k)."""
+
+    def _in_units_of_y(self, values: Array) -> Array:
+        values *= self.scaling.scale
+        values += self.scaling.offset
+        return values

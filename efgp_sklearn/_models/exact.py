@@ -1,0 +1,230 @@
+"""The exact path: the dense back end, and scikit-learn's own search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._interface.custom_search import Candidate
+from .._interface.inputs import as_float, is_points
+from .._interface.kernel_adapter import VerbatimKernel
+from .._interface.messages import bounds_reached
+from .._interface.options import Options
+from .._numerics.backends.base import Estimate
+from .._numerics.backends.dense import DenseBackend
+from .._numerics.data.rows import Rows
+from .._numerics.data.stats import Scaling
+from .._numerics.fourier.hartley import Array
+from .._numerics.inference import selection
+from .._numerics.kernel.mixture import UnsupportedKernelError
+from .._numerics.local.cholesky import safe_threads
+from .._numerics.support.lazy import lazy
+from .._numerics.support.resources import Settings, TooLargeError, format_bytes
+from .base import Model, in_chunks
+
+_CHUNK = 2**20
+# Below this share of the variance, noise leaves repeated rows half their digits.
+_FAINT_NOISE = 1e-8
+
+
+def exact_shortage(count: int, n_outputs: int, options: Options) -> str | None:
+    """Return why the exact path cannot hold this many rows, or None if it can."""
+    matrices = 5 + 3 * options.kernel.n_dims + 2 * n_outputs if options.learns else 4
+    needed, allowed = 8.0 * matrices * count**2, options.settings.dense_memory
+    if needed <= allowed:
+        return None
+    return (
+        f"The exact method needs {format_bytes(needed)} of memory for {count:,} rows, "
+        f"and max_memory allows {format_bytes(allowed)}."
+    )
+
+
+class ExactModel(Model):
+    """The exact GP for a given kernel.
+
+    Parameters
+    ----------
+    duals : ndarray, optional
+        From an earlier fit, so that means need no factorisation.
+
+    Attributes
+    ----------
+    backends : dict
+        The name of the back end for each kind of request that has been made.
+    """
+
+    method = "exact"
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        rows: Rows,
+        scaling: Scaling,
+        noise: float,
+        settings: Settings,
+        duals: Array | None = None,
+    ) -> None:
+        self.kernel, self._fitted_kernel = deepcopy(kernel), kernel
+        self._rows, self.scaling, self.noise, self.settings = (
+            rows,
+            scaling,
+            noise,
+            settings,
+        )
+        self._duals, self.backends = duals, {"mean": DenseBackend.name}
+
+    @lazy
+    def backend(self) -> DenseBackend:
+        """The back end, on the rows of positive weight."""
+        rows = self._rows
+        if is_points(rows.X):
+            rows = rows.load()
+        elif rows.counts is not None:
+            keep = rows.counts > 0
+            extra = None if rows.extra_noise is None else rows.extra_noise[keep]
+            rows = Rows(rows.X[keep], rows.y[keep], rows.counts[keep], extra)
+        kernel = VerbatimKernel(self._fitted_kernel, rows.X.shape[-1])
+        rows = replace(rows, y=self.scaling.apply(rows.y))
+        backend = DenseBackend(kernel, rows, self.noise, self.settings)
+        if self._duals is not None:
+            vars(backend)["duals"] = self._duals
+        return backend
+
+    def solve(self) -> None:
+        """Factor the kernel matrix now, so that `fit` reports a failure."""
+        try:
+            self._duals = self.backend.duals
+        except np.linalg.LinAlgError as error:
+            # Programs match scikit-learn's wording.
+            raise np.linalg.LinAlgError(
+                f"The kernel, {self.kernel}, is not returning a positive definite "
+                "matrix. Try gradually increasing the 'alpha' parameter of your "
+                "GaussianProcessRegressor estimator."
+            ) from error
+
+    def _serving(self, request: str) -> DenseBackend:
+        self.backends[request] = self.backend.name
+        return self.backend
+
+    @property
+    def fitted_kernel(self) -> Kernel:
+        return self._fitted_kernel
+
+    @property
+    def rows(self) -> Rows:
+        return self._rows
+
+    def solver_info(self) -> dict[str, Any]:
+        return {
+            "backends": self.backends.copy(),
+            "modes": (),
+            "low_rank_features": 0,
+            "cusps": False,
+            "iterations": 1,
+            "errors": dict.fromkeys(
+                ("truncation", "aliasing", "iterations", "rounding"), 0.0
+            ),
+            "error_on_rows": 0.0,
+            "checked_outside": True,
+        }
+
+    def mean(self, X: Array) -> Array:
+        return self._in_units_of_y(
+            in_chunks(self.backend.mean, X, _CHUNK, self.scaling.scale.shape)
+        )
+
+    def variance(self, X: Array) -> Array:
+        backend = self._serving("variance")
+        return in_chunks(lambda points: backend.variance(points).values, X, _CHUNK, ())
+
+    def covariance(self, X: Array) -> Array:
+        return self._serving("covariance").covariance(as_float(X)).values
+
+    def _likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
+        backend = self._serving("likelihood")
+        kernel = backend.kernel if theta is None else backend.kernel.with_theta(theta)
+        found = backend.likelihood(kernel, int(gradient))
+        return float(found.value), found.gradient
+
+    @lazy
+    def _fitted_likelihood(self) -> tuple[float, Array]:
+        return self._likelihood(None, gradient=False)
+
+    def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
+        return (
+            self._fitted_likelihood
+            if theta is None
+            else self._likelihood(theta, gradient)
+        )
+
+    def duals(self) -> Array:
+        duals, counts = np.zeros(self._rows.y.shape), self._rows.counts
+        duals[slice(None) if counts is None else counts > 0] = self.backend.duals
+        return duals
+
+    def _draws_on_grid(
+        self, X: Array, count: int, rng: Callable[[], np.random.Generator]
+    ) -> tuple[Estimate, float] | None:
+        backend, fits = self._serving("samples"), self.covariance_fits(len(X))
+        if not is_points(X) or (
+            fits and selection.samples_from_covariance(True, len(X), count)
+        ):
+            return None
+        try:
+            draws = backend.samples(as_float(X), count, rng())
+        except (UnsupportedKernelError, TooLargeError):
+            return None
+        if fits and draws.error > selection.EXACT_SAMPLE_ERROR:
+            return None
+        return draws, backend.kernel.spectrum.white
+
+
+def _suits_scikit_learn(backend: DenseBackend, options: Options) -> bool:
+    """Return whether its search applies: it knows no weights, and merges no repeats."""
+    rows = backend.rows
+    if options.subclass or rows.counts is not None:
+        return False
+    faint = backend.noise < _FAINT_NOISE * options.kernel.diag(rows.X[:1])[0]
+    return not (faint and len(backend.merged[0]) < len(rows))
+
+
+def _search(start: ExactModel, options: Options) -> tuple[Kernel, list[str]]:
+    """Return the learned kernel, and warnings that have not been issued yet."""
+    if not _suits_scikit_learn(start.backend, options):
+        candidate = Candidate.of(
+            "exact", options.kernel, start.rows, start.scaling, start.likelihood
+        )
+        kernel = options.kernel.clone_with_theta(options.search(candidate))
+        return kernel, bounds_reached(kernel)
+    rows = start.backend.rows
+    regressor = GaussianProcessRegressor(
+        options.kernel,
+        alpha=rows.variances(options.noise),
+        optimizer=options.optimizer,
+        n_restarts_optimizer=options.restarts,
+        copy_X_train=False,
+        random_state=options.random_state,
+    )
+    with safe_threads(len(rows)):
+        return regressor.fit(rows.X, rows.y).kernel_, []
+
+
+def fit_exact(
+    rows: Rows, scaling: Scaling, options: Options
+) -> tuple[ExactModel, list[str]]:
+    """Learn the kernel unless it is fixed, and solve; also return warnings."""
+    options.settings.report(f"exact fit: {len(rows):,} rows")
+    model = ExactModel(options.kernel, rows, scaling, options.noise, options.settings)
+    notes: list[str] = []
+    if options.learns:
+        kernel, notes = _search(model, options)
+        model = ExactModel(kernel, rows, scaling, options.noise, options.settings)
+        model.backends["search"] = DenseBackend.name
+    model.solve()
+    return model, notes

@@ -1,0 +1,123 @@
+"""Fit on the exact or the Fourier path."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._interface.inputs import as_box, is_points
+from .._interface.kernel_adapter import KernelAdapter
+from .._interface.options import Options
+from .._numerics.data.dataset import Dataset
+from .._numerics.data.rows import CHUNK_ROWS, Rows, Source
+from .._numerics.data.stats import DataStats, Scaling
+from .._numerics.fourier.grid import Box
+from .._numerics.inference import selection
+from .._numerics.kernel.mixture import UnsupportedKernelError
+from .._numerics.plan.planner import require_few_dimensions
+from .._numerics.support.resources import TooLargeError
+from .._numerics.support.threads import single_threaded_blas
+from .base import Model
+from .exact import exact_shortage, fit_exact
+from .fourier import FourierFit, fit_fourier, problem_of
+from .learning import pilot_starts
+
+_SUPPORTED = (
+    "It takes RBF, Matern, RationalQuadratic, ExpSineSquared (in 1-D), DotProduct, "
+    "ConstantKernel, WhiteKernel, their sums and products, and kernels with a "
+    "spectral_density method."
+)
+
+
+def fourier_kernel(options: Options, box: Box) -> tuple[KernelAdapter, Box]:
+    """Return the kernel and box for the Fourier path, or raise if it cannot serve."""
+    require_few_dimensions(box)
+    kernel = KernelAdapter(options.kernel, len(box.lower))
+    try:
+        densities = kernel.spectrum.densities
+    except UnsupportedKernelError as error:
+        raise UnsupportedKernelError(
+            f"The Fourier path does not support the kernel {options.kernel}: {error}. "
+            f"{_SUPPORTED}"
+        ) from None
+    return kernel, box.thickened() if densities else box
+
+
+def _stats(source: Source) -> DataStats:
+    stats = source.reduce(DataStats.of, CHUNK_ROWS)
+    if stats is None:
+        raise ValueError(
+            "There is nothing to fit: X has 0 samples, or every sample weight is zero."
+        )
+    return stats
+
+
+def _owned(rows: Rows, options: Options) -> Rows:
+    return rows.copied() if options.copy else rows
+
+
+@single_threaded_blas()
+def _try_fourier(
+    source: Source, stats: DataStats, box: Box, options: Options, exact_can_serve: bool
+) -> FourierFit | None:
+    """Fit on the Fourier path, unless the exact one can serve and looks quicker."""
+    kernel, box = fourier_kernel(options, box)
+    dataset = Dataset.of(
+        source, stats, Scaling.of(stats.moments, options.normalize), box
+    )
+    # Per-row noise reweights the summary with the noise level, so its rows must stay.
+    dataset.summary_only = not (
+        isinstance(source, Rows) and (options.copy or source.reweights)
+    )
+    starts = pilot_starts(kernel, dataset, options) if options.learns else []
+    if isinstance(source, Rows):
+        dataset.source = _owned(source, options)
+    plans = None
+    if exact_can_serve:
+        likely = kernel.with_theta(starts[0]) if starts else kernel
+        plans = selection.plan_mean(
+            problem_of(likely, dataset, options), defer_outside=True
+        )
+        if selection.exact_is_quicker(stats.count, options.learns, plans):
+            return None
+    return fit_fourier(kernel, dataset, options, starts, None if starts else plans)
+
+
+def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, list[str]]:
+    """Return a fitted model and its warnings; "auto" takes the cheaper right path."""
+    if isinstance(source, Rows) and not is_points(source.X):
+        if options.method == "efgp":
+            raise UnsupportedKernelError(
+                f"The Fourier path needs numeric X. {_SUPPORTED}"
+            )
+        stats = _stats(replace(source, X=np.zeros((len(source), 1))))
+        options = replace(options, method="exact")
+    else:
+        stats = _stats(source)
+    box = stats.box
+    if domain is not None:
+        box = as_box(domain, len(box.lower))
+        stats.require_within(box)
+        box |= stats.box
+    shortage = exact_shortage(stats.count, len(stats.moments.mean), options)
+    if not isinstance(source, Rows):
+        shortage = "The exact method needs the rows in memory; call .compute() first."
+    fallback = options.method == "auto" and not shortage
+    small = fallback and selection.always_exact(stats.count, options.learns)
+    if options.method != "exact" and not small:
+        try:
+            found = _try_fourier(source, stats, box, options, fallback)
+        except (UnsupportedKernelError, TooLargeError) as error:
+            if not fallback:
+                other = shortage or "method='exact' can take these data."
+                raise type(error)(f"{error} {other}") from None
+        else:
+            if found and not (fallback and found.fell_short):
+                return found.model, found.notes
+    if shortage:
+        raise TooLargeError(f"{shortage} Use method='auto' or 'efgp', or fewer rows.")
+    assert isinstance(source, Rows)
+    scaling = Scaling.of(stats.moments, options.normalize)
+    return fit_exact(_owned(source, options), scaling, options)

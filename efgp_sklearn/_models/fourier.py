@@ -1,0 +1,235 @@
+"""The Fourier path, as a `Model`: it adds units, white noise, chunks and warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._interface import messages
+from .._interface.inputs import as_float
+from .._interface.kernel_adapter import KernelAdapter
+from .._interface.options import Options
+from .._numerics.backends.base import Estimate
+from .._numerics.data.dataset import Dataset
+from .._numerics.data.rows import Rows
+from .._numerics.data.summary import rows_per_transform
+from .._numerics.fourier.hartley import Array
+from .._numerics.inference import selection
+from .._numerics.inference.posterior import FourierPosterior
+from .._numerics.mean.refinement import fit_mean
+from .._numerics.mean.result import Mean
+from .._numerics.plan.problem import Problem
+from .._numerics.support.lazy import lazy
+from .._numerics.support.threads import single_threaded_blas, thread_count
+from .base import Model, in_chunks
+from .learning import learn
+
+_VARIANCE_CHUNK = 2**21
+
+
+class FourierModel(Model):
+    """A posterior on a Fourier grid.
+
+    Parameters
+    ----------
+    planned_rows : float, optional
+        The rows that a stream's grid was made for, which warnings refer to.
+    """
+
+    method = "efgp"
+
+    def __init__(
+        self, posterior: FourierPosterior, planned_rows: float | None = None
+    ) -> None:
+        self.posterior, self.planned_rows = posterior, planned_rows
+        self.scaling, self.settings = (
+            posterior.problem.dataset.scaling,
+            posterior.problem.settings,
+        )
+        self.kernel = deepcopy(self.fitted_kernel)
+
+    @property
+    def fitted_kernel(self) -> Kernel:
+        kernel = self.posterior.problem.kernel
+        assert isinstance(kernel, KernelAdapter)
+        return kernel.wrapped
+
+    @property
+    def rows(self) -> Rows | None:
+        return self.posterior.rows
+
+    @property
+    def _white(self) -> float:
+        return self.posterior.problem.kernel.spectrum.white
+
+    def solver_info(self) -> dict[str, Any]:
+        mean = self.posterior.mean
+        return {
+            "backends": self.posterior.backends.copy(),
+            "modes": mean.grid.shape,
+            "low_rank_features": mean.weights.shape[1] - mean.grid.size,
+            "cusps": mean.cusps is not None,
+            "iterations": max(1, mean.iterations),
+            "errors": dict(mean.errors),
+            "error_on_rows": min(mean.error_on_rows, mean.error),
+            "checked_outside": mean.checked_margin is None,
+        }
+
+    def _mean_of_chunk(self, X: Array) -> Array:
+        posterior = self.posterior
+        inner, outside = posterior.inner, posterior.outside(X)
+        if not outside.any():
+            return inner.mean(X)
+        outer = posterior.outer
+        missed = messages.missed_tolerance(
+            outer.solution, outer.problem, self.planned_rows
+        )
+        # The fit has warned already if it missed tol by about as much.
+        if missed and (
+            inner.solution.meets(self.settings.tol)
+            or outer.solution.error > 1.5 * inner.solution.error
+        ):
+            messages.warn(
+                f"Some points lie outside the box of the training data. {missed}"
+            )
+        values = np.empty((len(X), len(self.scaling.scale)))
+        values[outside] = outer.mean(X[outside])
+        if not outside.all():
+            values[~outside] = inner.mean(X[~outside])
+        return values
+
+    @single_threaded_blas()
+    def mean(self, X: Array) -> Array:
+        size = thread_count() * rows_per_transform(
+            self.posterior.mean.grid.size, self.settings
+        )
+        shape = self.scaling.scale.shape
+        return self._in_units_of_y(
+            in_chunks(self._mean_of_chunk, X, min(size, 2**22), shape)
+        )
+
+    def _latent_variance(self, X: Array) -> Array:
+        found = self.posterior.variance(X)
+        messages.warn_of_rough_stds(found.error)
+        return found.values
+
+    @single_threaded_blas()
+    def variance(self, X: Array) -> Array:
+        result = in_chunks(self._latent_variance, X, _VARIANCE_CHUNK, ())
+        result += self._white
+        return result
+
+    @single_threaded_blas()
+    def covariance(self, X: Array) -> Array:
+        X = as_float(X)
+        found = self.posterior.covariance(X, self._latent_variance(X))
+        messages.warn_of_rough_correlations(found.error)
+        found.values.flat[:: len(X) + 1] += self._white
+        return found.values
+
+    @lazy
+    def _fitted_likelihood(self) -> tuple[float, Array, float]:
+        return self.posterior.likelihood(
+            self.posterior.problem.kernel.theta, gradient=False
+        )
+
+    @single_threaded_blas()
+    def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
+        value, slope, error = (
+            self._fitted_likelihood
+            if theta is None
+            else self.posterior.likelihood(theta, gradient)
+        )
+        messages.warn_of_rough_likelihood(error)
+        return value, slope
+
+    def duals(self) -> Array:
+        """Return the residuals over the noise, as in eq. 10."""
+        assert self.rows is not None
+        rows, mean = self.rows, self.posterior.mean
+        residuals = (rows.y - self.mean(rows.X)) / self.scaling.scale
+        size = np.sqrt(np.mean(residuals**2, axis=0))
+        if (mean.error * self.scaling.unit > 0.2 * size).any():
+            messages.warn(
+                "alpha_ is the residual over the noise variance, and the residuals are "
+                "not much larger than the error of the mean. Fit with a smaller tol."
+            )
+        with np.errstate(divide="ignore"):
+            return (
+                residuals / rows.variances(self.posterior.problem.total_noise)[:, None]
+            )
+
+    @single_threaded_blas()
+    def _draws_on_grid(
+        self, X: Array, count: int, rng: Callable[[], np.random.Generator]
+    ) -> tuple[Estimate, float] | None:
+        if selection.samples_from_covariance(False, len(X), count):
+            self.posterior.backends["samples"] = "dense"
+            return None
+        return self.posterior.samples(as_float(X), count, rng()), self._white
+
+
+@dataclass(frozen=True)
+class FourierFit:
+    """A model, its warnings, and whether a limit kept it from its promises."""
+
+    model: FourierModel
+    notes: list[str]
+    fell_short: bool
+
+
+def problem_of(kernel: KernelAdapter, dataset: Dataset, options: Options) -> Problem:
+    """Return the problem of a mean, with the least noise that rounding allows."""
+    spectrum = kernel.spectrum
+    floor = 2e-15 * spectrum.stationary_variance - spectrum.white
+    return Problem(
+        kernel, dataset, max(options.positive_noise, floor), options.settings
+    )
+
+
+@single_threaded_blas()
+def fit_fourier(
+    kernel: KernelAdapter,
+    dataset: Dataset,
+    options: Options,
+    starts: list[Array],
+    plans: selection.MeanPlans | None = None,
+    previous: Mean | None = None,
+    planned_rows: float | None = None,
+) -> FourierFit:
+    """Learn the kernel, and solve for the mean.
+
+    Parameters
+    ----------
+    starts : list of ndarray
+        Where to start the hyperparameter search; empty for no search.
+    plans : MeanPlans, optional
+        The plans for the mean, if there is no search and they are already made.
+    previous : Mean, optional
+        An earlier fit to start the solve from.
+    planned_rows : float, optional
+        See `FourierModel`.
+    """
+    notes: list[str] = []
+    backends, limited = {}, False
+    if starts:
+        kernel, notes, optimum = learn(kernel, dataset, options, starts)
+        backends["search"], limited = optimum.backend, optimum.limited
+    problem = problem_of(kernel, dataset, options)
+    plans = plans or selection.plan_mean(problem, defer_outside=True)
+    mean = fit_mean(plans.everywhere, previous, plans.interior)
+    if missed := messages.missed_tolerance(mean, problem, planned_rows):
+        notes.append(missed)
+    borrowed = dataset.rows if dataset.summary_only else None
+    kept = dataset.without_rows() if dataset.summary_only else dataset.fresh()
+    posterior = FourierPosterior(
+        replace(problem, dataset=kept), mean, borrowed, backends
+    )
+    return FourierFit(
+        FourierModel(posterior, planned_rows), notes, limited or bool(missed)
+    )

@@ -1,0 +1,113 @@
+"""Learn a kernel's hyperparameters on the Fourier path."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from .._interface.custom_search import Candidate, starting_points
+from .._interface.kernel_adapter import KernelAdapter
+from .._interface.messages import bounds_reached
+from .._interface.options import Options
+from .._numerics.data.dataset import Dataset
+from .._numerics.fourier.hartley import Array
+from .._numerics.inference.objective import Objective
+from .._numerics.inference.search import INFEASIBLE, Optimum, maximise, may_beat
+from .._numerics.inference.selection import ALWAYS_CLIMB_START_ROWS
+from .._numerics.plan.problem import Problem
+from .pilot import POOL_ROWS, propose, with_plausible_scales
+
+
+def pilot_starts(
+    kernel: KernelAdapter, dataset: Dataset, options: Options
+) -> list[Array]:
+    """Return where to start the search on all rows."""
+    starts = starting_points(kernel.wrapped, options.restarts, options.random_state)
+    starts[0] = np.clip(starts[0], *kernel.wrapped.bounds.T)
+    if dataset.source is None:
+        return starts
+    options.settings.report("search: pilot fit on a sample of the rows")
+    pilot = partial(
+        propose,
+        kernel=kernel,
+        starts=starts,
+        scaling=dataset.scaling,
+        noise=options.positive_noise,
+    )
+    return dataset.source.on_sample(pilot, POOL_ROWS)
+
+
+def _nearest_held(objective: Objective, kernel: KernelAdapter, theta: Array) -> Array:
+    """Return theta, or the nearest kernel that a grid can hold."""
+    extent = objective.problem.dataset.geometry.box.extent
+    plausible = with_plausible_scales(kernel, theta, extent)
+    trials = (theta + share * (plausible - theta) for share in (0, 0.25, 0.5, 0.75))
+    return next(filter(objective.can_hold, trials), plausible)
+
+
+def _default_search(
+    objective: Objective, kernel: KernelAdapter, starts: list[Array]
+) -> Optimum:
+    """Climb from each start, and end no lower than the user's own kernel."""
+    bounds = kernel.wrapped.bounds
+    own = np.clip(kernel.theta, *bounds.T)
+    starts = [_nearest_held(objective, kernel, theta) for theta in starts]
+    if any(np.array_equal(own, theta) for theta in starts):
+        return maximise(objective, starts, bounds)
+    if objective.problem.dataset.geometry.count <= ALWAYS_CLIMB_START_ROWS:
+        return maximise(objective, starts + [own] * objective.can_hold(own), bounds)
+    best = maximise(objective, starts, bounds)
+    if not may_beat(objective, own, best):
+        return best
+    return max(best, maximise(objective, [own], bounds), key=lambda end: end.value)
+
+
+def _custom_search(
+    objective: Objective, kernel: KernelAdapter, options: Options, pilot: Array
+) -> Optimum:
+    # Wild trial steps get a few times the grid that a sensible kernel needs, no more.
+    objective.limit_effort_near(pilot)
+
+    def likelihood(theta: Array, gradient: bool) -> tuple[float, Array]:
+        try:
+            found = objective.evaluate(theta, level=1, order=int(gradient))
+        except INFEASIBLE:
+            return -np.inf, np.zeros(len(theta))
+        options.settings.report(f"search: log likelihood {found.value:.2f}")
+        return found.value, found.gradient
+
+    dataset = objective.problem.dataset
+    theta = options.search(
+        Candidate.of("efgp", kernel.wrapped, dataset.rows, dataset.scaling, likelihood)
+    )
+    value, plan = objective.evaluate(theta, level=1, order=0).value, objective.plan
+    return Optimum(theta, value, plan.limited, True, plan.backend.name)
+
+
+def learn(
+    kernel: KernelAdapter, dataset: Dataset, options: Options, starts: list[Array]
+) -> tuple[KernelAdapter, list[str], Optimum]:
+    """Return the most likely kernel for all the rows, warnings, and the optimum."""
+    objective = Objective(
+        Problem(kernel, dataset, options.positive_noise, options.settings)
+    )
+    if options.subclass or callable(options.optimizer):
+        best = _custom_search(objective, kernel, options, starts[0])
+    else:
+        best = _default_search(objective, kernel, starts)
+    learned = kernel.wrapped.clone_with_theta(best.theta)
+    notes = bounds_reached(learned)
+    if best.limited:
+        notes.append(
+            f"The limit of the Fourier grid decided the search, so {learned} may not "
+            "be the best. Raise max_memory, add a WhiteKernel or more noise, or raise "
+            "the lower bounds of the length scales and the noise level. A stream needs "
+            "a starting kernel nearer to the data's."
+        )
+    if not best.converged:
+        notes.append(
+            "The search ran out of steps. Fit again from kernel_, or fix "
+            "the hyperparameters that the data do not determine."
+        )
+    return KernelAdapter(learned, kernel.ndim), notes, best

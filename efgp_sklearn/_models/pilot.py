@@ -1,0 +1,161 @@
+"""Propose where to start the search, from exact fits to small blocks of the rows.
+
+Far from the optimum a kernel can ask for a grid that the data never need, so the
+search on all rows starts from these proposals. The pilot decides nothing: data with
+several scales look different at each density, and only all the rows can tell which
+of those kernels is best.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from .._interface.kernel_adapter import KernelAdapter
+from .._numerics.backends.dense import DenseBackend
+from .._numerics.data.rows import Rows
+from .._numerics.data.stats import Scaling
+from .._numerics.fourier.hartley import Array
+from .._numerics.support.resources import Settings
+from .._numerics.support.threads import single_threaded_blas
+
+POOL_ROWS = 200_000
+# Dense fits cost the cube of these sizes; they make one evaluation take 10 ms.
+_SPREAD_ROWS, _PATCHES, _PATCH_ROWS = 400, 4, 150
+# A patch sees scales from its spacing to its width, so densities this far apart meet.
+_DENSITY_RATIO = 30
+# Nats by which chance alone seldom sets two fits to the same rows apart.
+_DECISIVE = 8.0
+_MAX_PROPOSALS = 6
+
+
+@dataclass(frozen=True)
+class _View:
+    """Blocks of rows at one density, taken as independent, and their sides (d,)."""
+
+    blocks: list[DenseBackend]
+    extent: Array
+
+    def loss(self, theta: Array, kernel: KernelAdapter) -> tuple[float, Array]:
+        trial = kernel.with_theta(theta)
+        found = [block.likelihood(trial, order=1) for block in self.blocks]
+        value = sum(each.value for each in found)
+        return min(-value, 1e30), -np.sum([each.gradient for each in found], axis=0)
+
+
+def _views(rows: Rows, kernel: KernelAdapter, noise: float) -> list[_View]:
+    """Return rows spread over the box, then compact patches at ever higher density."""
+
+    def view(groups: list[Rows]) -> _View:
+        sides = np.median([np.ptp(group.X, axis=0) for group in groups], axis=0)
+        return _View(
+            [DenseBackend(kernel, g, noise, Settings()) for g in groups], sides
+        )
+
+    if len(rows) <= 1.5 * _SPREAD_ROWS:
+        return [view([rows])]
+    order = np.random.default_rng(0).permutation(len(rows))
+    unit = (rows.X[order] - rows.X[0]) / np.maximum(np.ptp(rows.X, axis=0), 1e-300)
+    steps = int(np.ceil(np.log(len(rows) / _SPREAD_ROWS) / np.log(_DENSITY_RATIO)))
+    views = [view([rows.load(order[:_SPREAD_ROWS])])]
+    for step, size in enumerate(np.geomspace(_SPREAD_ROWS, len(rows), steps + 1)[1:]):
+        centres = unit[step * _PATCHES :][: _PATCHES if step == steps - 1 else 2]
+        squares = (np.sum((unit[: round(size)] - c) ** 2, axis=1) for c in centres)
+        nearest = (np.argpartition(s, _PATCH_ROWS)[:_PATCH_ROWS] for s in squares)
+        views.append(view([rows.load(order[chosen]) for chosen in nearest]))
+    return views
+
+
+def _length_scales(kernel: KernelAdapter, extent: Array) -> list[tuple]:
+    """Return each free length scale's place in theta, and the log of the box's side."""
+    side = np.where(extent > 0, extent, extent.max() or 1)
+    found, start = [], 0
+    for parameter in kernel.wrapped.hyperparameters:
+        if not parameter.fixed:
+            place = slice(start, start := start + parameter.n_elements)
+            if parameter.name.endswith("length_scale"):
+                per_axis = parameter.n_elements == len(side)
+                found.append((place, np.log(side if per_axis else side.max())))
+    return found
+
+
+def with_plausible_scales(kernel: KernelAdapter, theta: Array, extent: Array) -> Array:
+    """Return theta with each length scale brought near the size of the box."""
+    theta = theta.copy()
+    for place, side in _length_scales(kernel, extent):
+        theta[place] = np.clip(theta[place], side - np.log(30), side)
+    return np.clip(theta, *kernel.wrapped.bounds.T)
+
+
+def _with_finest_scale(kernel: KernelAdapter, theta: Array, view: _View) -> Array:
+    """Return theta with its shortest length scale at about two spacings of the rows."""
+    theta, scales = theta.copy(), _length_scales(kernel, view.extent)
+    if scales:
+        place, side = min(scales, key=lambda scale: np.mean(theta[scale[0]] - scale[1]))
+        ndim = max(1, np.count_nonzero(view.extent))
+        theta[place] = side + np.log(2) - np.log(len(view.blocks[0].merged[0])) / ndim
+    return np.clip(theta, *kernel.wrapped.bounds.T)
+
+
+def _descend(
+    view: _View, kernel: KernelAdapter, theta: Array, reach: float
+) -> tuple[float, Array]:
+    """Run L-BFGS-B in boxes of this half-width, moving on while it ends at a side."""
+    bounds = kernel.wrapped.bounds
+    for _ in range(20):
+        found = optimize.minimize(
+            view.loss,
+            theta,
+            args=(kernel,),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=np.clip(bounds, theta[:, None] - reach, theta[:, None] + reach),
+            options={"maxfun": 150, "ftol": 1e-5},
+        )
+        moved, theta = np.abs(found.x - theta).max(), found.x
+        if moved < 0.999 * reach:
+            break
+    return float(found.fun), theta
+
+
+def _distinct_optima(
+    view: _View, kernel: KernelAdapter, tries: list[tuple[Array, float]]
+) -> list[tuple[float, Array]]:
+    """Return the (loss, theta) that descents end at, best first and each once."""
+    ends = [_descend(view, kernel, theta, reach) for theta, reach in tries]
+    distinct: list[tuple[float, Array]] = []
+    for end in sorted(ends, key=lambda end: end[0]):
+        if not distinct or end[0] > distinct[-1][0] + 0.3:
+            distinct.append(end)
+    return distinct
+
+
+@single_threaded_blas()
+def propose(
+    rows: Rows,
+    kernel: KernelAdapter,
+    starts: list[Array],
+    scaling: Scaling,
+    noise: float,
+) -> list[Array]:
+    """Return the best theta for all densities at once, then its serious rivals."""
+    views = _views(replace(rows, y=scaling.apply(rows.y)), kernel, noise)
+    joint = _View([block for view in views for block in view.blocks], views[0].extent)
+    # A free first step, as scikit-learn takes, can reach a better optimum, or land on
+    # the plateau where the kernel is white noise.
+    tries = [(starts[0], 2.0), *((theta, np.inf) for theta in starts)]
+    plausible = with_plausible_scales(kernel, starts[0], joint.extent)
+    if np.abs(plausible - starts[0]).max() > 1:
+        tries.append((plausible, 2.0))
+    optima = _distinct_optima(joint, kernel, tries)
+    least, best = optima[0]
+    proposals = [best]
+    for view in views:
+        tries = [(best, 2.0), (_with_finest_scale(kernel, best, view), 2.0)]
+        loss, theta = _distinct_optima(view, kernel, tries)[0]
+        if all(view.loss(known, kernel)[0] > loss + _DECISIVE for known in proposals):
+            proposals.append(theta)
+    proposals += [theta for loss, theta in optima[1:] if loss < least + 3 * _DECISIVE]
+    return proposals[:_MAX_PROPOSALS]

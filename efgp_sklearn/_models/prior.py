@@ -1,0 +1,59 @@
+"""The model before `fit`: the prior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._interface.inputs import as_float, is_points
+from .._interface.kernel_spectrum import spectrum_of
+from .._interface.options import Options
+from .._numerics.backends.base import Estimate
+from .._numerics.backends.sampling import sample_prior
+from .._numerics.data.stats import Scaling
+from .._numerics.fourier.hartley import Array
+from .._numerics.inference import selection
+from .._numerics.kernel.mixture import UnsupportedKernelError
+from .._numerics.support.resources import TooLargeError
+from .base import Predictor, in_chunks
+
+_CHUNK = 2**20
+
+
+class PriorModel(Predictor):
+    """Zero mean and the kernel's own covariance, for a number of outputs."""
+
+    def __init__(self, options: Options, n_outputs: int) -> None:
+        self.kernel, self.settings = options.kernel, options.settings
+        self._method = options.method
+        self.scaling = Scaling(
+            np.zeros(n_outputs), np.ones(n_outputs), np.ones(n_outputs)
+        )
+
+    def mean(self, X: Array) -> Array:
+        shape = self.scaling.scale.shape
+        return in_chunks(
+            lambda points: np.zeros((len(points), *shape)), X, _CHUNK, shape
+        )
+
+    def variance(self, X: Array) -> Array:
+        return in_chunks(self.kernel.diag, X, _CHUNK, ()).astype(float)
+
+    def covariance(self, X: Array) -> Array:
+        return self.kernel(as_float(X))
+
+    def _draws_on_grid(
+        self, X: Array, count: int, rng: Callable[[], np.random.Generator]
+    ) -> tuple[Estimate, float] | None:
+        dense = selection.prior_samples_from_covariance(self._method == "exact", len(X))
+        if not is_points(X) or (dense and self.covariance_fits(len(X))):
+            return None
+        try:
+            spectrum = spectrum_of(self.kernel, X.shape[1])
+            draws = sample_prior(spectrum, as_float(X), count, rng(), self.settings)
+        except (UnsupportedKernelError, TooLargeError):
+            if self._method == "efgp":
+                raise
+            return None
+        return draws, spectrum.white

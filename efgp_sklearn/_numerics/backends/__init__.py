@@ -1,0 +1,1 @@
+"""The algorithms for mean, variance, likelihood and samples, behind one interface."""

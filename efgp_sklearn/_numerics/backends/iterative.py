@@ -1,0 +1,115 @@
+"""The paper's method: conjugate gradients in weight space (Algorithm 6)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.dataset import Dataset
+from ..data.rows import Rows, chunks
+from ..data.stats import DataStats, Scaling
+from ..fourier.hartley import Array
+from ..local.tree import Tree, UnitCube, sites_for
+from ..mean.result import Mean
+from ..plan.problem import Problem
+from ..plan.truncation import TruncationTable
+from ..solver.cg import ConjugateGradients
+from ..solver.solve import build_system
+from .base import Backend, Estimate
+from .sampling import TOLERATED_CONTRAST, PriorSampler, matheron, telling_points
+
+# Samples condition on the rows merged into about this many sites, where that is safe.
+_SAMPLING_SITES = 20_000
+# A mean that errs by this share of a standard deviation adds 2% to its variance.
+_SAMPLING_ERROR = 1 / 7
+
+
+class IterativeBackend(Backend):
+    """A solved mean. Covariances and samples take further solves.
+
+    Parameters
+    ----------
+    variance : callable
+        The posterior variance at some points, which sets those solves' accuracy.
+    solve_mean : callable
+        Solves another problem for its mean.
+    bin_rows : bool
+        Whether the rows are too many to take one by one as sites.
+    """
+
+    name = "iterative"
+
+    def __init__(
+        self,
+        problem: Problem,
+        solution: Mean,
+        variance: Callable[[Array], Estimate],
+        solve_mean: Callable[[Problem], Mean],
+        bin_rows: bool = False,
+    ) -> None:
+        self.problem, self.solution, self._bin_rows = problem, solution, bin_rows
+        self._variance, self._solve_mean = variance, solve_mean
+
+    def mean(self, X: Array) -> Array:
+        return self.solution(X)
+
+    def covariance(self, X: Array) -> Estimate:
+        """Return ``K - phi' (I - s2 inverse(A)) phi``, by one solve for each point."""
+        problem, prior = self.problem.fresh(), self.solution.prior
+        settings, noise = problem.settings, problem.total_noise
+        added = problem.dataset.truncation_noise(prior.tail)
+        summary = problem.dataset.summary_on(
+            prior.grid, self.solution.eps, noise, added, settings
+        )
+        system = build_system(prior, summary, noise + added, settings, len(X))
+        allowed = 1e-4 * self._variance(X).values.min() / system.noise + 1e-300
+        modes, explained = np.arange(prior.grid.size), np.empty((len(X), len(X)))
+        for piece in chunks(len(X), max(1, 2**20 // prior.size)):
+            features = prior.features(X[piece], modes)
+            cg = ConjugateGradients(system, features)
+            cg.run_to_energy(allowed, settings.iterations)
+            explained[:, piece] = prior.evaluate(
+                features - system.noise * cg.solution, X, 1e-12
+            )
+        return Estimate(problem.kernel.between(X) - (explained + explained.T) / 2)
+
+    def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
+        problem = self.problem
+        spectrum, dataset, noise = (
+            problem.kernel.spectrum,
+            problem.dataset,
+            problem.total_noise,
+        )
+        if not (spectrum.stationary_variance or spectrum.constant or spectrum.slope):
+            return Estimate(np.zeros((len(X), count)))
+        table = TruncationTable(
+            spectrum, dataset.geometry, dataset.typical_noise(noise)
+        )
+        sites = sites_for(dataset, noise, table, self._bin_rows)
+        tree = Tree(UnitCube(sites, table), noise).pruned(_SAMPLING_SITES, coarsest=0.7)
+        points, weights = tree.points[tree.leaves], tree.weights[tree.leaves]
+        least = self._variance(
+            telling_points(X, sites.points, sites.weights)
+        ).values.min()
+        variance = min(
+            table.posterior_variance, TOLERATED_CONTRAST * (least + spectrum.white)
+        )
+        variance = max(variance, 1e-10 * spectrum.stationary_variance + 1e-300)
+        spread = np.sqrt(spectrum.stationary_variance + variance)
+        tol = _SAMPLING_ERROR * np.sqrt(variance) / spread
+        settings = replace(problem.settings, tol=tol, verbose=0)
+
+        def mean_given(y: Array) -> Estimate:
+            rows, ones = Rows(points, y, weights), np.ones(y.shape[1])
+            stats = DataStats.of(rows)
+            box = stats.box.thickened() if spectrum.densities else stats.box
+            drawn = Dataset.of(rows, stats, Scaling(0 * ones, ones, spread * ones), box)
+            mean = self._solve_mean(replace(problem, dataset=drawn, settings=settings))
+            return Estimate(mean(X), (_SAMPLING_ERROR * mean.error / tol) ** 2 / 2)
+
+        sampler = PriorSampler(
+            spectrum, np.vstack([points, X]), variance, problem.settings
+        )
+        return matheron(sampler, noise / weights, mean_given, count, rng)

@@ -1,0 +1,97 @@
+"""Variances and the likelihood from dense systems on neighbourhoods of the rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..kernel.spectrum import Kernel
+from ..local.kriging import LocalKriging
+from ..local.tree import sites_for
+from ..plan.factor_plan import coarse_plan
+from ..plan.goals import Goal, LikelihoodGoal
+from ..plan.reuse import layout_for
+from ..plan.truncation import TruncationTable
+from ..support.lazy import lazy
+from .base import Backend, Estimate, Evaluation
+from .row_likelihood import RowLikelihood
+from .trend import TrendTerm, trend_terms
+
+# Modes for the trend's correction, which is factored once.
+_TREND_MODES = 4000
+
+
+class LocalBackend(Backend):
+    """Time in proportion to the query points or the rows, for any number of modes.
+
+    Parameters
+    ----------
+    bin_rows : bool
+        Whether the rows are too many to take one by one as sites.
+    most_joint_sites : float
+        The largest system that a covariance may take.
+    """
+
+    name = "local"
+
+    def __init__(
+        self, goal: Goal, bin_rows: bool = False, most_joint_sites: float = np.inf
+    ) -> None:
+        self.goal, self._bin_rows, self._most_joint_sites = (
+            goal,
+            bin_rows,
+            most_joint_sites,
+        )
+
+    @lazy
+    def _trend(self) -> list[TrendTerm]:
+        goal, dataset = self.goal, self.goal.problem.dataset
+        if goal.problem.kernel.local_part() is None:
+            return []
+        layout = layout_for(goal.planner, dataset, goal.cutoff_index)
+        plan = coarse_plan(
+            goal.planner, layout, dataset, goal.cutoff_index, _TREND_MODES
+        )
+        return trend_terms(
+            goal, layout, plan, goal.transform_tolerance(plan.cutoff_index)
+        )
+
+    @lazy
+    def _kriging(self) -> LocalKriging:
+        problem, table = self.goal.problem, self.goal.planner.table
+        if local := problem.kernel.local_part():
+            table = TruncationTable(
+                local.spectrum, table.geometry, self.goal.planner.noise
+            )
+        sites = sites_for(problem.dataset, problem.total_noise, table, self._bin_rows)
+        return LocalKriging(local or problem.kernel, sites, table, problem.total_noise)
+
+    @property
+    def variance_error(self) -> float:
+        return self._kriging.binning_error
+
+    def variance(self, X: Array) -> Estimate:
+        trend = sum(term.sign * term.system.variance(X) for term in self._trend)
+        local, error = self._kriging.variance(X)
+        return Estimate(local + np.maximum(trend, 0), error)
+
+    def covariance(self, X: Array) -> Estimate | None:
+        # The system, its factor and their temporaries take six matrices.
+        memory = np.sqrt(self.goal.problem.settings.dense_memory / 48)
+        matrix = self._kriging.covariance(X, int(min(self._most_joint_sites, memory)))
+        if matrix is None:
+            return None
+        for term in self._trend:
+            matrix += term.sign * term.system.covariance(X, term.kernel.between(X))
+        return Estimate(matrix)
+
+    @lazy
+    def row_likelihood(self) -> RowLikelihood:
+        """Vecchia's approximation on the rows themselves."""
+        assert isinstance(self.goal, LikelihoodGoal)
+        return RowLikelihood(self.goal)
+
+    def likelihood(
+        self, kernel: Kernel, order: int, start: Evaluation | None = None
+    ) -> Evaluation | None:
+        return self.row_likelihood(kernel, order)

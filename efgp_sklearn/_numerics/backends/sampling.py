@@ -1,0 +1,152 @@
+"""Draws at any number of points: from a covariance, the prior, or Matheron's rule."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
+
+from ..data.geometry import DataGeometry
+from ..data.rows import chunks, distinct_points
+from ..fourier.grid import Box
+from ..fourier.hartley import Array
+from ..kernel.prior import Prior
+from ..kernel.spectrum import Spectrum
+from ..local.cholesky import safe_threads
+from ..plan.planner import Planner
+from ..support.resources import Settings
+from .base import Estimate
+
+# Shares of a draw's variance that may lie beyond the grid, and be drawn as white noise:
+# if modes come free, if the grid stays within `_COMFORTABLE_MODES`, and at most.
+_IDEAL_SHARE, _GOOD_SHARE, _FAIR_SHARE = 1e-7, 2e-3, 0.05
+_COMFORTABLE_MODES = 500_000
+_BATCH_ENTRIES = 2**22
+# Points at which a posterior variance is looked up, to set the accuracy of draws.
+_CHECKED_POINTS = 128
+# Draws aim at 2% of a variance, which also serves one this many times smaller.
+TOLERATED_CONTRAST = 4
+
+
+def draws_from(covariance: Array, count: int, rng: Any) -> Array:
+    """Return draws (n, count) from a covariance that may be singular; overwrites it."""
+    # Pivoting stops where only rounding is left; a plain Cholesky would fail there.
+    with safe_threads(len(covariance)):
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(
+            covariance.T, lower=1, overwrite_a=1
+        )
+    draws = np.empty((len(factor), count))
+    draws[pivots - 1] = np.tril(factor[:, :rank]) @ rng.standard_normal((rank, count))
+    return draws
+
+
+class PriorSampler:
+    """Draws a kernel's functions at fixed points, accurately beside a given variance.
+
+    Attributes
+    ----------
+    error : float
+        The relative error of a standard deviation: half the share of that variance
+        which is drawn without its correlation.
+    """
+
+    def __init__(
+        self, spectrum: Spectrum, X: Array, variance: float, settings: Settings
+    ) -> None:
+        # Equal points must get equal values, also of the white part.
+        self._points, self._inverse = distinct_points(X)
+        box = Box.around(X).thickened() if spectrum.densities else Box.around(X)
+        geometry = DataGeometry(box, len(self._points), len(self._points))
+        planner = Planner(
+            spectrum, geometry, variance, settings, 1e-2 * np.sqrt(variance)
+        )
+        table = planner.table
+        ideal, good, fair = (
+            table.index_where(table.tail, share * variance)
+            for share in (_IDEAL_SHARE, _GOOD_SHARE, _FAIR_SHARE)
+        )
+        layout = planner.layout(fair)
+        index = min(
+            ideal,
+            max(good, planner.highest_index(layout, max(len(X), 20_000))),
+            max(fair, planner.highest_index(layout, _COMFORTABLE_MODES)),
+        )
+        grid = planner.grid(layout, planner.affordable(layout, index))
+        self._prior = Prior(spectrum, grid, layout.split)
+        self.error = self._prior.tail / variance / 2
+        share = variance / (spectrum.variance(X[:1])[0] + variance)
+        self._eps = float(np.clip(1e-4 * np.sqrt(share), 1e-14, 1e-6))
+
+    def __len__(self) -> int:
+        return len(self._inverse)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return ``count`` draws (n, count)."""
+        weights = rng.standard_normal((count, self._prior.size))
+        values = self._prior.evaluate(weights, self._points, self._eps)
+        values += np.sqrt(self._prior.tail) * rng.standard_normal(values.shape)
+        return values[self._inverse]
+
+    def batches(self, count: int) -> list[slice]:
+        """Return slices of ``count`` draws that are small enough to make at once."""
+        width = max(16 * self._prior.size, len(self) // 4)
+        return chunks(count, max(1, _BATCH_ENTRIES // width))
+
+
+def sample_prior(
+    spectrum: Spectrum,
+    X: Array,
+    count: int,
+    rng: np.random.Generator,
+    settings: Settings,
+) -> Estimate:
+    """Return draws (n, count) from the prior, without its white noise."""
+    spread = max(
+        spectrum.variance_over(Box.around(X).extent),
+        1e-10 * spectrum.stationary_variance,
+    )
+    sampler = PriorSampler(spectrum, X, spread or 1.0, settings)
+    draws = np.empty((len(X), count))
+    for batch in sampler.batches(count):
+        draws[:, batch] = sampler.draw(batch.stop - batch.start, rng)
+    return Estimate(draws, sampler.error)
+
+
+def matheron(
+    sampler: PriorSampler,
+    noise: Array,
+    mean_given: Callable[[Array], Estimate],
+    count: int,
+    rng: np.random.Generator,
+) -> Estimate:
+    """Return draws (n, count) of the posterior less its mean.
+
+    Such a draw is a prior draw f less the posterior mean that observations of f would
+    give. The sampler's points are the data's, with this noise (m,), then the n others.
+    """
+    draws, error = np.empty((len(sampler) - len(noise), count)), sampler.error
+    for batch in sampler.batches(count):
+        observed, prior = np.split(
+            sampler.draw(batch.stop - batch.start, rng), [len(noise)]
+        )
+        observed += np.sqrt(noise)[:, None] * rng.standard_normal(observed.shape)
+        mean = mean_given(observed)
+        draws[:, batch], error = prior - mean.values, max(error, mean.error)
+    return Estimate(draws, error)
+
+
+def telling_points(X: Array, sites: Array, precisions: Array) -> Array:
+    """Return a random few of X (n, d), and those next to the most precise sites."""
+    chosen = np.random.default_rng(0).permutation(len(X))[:_CHECKED_POINTS]
+    best = np.argsort(precisions)[-_CHECKED_POINTS:]
+    best = best[precisions[best] > TOLERATED_CONTRAST * np.quantile(precisions, 0.1)]
+    if len(best):
+        side = np.maximum(np.ptp(sites, axis=0), 1e-100)
+        tree = KDTree(X / side, balanced_tree=False)
+        chosen = np.union1d(
+            chosen, tree.query(sites[best] / side, k=[1, 2])[1] % len(X)
+        )
+    return X[chosen]

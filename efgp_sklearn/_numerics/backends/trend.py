@@ -1,0 +1,46 @@
+"""Add trends and seasons to a result that neighbourhoods gave for the other terms.
+
+They reach past any neighbourhood, but need few modes. So a variance or a determinant
+is taken as ``local + (whole - local)``, with both terms in the bracket factored on one
+coarse grid, where the errors of its truncation cancel.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..kernel.prior import Prior
+from ..kernel.spectrum import Kernel
+from ..plan.factor_plan import FactorPlan
+from ..plan.goals import Goal
+from ..plan.planner import Layout
+from ..solver.factored import FactoredSystem
+from ..solver.system import strongest_modes
+from .weight_space import factor_system
+
+
+@dataclass(frozen=True)
+class TrendTerm:
+    """One term in the bracket."""
+
+    sign: int
+    kernel: Kernel
+    system: FactoredSystem
+
+
+def trend_terms(
+    goal: Goal, layout: Layout, plan: FactorPlan, eps: float
+) -> list[TrendTerm]:
+    """Return the terms to add; none if the kernel has no trend or season."""
+    problem, grid = goal.problem, plan.grid
+    if (local := problem.kernel.local_part()) is None:
+        return []
+    own = goal.planner.changed(spectrum=local.spectrum).layout_on(grid.period)
+    assert own is not None
+    whole = Prior(problem.kernel.spectrum, grid, layout.split.within(grid))
+    part = Prior(local.spectrum, grid, own.split.within(grid))
+    positions = strongest_modes(whole, plan.count)
+    return [
+        TrendTerm(1, problem.kernel, factor_system(problem, whole, positions, eps)),
+        TrendTerm(-1, local, factor_system(problem, part, positions, eps)),
+    ]

@@ -1,0 +1,312 @@
+"""The likelihood in weight space, as far as the factored and hybrid back ends share it.
+
+With A and beta as in eq. 8, M modes and noise variance s2,
+
+    -2 log p(y) = misfit + log det(K + s2 I) + N log(2 pi),
+    misfit = |y - Phi beta|**2 / s2 + |beta|**2,
+    log det(K + s2 I) = log det(A / s2) + N log(s2).
+
+All of it can be read off the summary. Nothing here is random.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..data.rows import Rows
+from ..data.summary import Summary
+from ..fourier.grid import Grid
+from ..fourier.hartley import Array, crop
+from ..fourier.toeplitz import Toeplitz
+from ..kernel.prior import Prior
+from ..plan.goals import LikelihoodGoal
+from ..plan.planner import Layout
+from ..plan.problem import Problem
+from ..solver.factored import FactoredSystem
+from ..solver.sensitivity import Sensitivity, Tangents
+from ..support.lazy import Lazy, lazy
+from .base import Evaluation
+
+# A log-determinant for one output, and its gradient.
+Determinant = tuple[float, Array | float]
+# The relative step for derivatives by the noise, where it reweights the rows.
+_NOISE_STEP = 1e-5
+
+
+def factor_system(
+    problem: Problem,
+    prior: Prior,
+    positions: Array,
+    eps: float,
+    truncation_variance: float | None = None,
+) -> FactoredSystem:
+    """Get a summary and factor some modes, counting the others' variance as noise."""
+    if truncation_variance is None:
+        others = np.delete(prior.variances.ravel(), positions)
+        truncation_variance = float(prior.tail + others.sum())
+    noise, added = (
+        problem.total_noise,
+        problem.dataset.truncation_noise(truncation_variance),
+    )
+    summary = problem.dataset.summary_on(
+        prior.grid, eps, noise, added, problem.settings
+    )
+    return FactoredSystem(prior, positions, summary, noise + added, truncation_variance)
+
+
+def _noise_logs(rows: Rows, noise: float, truncation_variance: float) -> float:
+    """Return the log-determinant of the noise, counting a weight as repeats."""
+    counts = np.ones(len(rows)) if rows.counts is None else rows.counts
+    variances = rows.variances(noise)
+    return float(
+        counts @ np.log(variances * counts)
+        + np.log1p(truncation_variance / variances).sum()
+    )
+
+
+@dataclass(frozen=True)
+class WeightSolution:
+    """The weights (k, size) that solve eq. 8, and the system that they solve.
+
+    Attributes
+    ----------
+    noise : float
+        The system's noise variance, with the truncation's share.
+    solve : callable
+        Applies the inverse of A, perhaps roughly.
+    positions : ndarray or None
+        The modes in use, if the grid's others count as truncated.
+    """
+
+    weights: Array
+    summary: Summary
+    noise: float
+    truncation_variance: float
+    solve: Callable[[Array], Array]
+    positions: Array | None
+    converged: bool = True
+
+
+class GridLikelihood(Lazy):
+    """The likelihood of one kernel on one grid."""
+
+    def __init__(
+        self, goal: LikelihoodGoal, layout: Layout, grid: Grid, eps: float
+    ) -> None:
+        self.goal, self.layout, self.problem, self._eps = (
+            goal,
+            layout,
+            goal.problem,
+            eps,
+        )
+        self._dataset, self._noise = goal.problem.dataset, goal.problem.total_noise
+        self.prior = Prior(goal.problem.kernel.spectrum, grid, layout.split)
+        self.n_outputs = self._dataset.geometry.n_outputs
+
+    @classmethod
+    def of(cls, goal: LikelihoodGoal, grid: Grid, eps: float) -> GridLikelihood | None:
+        """Make sure of a summary; return None if the grid cannot hold the kernel."""
+        layout, dataset = goal.planner.layout_on(grid.period), goal.problem.dataset
+        if not (layout and grid.covers(layout.base)):
+            return None
+        if dataset.source is not None and not (
+            dataset.reweights or dataset.has(grid, eps)
+        ):
+            # A finer and larger summary than is needed serves the next steps too.
+            noise, settings = goal.planner.noise, goal.problem.settings
+            dataset.summary_on(
+                grid, eps / 10, noise, 0, settings, goal.summary_grid(grid)
+            )
+        return cls(goal, layout, grid, eps)
+
+    @lazy
+    def tangents(self) -> Tangents:
+        """The prior's derivatives by theta."""
+        return Tangents(self.problem.kernel, self.prior)
+
+    def summary(self, noise: float, truncation_variance: float) -> Summary:
+        """Return the summary, with the rows weighted for this noise."""
+        added = self._dataset.truncation_noise(truncation_variance)
+        return self._dataset.summary_on(
+            self.prior.grid, self._eps, noise, added, self.problem.settings
+        )
+
+    def right_side(self, summary: Summary) -> Array:
+        """Return ``Phi' y`` (k, size), eq. 21."""
+        projections = summary.projections(self._dataset.scaling)
+        return self.prior.transpose(crop(projections, self.prior.grid.modes))
+
+    def _noise_logs(self, noise: float, truncation_variance: float) -> float:
+        dataset, geometry = self._dataset, self._dataset.geometry
+        if dataset.reweights and dataset.source is not None:
+            logs = partial(
+                _noise_logs, noise=noise, truncation_variance=truncation_variance
+            )
+            return float(dataset.source.reduce(logs, 2**20))
+        extra = np.log1p(dataset.truncation_noise(truncation_variance) / noise)
+        return float(geometry.weight * np.log(noise) + geometry.count * extra)
+
+    def _by_differences(
+        self,
+        term: Callable[[float, float], float],
+        value: float,
+        truncation_variance: float,
+    ) -> tuple[float, float]:
+        """Differentiate ``term(noise, truncation_variance)`` by each argument."""
+        step = _NOISE_STEP * self.goal.planner.noise
+        nudge = (
+            step / self._dataset.geometry.mean_weight
+            + _NOISE_STEP * truncation_variance
+        )
+        by_noise = (term(self._noise + step, truncation_variance) - value) / step
+        return by_noise, (
+            term(self._noise, truncation_variance + nudge) - value
+        ) / nudge
+
+    def noise_determinant(self) -> tuple[float, float]:
+        """Return the noise's own log-determinant, and its derivative by the noise."""
+        logs = self._noise_logs(self._noise, 0)
+        if self._dataset.reweights:
+            return logs, self._by_differences(self._noise_logs, logs, 0)[0]
+        return logs, self._dataset.geometry.weight / self._noise
+
+    def log_determinant(
+        self, system: FactoredSystem, tangents: Tangents | None
+    ) -> Determinant:
+        """Return ``log det(K + noise)`` of a factored system; tangents ask for more."""
+        dataset, geometry, prior = self._dataset, self._dataset.geometry, system.prior
+        # Noise that was raised to the rounding floor counts as truncation variance.
+        raised = (system.noise - self._noise) / dataset.truncation_noise(1.0)
+        value = system.log_determinant() + self._noise_logs(self._noise, raised)
+        if tangents is None:
+            return value, 0.0
+        determined = np.zeros(prior.size)
+        determined[system.places] = system.determined()
+        if dataset.reweights:
+
+            def term(noise: float, truncation_variance: float) -> float:
+                moved = replace(
+                    self.problem, noise=self.problem.noise + (noise - self._noise)
+                )
+                other = factor_system(
+                    moved, prior, system.positions, self._eps, truncation_variance
+                )
+                return other.log_determinant() + self._noise_logs(
+                    noise, other.noise - noise
+                )
+
+            by_noise, by_truncation = self._by_differences(
+                term, value, system.truncation_variance
+            )
+        else:
+            by_total = (geometry.count - determined.sum()) / system.noise
+            by_noise = by_total + (geometry.weight - geometry.count) / self._noise
+            by_truncation = dataset.truncation_noise(by_total)
+        basis = (
+            system.basis_precision() if prior.low_rank and prior.low_rank.rank else None
+        )
+        slopes = Sensitivity(
+            prior, determined, basis, by_noise, by_truncation, system.positions
+        )
+        return value, tangents.gradient(slopes)
+
+    def _misfit(
+        self, summary: Summary, noise: float, weights: Array
+    ) -> tuple[float, Array]:
+        """Return the misfit that the weights reach, and the residual's Hartley sums."""
+        scaling, grid = self._dataset.scaling, self.prior.grid
+        series = self.prior.series(weights)
+        projections = crop(summary.projections(scaling), grid.modes)
+        residual = projections - Toeplitz(summary.toeplitz_vector, grid.modes)(series)
+        squares = summary.squares(scaling).sum() - np.vdot(
+            series, projections + residual
+        )
+        return float(max(squares, 0) / noise + np.vdot(weights, weights)), residual
+
+    def _misfit_gradient(
+        self, solution: WeightSolution, misfit: float, duals: Array | None
+    ) -> Array:
+        # The weights minimise the misfit, so its derivative holds them fixed.
+        weights, truncated = solution.weights, solution.truncation_variance
+        if self._dataset.reweights:
+
+            def term(noise: float, other: float) -> float:
+                return self._misfit(self.summary(noise, other), noise + other, weights)[
+                    0
+                ]
+
+            here = term(self._noise, truncated)
+            by_noise, by_truncation = self._by_differences(term, here, truncated)
+        else:
+            by_noise = -(misfit - np.vdot(weights, weights)) / solution.noise
+            by_truncation = self._dataset.truncation_noise(by_noise)
+        basis = None if duals is None else -duals.T @ duals
+        by_variance = -np.sum(weights**2, axis=0)
+        return self.tangents.gradient(
+            Sensitivity(
+                self.prior,
+                by_variance,
+                basis,
+                by_noise,
+                by_truncation,
+                solution.positions,
+            )
+        )
+
+    def _basis_duals(self, weights: Array, residual: Array) -> Array | None:
+        """Return the projections (k, size) of alpha (eq. 10) on the low-rank basis."""
+        low_rank = self.prior.low_rank
+        if not (low_rank and low_rank.rank):
+            return None
+        duals = low_rank.basis.project(residual)
+        # An inexact solve spoils the residual far more than the weights, so make the
+        # projections satisfy eq. 9.
+        mismatch = weights[:, self.prior.grid.size :] - duals @ low_rank.coefficients.T
+        return duals + low_rank.duals(mismatch)
+
+    def _information(
+        self, solution: WeightSolution, misfit: float, duals: Array | None
+    ) -> Array:
+        """Return the average information, ``(dK alpha)' inverse(K) (dK alpha) / 2``."""
+        tangents, weights, total = self.tangents, solution.weights, solution.noise
+        # Where rows are reweighted, the common noise is only part of a typical row's.
+        share = min(1, solution.summary.moments.weight / self._dataset.geometry.weight)
+        noise = (tangents.white + self._dataset.truncation_noise(tangents.tail)) * share
+        squares = (misfit - np.vdot(weights, weights)) / total
+        matrix = np.outer(noise, noise) * squares / total
+        for index, row in enumerate(weights):
+            moves = tangents.weight_moves(row, None if duals is None else duals[index])
+            combined = moves - np.outer(noise / total, row)
+            matrix += moves @ moves.T - total * combined @ solution.solve(combined).T
+        return (matrix + matrix.T) / 4
+
+    def evaluation(
+        self, solution: WeightSolution, determinant: Determinant, order: int
+    ) -> Evaluation:
+        """Put the misfit of a solution and a determinant together."""
+        dataset, weights, noise = self._dataset, solution.weights, solution.noise
+        wanted = self._noise + dataset.truncation_noise(solution.truncation_variance)
+        trusted = solution.converged and noise <= 1.01 * wanted
+        trusted &= solution.summary.eps * dataset.mean_square.max() < 0.01 * noise
+        misfit, residual = self._misfit(solution.summary, noise, weights)
+        constant = dataset.geometry.weight * np.log(2 * np.pi)
+        deviance = misfit + self.n_outputs * (determinant[0] + constant)
+        gradient, information = np.zeros(0), np.zeros((0, 0))
+        if order:
+            duals = self._basis_duals(weights, residual / noise)
+            gradient = self._misfit_gradient(solution, misfit, duals)
+            gradient += self.n_outputs * determinant[1]
+        if order == 2:
+            information = self._information(solution, misfit, duals)
+        return Evaluation(
+            -deviance / 2,
+            -gradient / 2,
+            information,
+            misfit,
+            bool(trusted),
+            (self.prior, weights),
+        )

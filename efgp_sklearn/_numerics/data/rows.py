@@ -1,0 +1,191 @@
+"""Training rows, read in chunks so that no step needs them all at once."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..support.threads import map_in_threads, thread_count
+
+CHUNK_ROWS = 2**16
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    """Return even slices of at most ``size`` that cover ``range(count)``."""
+    edges = np.linspace(0, count, -(-count // size) + 1).astype(np.int64)
+    return [slice(*ends) for ends in pairwise(edges)]
+
+
+def add(parts: Any) -> Any:
+    """Return the sum of the parts that are not None, or None."""
+    present = (part for part in parts if part is not None)
+    first = next(present, None)
+    return None if first is None else reduce(operator.add, present, first)
+
+
+def distinct_points(X: Array) -> tuple[Array, Array]:
+    """Return the distinct rows of X (n, d), sorted, and each row's place among them."""
+    # numpy.unique takes several times as long along an axis.
+    order = np.lexsort(X.T[::-1])
+    ordered = X[order]
+    first = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
+    place = np.empty(len(X), dtype=np.intp)
+    place[order] = np.cumsum(first) - 1
+    return ordered[first], place
+
+
+class Source(Protocol):
+    """Rows that can be read any number of times."""
+
+    @property
+    def reweights(self) -> bool:
+        """Whether the rows' relative weights change with the noise level."""
+
+    def reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
+    ) -> Any:
+        """Return the sum of a function over float64 chunks of positive weight.
+
+        At most ``lanes`` chunks are worked on at once in this process.
+        """
+
+    def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
+        """Return a function of a repeatable random subset of the rows."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Arrays X (n, d) and y (n, k) of any real type, in memory or mapped.
+
+    Row ``i`` has noise variance ``(noise + extra_noise[i]) / counts[i]``, where the
+    counts are sample weights. ``distinct`` marks rows at distinct places: each then
+    takes the whole truncation variance as further noise, whatever its count.
+    """
+
+    X: Array
+    y: Array
+    counts: Array | None = None
+    extra_noise: Array | None = None
+    distinct: bool = False
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def reweights(self) -> bool:
+        """Whether the rows' relative weights change with the noise level."""
+        return self.extra_noise is not None or (
+            self.distinct and self.counts is not None
+        )
+
+    def load(self, which: slice | Array = slice(None)) -> Rows:
+        """Return some rows as float64, without those of zero weight."""
+
+        def part(array: Array | None) -> Any:
+            return None if array is None else np.asarray(array[which], dtype=float)
+
+        rows = Rows(*map(part, (self.X, self.y, self.counts, self.extra_noise)))
+        if rows.counts is not None and not rows.counts.all():
+            rows = rows.load(np.flatnonzero(rows.counts))
+        return replace(rows, distinct=self.distinct)
+
+    def copied(self) -> Rows:
+        """Return the rows in memory of their own, copied on all cores."""
+        arrays = {"X": self.X, "y": self.y, "counts": self.counts}
+        copies = {
+            k: np.empty(a.shape, a.dtype) for k, a in arrays.items() if a is not None
+        }
+
+        def fill(piece: slice) -> None:
+            for name, copy in copies.items():
+                copy[piece] = getattr(self, name)[piece]
+
+        map_in_threads(fill, chunks(len(self), 16 * CHUNK_ROWS))
+        return Rows(
+            copies["X"],
+            copies["y"],
+            copies.get("counts"),
+            self.extra_noise,
+            self.distinct,
+        )
+
+    def sample(self, size: int) -> Rows:
+        """Return a repeatable random subset of at most ``size`` rows."""
+        if len(self) <= size:
+            return self.load()
+        rng = np.random.default_rng(0)
+        if self.counts is not None and len(self) <= 2**22:
+            pool = np.flatnonzero(self.counts)
+            chosen = rng.choice(pool, min(size, len(pool)), replace=False)
+        else:
+            chosen = np.unique(rng.integers(len(self), size=size))
+        return self.load(np.sort(chosen))
+
+    def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
+        """Return a function of a repeatable random subset of the rows."""
+        return function(self.sample(size))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Rows]) -> Rows:
+        """Concatenate loaded rows that have no per-row noise."""
+        counts = None
+        if any(part.counts is not None for part in parts):
+            each = [np.ones(len(p)) if p.counts is None else p.counts for p in parts]
+            counts = np.concatenate(each)
+        X, y = zip(*((part.X, part.y) for part in parts), strict=True)
+        return cls(np.concatenate(X), np.concatenate(y), counts)
+
+    def variances(self, noise: float) -> Array:
+        """Return the noise variance of each row."""
+        total = np.full(len(self), noise) + (
+            0 if self.extra_noise is None else self.extra_noise
+        )
+        return total if self.counts is None else total / self.counts
+
+    def weights(self, noise: float, truncation_noise: float) -> Array | None:
+        """Return each row's precision over a plain row's; None if all are one."""
+        if not self.reweights:
+            return self.counts
+        return (noise + truncation_noise) / (self.variances(noise) + truncation_noise)
+
+    def merged(self, noise: float) -> tuple[Rows, float]:
+        """Return loaded rows, sorted, with one for each place and the same posterior.
+
+        Also returns the weighted sum of squares that merging takes out of y.
+        """
+        X, place = distinct_points(self.X)
+        weights = self.weights(noise, 0.0)
+        weights = np.ones(len(self)) if weights is None else weights
+        totals = np.bincount(place, weights)
+        # Measuring from a member keeps the mean of equal values exact.
+        y = np.zeros((len(X), self.y.shape[1]))
+        y[place] = self.y
+        gaps = weights[:, None] * (self.y - y[place])
+        y += (
+            np.column_stack([np.bincount(place, gap) for gap in gaps.T])
+            / totals[:, None]
+        )
+        scatter = float(weights @ np.sum((self.y - y[place]) ** 2, axis=1))
+        return Rows(X, y, totals), scatter
+
+    def reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
+    ) -> Any:
+        """Return the sum of a function over float64 chunks of positive weight."""
+        lanes = min(lanes, thread_count()) if len(self) > chunk_rows // 2 else 1
+        rounds = -(-len(self) // (chunk_rows * lanes))
+        pieces = chunks(len(self), max(1, -(-len(self) // max(rounds * lanes, 1))))
+
+        def results(lane: int) -> Iterator[Any]:
+            for piece in pieces[lane::lanes]:
+                if len(rows := self.load(piece)):
+                    yield function(rows)
+
+        return add(map_in_threads(lambda lane: add(results(lane)), range(lanes)))

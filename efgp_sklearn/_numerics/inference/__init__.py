@@ -1,0 +1,1 @@
+"""Choose back ends, hold the posterior, and search for hyperparameters."""

@@ -1,0 +1,193 @@
+"""The log marginal likelihood as a function of theta, at a chosen accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..backends.base import Evaluation
+from ..fourier.hartley import Array
+from ..kernel.mixture import UnsupportedKernelError
+from ..plan.goals import PROMISED_NATS, LikelihoodGoal
+from ..plan.problem import Problem
+from ..support.resources import TooLargeError
+from .selection import LikelihoodPlan, plan_likelihood
+
+FINEST_LEVEL = 8
+# A reported value aims at this error a row, since the estimate is itself rough.
+_AIM = 0.2 * PROMISED_NATS
+# Up to this misfit a row, y counts as typical of the prior that plans are made for.
+_TYPICAL_MISFIT = 2.0
+_MAX_CHECKS = 4
+# A grid holds a kernel if it drops at most this share of its variance.
+_MOST_DROPPED = 0.3
+
+
+class Objective:
+    """Evaluates one problem's likelihood, and keeps a plan while it serves.
+
+    Parameters
+    ----------
+    choose : callable
+        Returns the plan for a goal.
+
+    Attributes
+    ----------
+    plan : LikelihoodPlan
+        The plan of the last evaluation.
+    """
+
+    plan: LikelihoodPlan
+
+    def __init__(
+        self,
+        problem: Problem,
+        choose: Callable[[LikelihoodGoal], LikelihoodPlan] = plan_likelihood,
+    ) -> None:
+        self.problem, self._choose = problem, choose
+        self._goal = LikelihoodGoal(problem)
+        self._last: Evaluation | None = None
+
+    def apart(self) -> Objective:
+        """Return an objective whose data passes leave this one's summary in hand."""
+        problem = replace(self.problem, dataset=replace(self.problem.dataset))
+        return Objective(problem, self._choose)
+
+    def _goal_at(self, theta: Array, level: int = 0) -> LikelihoodGoal:
+        """Return a new goal, since its layout depends on the summary in hand."""
+        kernel = self._goal.problem.kernel
+        if not np.array_equal(theta, kernel.theta):
+            self._goal = self._goal.at(kernel.with_theta(theta))
+        goal = replace(self._goal, level=level)
+        # A planner takes milliseconds, and one step needs the same one several times.
+        vars(goal)["planner"] = self._goal.planner
+        return goal
+
+    def degrees_of_freedom(self, theta: Array) -> float:
+        """Return about how many degrees of freedom the data determine."""
+        return self._goal_at(theta).planner.table.degrees_of_freedom
+
+    def can_hold(self, theta: Array) -> bool:
+        """Return whether some grid within the limits holds most of this kernel."""
+        try:
+            goal = self._goal_at(theta)
+            best, table = goal.highest_index(np.inf), goal.planner.table
+        except (TooLargeError, UnsupportedKernelError):
+            return False
+        allowed = _MOST_DROPPED * table.spectrum.stationary_variance + 1e-200
+        return best >= 0 and table.value(table.tail, best) <= allowed
+
+    def limit_effort_near(self, theta: Array) -> None:
+        """Cap the modes at a few times what these hyperparameters need."""
+        if self.can_hold(theta):
+            goal = self._goal_at(theta)
+            needed = goal.planner.grid(goal.layout, goal.cutoff_index).size
+            self._goal = replace(self._goal, most_modes=max(30_000, 4 * needed))
+
+    def _serves(self, theta: Array, level: int) -> bool:
+        if self._last is None or self.plan.goal.level != level:
+            return False
+        own = self.plan.goal.problem.kernel.theta
+        return bool(
+            np.isclose(theta, own, rtol=0, atol=min(self.plan.reach, 1e300)).all()
+        )
+
+    def evaluate(
+        self, theta: Array, level: int, order: int, anchor: Array | None = None
+    ) -> Evaluation:
+        """Evaluate at theta, on the last plan if near, or one made for ``anchor``.
+
+        ``order`` is 0 for the value, 1 for the gradient and 2 for the information too.
+        """
+        found = None
+        if anchor is not None:
+            self.plan = self._choose(self._goal_at(anchor, level))
+        if anchor is not None or self._serves(theta, level):
+            kernel = self._goal_at(theta).problem.kernel
+            found = self.plan.backend.likelihood(kernel, order, self._last)
+        if found is None:
+            goal = self._goal_at(theta, level)
+            self.plan = self._choose(goal)
+            found = self.plan.backend.likelihood(goal.problem.kernel, order, self._last)
+        assert found is not None
+        self._last = found
+        return found
+
+    @property
+    def _observations(self) -> float:
+        geometry = self.problem.dataset.geometry
+        return geometry.count * geometry.n_outputs
+
+    def _settled(
+        self, theta: Array, order: int, anchor: Array
+    ) -> tuple[Evaluation, float]:
+        """Raise the level until the value settles; also return its error a row."""
+        previous, error = None, np.inf
+        # A truncation that costs n nats on average scatters by the root of 2 n, and
+        # the gradient by several times that.
+        allowed = (_AIM * self.problem.dataset.geometry.count) ** 2 / 50
+        excess = self._goal_at(anchor).nats / allowed
+        first = int(np.clip(np.ceil(np.log2(excess) / 2), 0, FINEST_LEVEL - 2))
+        for level in range(first, FINEST_LEVEL + 1):
+            current, plan = self.evaluate(theta, level, order, anchor), self.plan
+            if plan.error_nats is not None and not (plan.limited and previous):
+                error = plan.error_nats / self._observations
+            elif previous and (current.value != previous.value or not plan.limited):
+                error = abs(current.value - previous.value) / self._observations
+            if (
+                error <= _AIM
+                or plan.limited
+                or (level >= first + 2 and plan.error_nats)
+            ):
+                break
+            previous = current
+        return current, error if current.trusted else np.inf
+
+    def converged(
+        self, theta: Array, order: int, anchor: Array
+    ) -> tuple[Evaluation, float]:
+        """Return an evaluation that has settled, and its error in nats a row.
+
+        Plans assume even noise and a y like a draw from the prior. Errors grow with
+        the misfit, and gather at outliers and precise rows, which a calibration on a
+        sample can miss. For such data, whole plans are compared with finer ones.
+        """
+        found, error = self._settled(theta, order, anchor)
+        dataset = self.problem.dataset
+        surprise = max(1, found.misfit / self._observations / _TYPICAL_MISFIT)
+        if (
+            surprise == 1
+            and dataset.geometry.mean_weight == 1
+            and not dataset.reweights
+        ):
+            return found, error
+        error *= surprise
+        for checks in range(1, _MAX_CHECKS + 1):
+            if self.plan.is_exact:
+                return found, 0.0 if found.trusted else np.inf
+            level = self.plan.vecchia_level
+            self._goal = replace(
+                self._goal,
+                misfit_factor=surprise,
+                checks=checks,
+                vecchia_level=None if level is None else level + 1,
+            )
+            try:
+                finer, own = self._settled(theta, order, anchor)
+            except TooLargeError:
+                break
+            if np.isinf(own) and np.isfinite(error):
+                break
+            change = abs(finer.value - found.value) / self._observations
+            # A limit can make two plans alike, so the plan's own estimate counts too.
+            found, error = finer, max(change, own * surprise)
+            if error <= _AIM or self.plan.limited or not change:
+                break
+        return found, error
+
+
+def error_nats(plan: LikelihoodPlan) -> float:
+    """Return a generous bound on how far a plan's values are off."""
+    return plan.goal.nats if plan.error_nats is None else 3 * plan.error_nats

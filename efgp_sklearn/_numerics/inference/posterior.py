@@ -1,0 +1,163 @@
+"""A fitted model on the Fourier path: the mean, and everything else on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..backends.base import Backend, Estimate
+from ..backends.iterative import IterativeBackend
+from ..data.rows import Rows
+from ..fourier.hartley import Array
+from ..mean.result import Mean
+from ..plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
+from ..plan.problem import Problem
+from ..support.lazy import Lazy, lazy
+from ..support.resources import TooLargeError
+from . import selection
+from .objective import Objective
+
+Result = TypeVar("Result")
+# Likelihoods within half this step of one another share a plan, so they are smooth.
+_ANCHOR_STEP = 0.1
+
+
+@dataclass
+class FourierPosterior(Lazy):
+    """The posterior, in the kernel's units. Results do not depend on earlier calls.
+
+    Attributes
+    ----------
+    borrowed : Rows or None
+        The caller's own arrays, read only where the summary falls short. They never
+        leave this process.
+    backends : dict
+        The name of the back end that last served each kind of request.
+    """
+
+    problem: Problem
+    mean: Mean
+    borrowed: Rows | None = field(default=None, repr=False)
+    backends: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.backends["mean"] = IterativeBackend.name
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **super().__getstate__(),
+            "borrowed": None,
+            "backends": self.backends.copy(),
+        }
+
+    @property
+    def rows(self) -> Rows | None:
+        """The training rows, if they are still at hand."""
+        return self.problem.dataset.rows or self.borrowed
+
+    def _from_summary_or_rows(
+        self, compute: Callable[[Problem], Result], good: Callable[[Result], bool]
+    ) -> Result:
+        if self.borrowed is None:
+            return compute(self.problem.fresh())
+        try:
+            if good(result := compute(self.problem)):
+                return result
+        except TooLargeError:
+            pass
+        dataset = replace(self.problem.dataset, source=self.borrowed, summary=None)
+        return compute(replace(self.problem, dataset=dataset))
+
+    def _iterative(self, problem: Problem, mean: Mean) -> IterativeBackend:
+        bin_rows = selection.bins_rows(problem.dataset)
+        return IterativeBackend(
+            problem.fresh(), mean, self.variance, selection.solve_mean, bin_rows
+        )
+
+    @property
+    def inner(self) -> IterativeBackend:
+        """The back end of the fit, whose mean may hold only inside the box."""
+        return self._iterative(self.problem, self.mean)
+
+    @lazy
+    def _outer(self) -> tuple[Problem, Mean]:
+        def solve(problem: Problem) -> tuple[Problem, Mean]:
+            mean = selection.solve_mean(problem, self.mean)
+            return problem.fresh(), mean
+
+        if self.mean.checked_margin is None:
+            return self.problem, self.mean
+        tol = self.problem.settings.tol
+        return self._from_summary_or_rows(solve, lambda found: found[1].meets(tol))
+
+    @property
+    def outer(self) -> IterativeBackend:
+        """The back end whose mean holds outside the box too; solved on first use."""
+        return self._iterative(*self._outer)
+
+    def outside(self, X: Array) -> Array:
+        """Return which of X (n, d) need `outer`."""
+        if self.mean.checked_margin is None:
+            return np.zeros(len(X), dtype=bool)
+        return ~self.mean.grid.box.contains(X, self.mean.checked_margin)
+
+    @lazy
+    def _variance_backend(self) -> Backend:
+        return self._from_summary_or_rows(
+            selection.variance_backend,
+            lambda backend: backend.variance_error <= PROMISED_STD_ERROR,
+        )
+
+    def variance(self, X: Array) -> Estimate:
+        """Return the latent function's variance (n,) at X (n, d)."""
+        self.backends["variance"] = self._variance_backend.name
+        return self._variance_backend.variance(X)
+
+    def covariance(self, X: Array, variance: Array) -> Estimate:
+        """Return the latent covariance (n, n), scaled to have this diagonal (n,).
+
+        Its error is the largest change in a standard deviation that this takes.
+        """
+        backend = self._variance_backend
+        found = backend.covariance(X)
+        if found is None:
+            backend = self.outer
+            found = backend.covariance(X)
+        self.backends["covariance"] = backend.name
+        matrix, own = found.values, np.maximum(np.diag(found.values), 0)
+        scale = np.sqrt(variance / np.maximum(own, variance / 4 + 1e-300))
+        matrix *= np.outer(scale, scale)
+        np.fill_diagonal(matrix, variance)
+        kernel = self.problem.kernel
+        floor = kernel.spectrum.white + 1e-12 * kernel.variance(X) + 1e-300
+        ratios = np.sqrt((own + floor) / (variance + floor))
+        return Estimate(matrix, float(np.abs(ratios - 1).max()))
+
+    def likelihood(self, theta: Array, gradient: bool) -> tuple[float, Array, float]:
+        """Return the log likelihood, its gradient, and its error in nats a row."""
+        fitted = self.problem.kernel.theta
+        with np.errstate(invalid="ignore"):
+            steps = np.nan_to_num(
+                np.round((theta - fitted) / _ANCHOR_STEP), posinf=0, neginf=0
+            )
+        anchor = np.where(np.isfinite(fitted), fitted + _ANCHOR_STEP * steps, theta)
+
+        def compute(problem: Problem) -> tuple[float, Array, float]:
+            objective = Objective(problem)
+            found, error = objective.converged(
+                theta, int(gradient and len(theta) > 0), anchor
+            )
+            self.backends["likelihood"] = objective.plan.backend.name
+            return found.value, found.gradient, error
+
+        return self._from_summary_or_rows(
+            compute, lambda found: found[2] <= PROMISED_NATS
+        )
+
+    def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
+        """Return latent draws (n, count) about the mean."""
+        self.backends["samples"] = IterativeBackend.name
+        return self.inner.samples(X, count, rng)

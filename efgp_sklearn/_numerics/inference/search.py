@@ -1,0 +1,240 @@
+"""Maximise the likelihood by Fisher scoring in a trust region, coarse to fine.
+
+A first-order search would spend its first steps at the bounds, where no grid holds
+the kernel, and a hundred more on a likelihood whose curvature spans six decades.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from ..backends.base import Evaluation
+from ..fourier.hartley import Array
+from ..kernel.mixture import UnsupportedKernelError
+from ..support.resources import TooLargeError
+from .objective import FINEST_LEVEL, Objective, error_nats
+from .selection import LikelihoodPlan
+
+INFEASIBLE = (TooLargeError, UnsupportedKernelError, np.linalg.LinAlgError)
+_MAX_STEPS = 150
+# The largest step in any log-hyperparameter.
+_WIDEST = 2.0
+# Steps that gain less than this are near enough for their secants to carry over.
+_LOCAL_GAIN, _SECANTS = 300, 4
+# The quadratic model understates the gain from a variance that is r times too large
+# by about 2 log r, which the usual bounds keep below this.
+_OPTIMISM = 30
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The end of a search; ``limited`` if the grid's size decided where it lies."""
+
+    theta: Array
+    value: float
+    limited: bool
+    converged: bool
+    backend: str
+
+
+def _finite_error(plan: LikelihoodPlan) -> float:
+    """Return the plan's error, or zero where its truncated model has to stand."""
+    return error_nats(plan) if np.isfinite(error_nats(plan)) else 0.0
+
+
+def _step(
+    gradient: Array, curvature: Array, lower: Array, upper: Array
+) -> tuple[Array, float]:
+    """Return the best step in a box for the quadratic model, and its gain."""
+    values, vectors = np.linalg.eigh(curvature)
+    roots = np.sqrt(np.maximum(np.abs(values), 1e-14 * np.abs(values).max() + 1e-6))
+    root, pull = roots[:, None] * vectors.T, vectors.T @ gradient / roots
+    bounds = (lower, np.maximum(upper, lower + 1e-12))
+    step = optimize.lsq_linear(root, pull, bounds, method="bvls", tol=1e-14).x
+    return step, float(gradient @ step - np.sum((root @ step) ** 2) / 2)
+
+
+def _secant_update(curvature: Array, step: Array, change: Array) -> Array:
+    """Correct the information along a step; a misspecified model makes it wrong."""
+    image = curvature @ step
+    predicted, observed = step @ image, step @ change
+    if not 0.05 * predicted < observed < 20 * predicted:
+        return curvature
+    return (
+        curvature
+        + np.outer(change, change) / observed
+        - np.outer(image, image) / predicted
+    )
+
+
+class _Climb:
+    """The state of one search.
+
+    Attributes
+    ----------
+    plan : LikelihoodPlan
+        How the likelihood at ``theta`` was resolved.
+    blocked : bool
+        Whether the last step that was tried led to a kernel that no grid holds.
+    """
+
+    def __init__(self, objective: Objective, theta: Array, bounds: Array) -> None:
+        self.objective, self.bounds = objective, bounds
+        self.theta = np.clip(theta, *bounds.T)
+        self.steps, self.blocked = 0, False
+        self._secants: deque[tuple[Array, Array]] = deque(maxlen=_SECANTS)
+
+    def _evaluate(self, theta: Array, level: int) -> tuple[Evaluation, LikelihoodPlan]:
+        found = self.objective.evaluate(theta, level, order=2)
+        return found, self.objective.plan
+
+    def _try(
+        self, theta: Array, level: int
+    ) -> tuple[Evaluation, LikelihoodPlan] | None:
+        try:
+            if not self.objective.can_hold(theta):
+                return None
+            found, plan = self._evaluate(theta, level)
+        except INFEASIBLE:
+            return None
+        usable = np.isfinite(
+            np.r_[found.value, found.gradient, found.information.ravel()]
+        ).all()
+        return (found, plan) if usable else None
+
+    def _model_step(self, radius: float) -> tuple[Array, float]:
+        curvature = self.here.information
+        for step, change in self._secants:
+            curvature = _secant_update(curvature, step, change)
+        lower, upper = np.clip(self.bounds.T - self.theta, -radius, radius)
+        return _step(self.here.gradient, curvature, lower, upper)
+
+    def _gain(self, step: Array, there: Evaluation, plan: LikelihoodPlan) -> float:
+        """Return a step's gain; across plans by its slopes, as far as values allow."""
+        by_values = there.value - self.here.value
+        by_slopes = float(step @ (self.here.gradient + there.gradient) / 2)
+        if plan is self.plan:
+            return by_values
+        slack = error_nats(plan) + error_nats(self.plan)
+        return float(np.clip(by_slopes, by_values - slack, by_values + slack))
+
+    @property
+    def ceiling(self) -> float:
+        """The value here, plus what its discretisation may hide."""
+        return self.here.value + _finite_error(self.plan)
+
+    @property
+    def floor(self) -> float:
+        """The value here, less what its discretisation may add."""
+        return self.here.value - _finite_error(self.plan)
+
+    def has_joined(self, other: _Climb) -> bool:
+        """Return whether this climb is near another's optimum, and no higher."""
+        gap = self.theta - other.theta
+        near = np.abs(gap).max() < 0.3 or gap @ other.here.information @ gap < 1
+        return bool(near and self.here.value <= other.here.value + 0.1)
+
+    def _is_pointless(self, rivals: Sequence[_Climb]) -> bool:
+        if not rivals:
+            return False
+        hope = self.ceiling + _OPTIMISM * self._model_step(2 * _WIDEST)[1]
+        return any(hope < rival.floor or self.has_joined(rival) for rival in rivals)
+
+    def run(self, level: int, rivals: Sequence[_Climb] = ()) -> float:
+        """Climb at a level, unless that cannot beat the rivals; return the gain."""
+        radius, gained = 1.0, 0.0
+        self.here, self.plan = self._evaluate(self.theta, level)
+        enough = max(0.02, 1e-5 * self.objective.degrees_of_freedom(self.theta))
+        if level == 0:
+            enough *= 3
+        elif self.plan.error_nats == 0:
+            enough = 1e-3
+        while self.steps < _MAX_STEPS and radius > 2e-3:
+            if self._is_pointless(rivals):
+                break
+            if self._model_step(max(radius, 1.0))[1] < enough:
+                self.blocked = False
+                break
+            step, expected = self._model_step(radius)
+            self.steps += 1
+            trial, length = self._try(self.theta + step, level), np.abs(step).max()
+            self.blocked = trial is None
+            gain = self._gain(step, *trial) if trial else -np.inf
+            if gain < 0.25 * expected:
+                radius = length / (2 if gain > 0 else 3.5)
+            elif gain > 0.7 * expected and length > 0.9 * radius:
+                radius = min(2 * radius, _WIDEST)
+            if trial and length <= 1 and expected < _LOCAL_GAIN:
+                self._secants.append((step, self.here.gradient - trial[0].gradient))
+            elif gain > 0:
+                self._secants.clear()
+            if trial and gain > 0:
+                self.here, self.plan = trial
+                self.theta, gained = self.theta + step, gained + gain
+                values = " ".join(f"{value:.4g}" for value in np.exp(self.theta))
+                self.objective.problem.settings.report(
+                    f"search: step {self.steps}, log likelihood "
+                    f"{self.here.value:.2f} at {values}"
+                )
+            if not self.blocked and gain < enough / 2 and expected < 2 * enough:
+                break
+        return gained
+
+
+def _refine(climb: _Climb) -> Optimum:
+    """Go on from level 0 to ever finer levels, until the optimum stays put."""
+    settled = False
+    for level in range(1, FINEST_LEVEL + 1):
+        if climb.plan.limited or climb.steps >= _MAX_STEPS:
+            break
+        gained = climb.run(level)
+        negligible = max(1, 1e-3 * climb.objective.degrees_of_freedom(climb.theta))
+        if settled := climb.plan.error_nats == 0 or gained < negligible:
+            break
+    short = climb.plan.limited and not settled
+    limited = climb.blocked or short or not climb.here.trusted
+    return Optimum(
+        climb.theta,
+        climb.here.value,
+        limited,
+        climb.steps < _MAX_STEPS,
+        climb.plan.backend.name,
+    )
+
+
+def maximise(objective: Objective, starts: list[Array], bounds: Array) -> Optimum:
+    """Climb coarsely from each start, within bounds (p, 2), and refine the highest."""
+    climbs: list[_Climb] = []
+    for index, theta in enumerate(starts):
+        climb = _Climb(objective, theta, bounds)
+        try:
+            climb.run(0, rivals=climbs)
+        except INFEASIBLE:
+            if not climbs and index == len(starts) - 1:
+                raise
+        else:
+            climbs.append(climb)
+    climbs.sort(key=lambda climb: -climb.here.value)
+    contenders = climbs[:1]
+    for climb in climbs[1:]:
+        if climb.ceiling > climbs[0].floor and not any(
+            map(climb.has_joined, contenders)
+        ):
+            contenders.append(climb)
+    return max(map(_refine, contenders), key=lambda optimum: optimum.value)
+
+
+def may_beat(objective: Objective, theta: Array, best: Optimum) -> bool:
+    """Return whether theta is about as likely as an optimum, or more so."""
+    apart = objective.apart()
+    apart.limit_effort_near(best.theta)
+    try:
+        value = apart.evaluate(theta, level=0, order=0).value
+    except INFEASIBLE:
+        return False
+    return value + _finite_error(apart.plan) > best.value

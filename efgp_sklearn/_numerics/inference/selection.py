@@ -1,0 +1,375 @@
+"""Which algorithm runs when. Every threshold between two of them is here.
+
+Times are for two cores. `docs/method.md` has the same choices as a table.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backends.base import Backend
+from ..backends.dense import DenseBackend
+from ..backends.factored import FactoredBackend
+from ..backends.hybrid import HybridBackend
+from ..backends.local import LocalBackend
+from ..data.dataset import Dataset
+from ..fourier import costs
+from ..mean.refinement import fit_mean
+from ..mean.result import Mean
+from ..plan.factor_plan import FactorPlan, coarse_plan, factor_plan
+from ..plan.goals import (
+    PROMISED_NATS,
+    TYPICAL_STD_ERROR,
+    LikelihoodGoal,
+    VarianceGoal,
+)
+from ..plan.mean_plan import TRUNCATION_SHARE, MeanPlan
+from ..plan.problem import Problem
+
+# The path, under method="auto"
+
+# Up to these rows, planning a grid costs as much as the exact fit or search.
+ALWAYS_EXACT_ROWS, ALWAYS_EXACT_SEARCH_ROWS = 400, 800
+# The exact search takes more steps than ours, so it is weighed at this many fits.
+EXACT_SEARCH_FACTOR = 3
+
+# The mean
+
+# Cusps keep a copy of X and a k-d tree, and cost a transform at the rows for each grid.
+MOST_CUSP_ROWS = 5_000_000
+# On a grid with fewer modes across the box, more modes are cheaper than cusps.
+LEAST_CUSP_MODES = 500
+# Rows any more clustered than this leave gaps, which are as hard as the outside.
+EVEN_CLUSTERING = 1.25
+# A series that solves faster than this everywhere gains nothing by waiting.
+QUICK_SERIES_SECONDS = 0.01
+# Above these rows the outside always waits. Below, it waits only if it is sure to
+# succeed, so that method="auto" can still turn to the exact path.
+ALWAYS_DEFER_ROWS = 50_000
+
+# Variances and covariances
+
+# One factor of this many rows takes 30 ms, less than building the tree's levels.
+DENSE_VARIANCE_ROWS = 1200
+# Factoring these modes takes a second, and buys a std as good as tol. Twice as many
+# take eight, which only repays itself against local systems on still more rows.
+QUICK_VARIANCE_MODES, MOST_VARIANCE_MODES = 4000, 8000
+# A plan aims at a 25th of the promised error at a typical row, which leaves room for
+# places this many times as informative.
+TOLERATED_CONTRAST = 8
+# A factored variance whose estimated error passes this gives way to the rows.
+DOUBTFUL_STD_ERROR = 3 * TYPICAL_STD_ERROR
+# One system of this many sites takes 5 s; past it, a solve for each point is cheaper.
+MOST_JOINT_SITES = 10_000
+# A tree over more rows than this takes gigabytes, so they are binned first. A model
+# that was asked to keep no rows allows less.
+MOST_SITE_ROWS, MOST_BORROWED_SITE_ROWS = 2**21, 2**17
+
+# The likelihood
+
+# A dense evaluation of these rows takes about as long as planning anything else.
+DENSE_LIKELIHOOD_ROWS = 1000
+# A factor is made at every step of a search, so these are lower than for variances.
+# Each entry is a share of the allowed error, and the modes that it is worth. The first
+# two are all but exact; the others serve only where the rows are not the better choice.
+NEARLY_EXACT_FACTORS = ((1e-8, 1000), (1e-5, 2000))
+FAIR_FACTOR, LAST_FACTOR_MODES = (1e-2, 2000), 3000
+# A truncation variance below this share of the noise is harmless even for repeats.
+HARMLESS_TRUNCATION = 1e-4
+# Vecchia on the rows reads them all at each step, about 4 s for this many.
+MOST_VECCHIA_ROWS, MOST_BORROWED_VECCHIA_ROWS = 500_000, 125_000
+# The hybrid back end would keep this many rows as sites, and so do the same work
+# beside its solve.
+ALWAYS_VECCHIA_ROWS = 20_000
+# Past this mean square of y over the noise, a summary's rounding spoils the misfit.
+MOST_SUMMARY_SNR = 1e9
+# A search gives up on a solve that would take more iterations than this.
+HOPELESS_ITERATIONS = 3000
+# It then evaluates the model truncated to this many modes, a true likelihood at least.
+TRUNCATED_MODES = 1500
+# Where scikit-learn can search too, the user's start gets a climb of its own.
+ALWAYS_CLIMB_START_ROWS = 10_000
+
+# Samples
+
+# Up to these points, draws are scikit-learn's own for a seed, by an SVD of seconds.
+SVD_SAMPLE_POINTS = 2000
+# On the Fourier path, a few draws at more points than this are quicker by solves.
+QUICK_COVARIANCE_POINTS, FEW_DRAWS = 200, 20
+# The exact path factors a covariance up to here (5 s), and beyond whenever memory
+# allows and a grid would miss a standard deviation by more than this.
+EXACT_SAMPLE_POINTS, EXACT_SAMPLE_ERROR = 10_000, 0.005
+
+
+def always_exact(count: int, learns: bool) -> bool:
+    """Return whether the data are too few for the Fourier path to be worth planning."""
+    return count <= (ALWAYS_EXACT_SEARCH_ROWS if learns else ALWAYS_EXACT_ROWS)
+
+
+def exact_is_quicker(count: int, learns: bool, plans: MeanPlans) -> bool:
+    """Return whether the exact path should beat these plans."""
+    exact = costs.exact_seconds(count) * (EXACT_SEARCH_FACTOR if learns else 1)
+    return (plans.interior or plans.everywhere).seconds > exact
+
+
+@dataclass(frozen=True)
+class MeanPlans:
+    """The plan for a mean everywhere, and one for the box alone if that may do."""
+
+    everywhere: MeanPlan
+    interior: MeanPlan | None
+
+
+def _needs_cusps(plan: MeanPlan) -> bool:
+    dataset, table = plan.dataset, plan.planner.table
+    if (
+        dataset.rows is None
+        or dataset.summary_only
+        or len(dataset.rows) > MOST_CUSP_ROWS
+    ):
+        return False
+    index = replace(plan, cusps=True).index_for(1)
+    modes = np.maximum(2 * table.cutoff(index) * dataset.geometry.box.extent, 1).prod()
+    share = table.value(table.at_rows, index) / plan.planner.allowed_error
+    return bool(modes > LEAST_CUSP_MODES and share > TRUNCATION_SHARE)
+
+
+def _interior_plan(plan: MeanPlan) -> MeanPlan | None:
+    """Extrapolation takes several times the iterations, and most users never ask."""
+    planner, dataset, geometry = plan.planner, plan.dataset, plan.dataset.geometry
+    settings = planner.settings
+    if geometry.clustering > EVEN_CLUSTERING or settings.max_iter is not None:
+        return None
+    if geometry.box.active.sum() < 2 and plan.seconds < QUICK_SERIES_SECONDS:
+        return None
+    one_pass_only = dataset.summary_only or dataset.source is None
+    inner = plan.changed(
+        interior=True,
+        keep_margin=one_pass_only,
+        extrapolates=one_pass_only and plan.planner.extrapolates,
+    )
+    if geometry.count > ALWAYS_DEFER_ROWS:
+        return inner
+    roomy = planner.grid(inner.layout, plan.index_for(2))
+    safe = (
+        planner.bytes_for(roomy) < settings.grid_memory / 2
+        and planner.iterations(roomy) < settings.iterations / 2
+    )
+    return inner if safe else None
+
+
+def plan_mean(problem: Problem, defer_outside: bool = False) -> MeanPlans:
+    """Choose whether the mean gets cusps, and whether the outside may wait."""
+    plan = MeanPlan.of(problem)
+    if _needs_cusps(plan):
+        plan = plan.with_cusps()
+    return MeanPlans(plan, _interior_plan(plan) if defer_outside else None)
+
+
+def solve_mean(problem: Problem, previous: Mean | None = None) -> Mean:
+    """Return a mean that holds everywhere."""
+    return fit_mean(plan_mean(problem).everywhere, previous)
+
+
+def bins_rows(dataset: Dataset) -> bool:
+    """Return whether sites have to be bins of rows, and not the rows themselves."""
+    most = MOST_BORROWED_SITE_ROWS if dataset.summary_only else MOST_SITE_ROWS
+    # A bin's weight would change with the noise level if its rows are reweighted.
+    return dataset.rows is None or not (dataset.reweights or len(dataset.rows) <= most)
+
+
+def dense_backend(problem: Problem) -> DenseBackend:
+    """Return the dense back end for a problem with few rows."""
+    rows = problem.dataset.scaled_rows()
+    return DenseBackend(
+        problem.kernel, rows, problem.noise, problem.settings, jitter=True
+    )
+
+
+def _variance_factor(goal: VarianceGoal, few_rows: bool) -> FactorPlan | None:
+    """Return the finest grid that is worth factoring, if any is good enough."""
+    planner, dataset = goal.planner, goal.problem.dataset
+    spread = np.sqrt(
+        planner.spectrum.stationary_variance + planner.table.posterior_variance
+    )
+    like_tol = 0.1 * planner.settings.tol * dataset.scaling.unit.min() / spread
+    finest = min(TYPICAL_STD_ERROR, like_tol)
+    if few_rows:
+        # The rows make the smaller system, unless the modes are about as few.
+        tries = [(finest, 2.0 * DENSE_VARIANCE_ROWS)]
+    else:
+        errors = np.geomspace(finest, TYPICAL_STD_ERROR, 4)
+        rows = np.inf if dataset.source is None else dataset.geometry.count
+        tries = [(error, QUICK_VARIANCE_MODES) for error in errors]
+        tries.append((TYPICAL_STD_ERROR, min(MOST_VARIANCE_MODES, rows)))
+    plans = (
+        factor_plan(planner, dataset, goal.index_for(e), most) for e, most in tries
+    )
+    return next(filter(None, plans), None)
+
+
+def variance_backend(problem: Problem) -> Backend:
+    """Return the back end for variances and covariances: factored, dense or local."""
+    dataset, typical = problem.dataset, VarianceGoal(problem)
+    few_rows = (
+        dataset.rows is not None and dataset.geometry.count <= DENSE_VARIANCE_ROWS
+    )
+    goal, plan = typical, _variance_factor(typical, few_rows)
+    contrast = FactoredBackend(goal, plan).precision_contrast() if plan else 0
+    if contrast > TOLERATED_CONTRAST:
+        # The variance is smallest, and the dropped modes matter most, where rows are
+        # precise or crowded. Plan as if the whole box were like that.
+        goal = VarianceGoal(problem, contrast / TOLERATED_CONTRAST)
+        plan = _variance_factor(goal, few_rows)
+    if plan:
+        factored = FactoredBackend(goal, plan)
+        rows_do_better = few_rows or (
+            goal is not typical and dataset.source is not None
+        )
+        if not (rows_do_better and factored.variance_error > DOUBTFUL_STD_ERROR):
+            return factored
+    if few_rows:
+        return dense_backend(problem)
+    return LocalBackend(typical, bins_rows(dataset), MOST_JOINT_SITES)
+
+
+@dataclass(frozen=True)
+class LikelihoodPlan:
+    """A back end for the likelihood, which serves theta within ``reach`` of its goal's.
+
+    Attributes
+    ----------
+    error_nats : float or None
+        Its error, where the plan itself can tell.
+    limited : bool
+        Whether a limit made it coarser than its goal asks.
+    vecchia_level : int or None
+        The size of its conditioning sets, if it has any.
+    is_exact : bool
+        Whether it is one dense system of all the rows.
+    """
+
+    goal: LikelihoodGoal
+    backend: Backend
+    error_nats: float | None = None
+    limited: bool = False
+    reach: float = 0.4
+    vecchia_level: int | None = None
+    is_exact: bool = False
+
+
+def factored_likelihood(
+    goal: LikelihoodGoal, nearly_exact_only: bool = False
+) -> LikelihoodPlan | None:
+    """Return a plan that factors all the modes that matter, if they are few."""
+    planner, dataset = goal.planner, goal.problem.dataset
+    tries = [
+        *NEARLY_EXACT_FACTORS,
+        FAIR_FACTOR,
+        (1, LAST_FACTOR_MODES * 1.5**goal.level),
+    ]
+    for position, (share, most) in enumerate(tries):
+        index = goal.index_for(share)
+        # Repeated rows share the truncation variance, so it is not noise to them.
+        added = (
+            planner.table.value(planner.table.tail, index)
+            * dataset.geometry.mean_weight
+        )
+        harmless = added * goal.strictness <= HARMLESS_TRUNCATION * planner.noise
+        nearly_exact = position < len(NEARLY_EXACT_FACTORS) and harmless
+        if nearly_exact_only and not nearly_exact:
+            continue
+        if plan := factor_plan(planner, dataset, index, most, patience=4):
+            return LikelihoodPlan(
+                goal, FactoredBackend(goal, plan), 0.0 if nearly_exact else None
+            )
+    return None
+
+
+def dense_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
+    """Return a plan for the exact likelihood, which serves any theta."""
+    return LikelihoodPlan(
+        goal, dense_backend(goal.problem), 0.0, reach=np.inf, is_exact=True
+    )
+
+
+def local_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
+    """Return a plan for Vecchia's approximation on the rows."""
+    backend = LocalBackend(goal)
+    vecchia = backend.row_likelihood.vecchia
+    exact = vecchia.is_whole and goal.problem.kernel.trend_part() is None
+    # Neighbourhoods, unlike a grid, serve kernels of quite another length scale.
+    return LikelihoodPlan(
+        goal, backend, vecchia.error / 2, False, 1.5, vecchia.level, exact
+    )
+
+
+def hybrid_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
+    """Return a plan that solves for the misfit; if that is hopeless, truncate."""
+    planner, dataset, layout = goal.planner, goal.problem.dataset, goal.layout
+    table, count = planner.table, dataset.geometry.count
+    # The table allows for close pairs of rows. A lattice has none, so a few modes a
+    # row are enough if they resolve all that the data do; finer levels check this.
+    enough = max(40_000, 5 * count, layout.base.size) * 2**goal.level
+    index = min(
+        goal.cutoff_index,
+        max(planner.highest_index(layout, enough), table.index_where(table.snr, 3)),
+    )
+    limit = goal.highest_index(goal.most_modes)
+    limited, index = limit < index, max(0, min(index, limit))
+    nats_a_row = table.value(table.nats_a_row(), index)
+    iterations = planner.iterations(dataset.within_summary(planner.grid(layout, index)))
+    if (
+        limit < 0
+        or iterations > HOPELESS_ITERATIONS
+        or (limited and nats_a_row > 30 * PROMISED_NATS)
+    ):
+        plan = coarse_plan(planner, layout, dataset, index, TRUNCATED_MODES)
+        return LikelihoodPlan(goal, FactoredBackend(goal, plan), np.inf, limited=True)
+    backend = HybridBackend(goal, index, bins_rows(dataset))
+    error = count * nats_a_row if limited else None
+    return LikelihoodPlan(
+        goal, backend, error, limited, vecchia_level=backend.vecchia.level
+    )
+
+
+def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
+    """Return the plan for a likelihood: factored, dense, local or hybrid."""
+    dataset = goal.problem.dataset
+    most = MOST_BORROWED_VECCHIA_ROWS if dataset.summary_only else MOST_VECCHIA_ROWS
+    count = (
+        np.inf
+        if dataset.rows is None or len(dataset.rows) > most
+        else len(dataset.rows)
+    )
+    # The period is about 1.3 boxes, and there are two modes for each frequency.
+    sides = (
+        2.6 * goal.planner.table.cutoff(goal.cutoff_index) * dataset.geometry.box.extent
+    )
+    rows_are_fewer = count <= max(
+        2 * np.maximum(sides, 1).prod(), DENSE_LIKELIHOOD_ROWS
+    )
+    on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
+    rounded = dataset.mean_square.max() > MOST_SUMMARY_SNR * goal.planner.noise
+    if not (on_rows and rounded) and (
+        plan := factored_likelihood(goal, rows_are_fewer)
+    ):
+        return plan
+    if count <= DENSE_LIKELIHOOD_ROWS:
+        return dense_likelihood(goal)
+    return local_likelihood(goal) if on_rows else hybrid_likelihood(goal)
+
+
+def prior_samples_from_covariance(exact: bool, n_points: int) -> bool:
+    """Return whether to factor the prior's covariance, as opposed to using a grid."""
+    return n_points <= (EXACT_SAMPLE_POINTS if exact else SVD_SAMPLE_POINTS)
+
+
+def samples_from_covariance(exact: bool, n_points: int, n_draws: int) -> bool:
+    """Return whether to factor the posterior's covariance, or else use a grid."""
+    if exact:
+        return n_points <= EXACT_SAMPLE_POINTS
+    quick = n_points <= QUICK_COVARIANCE_POINTS or n_draws > FEW_DRAWS
+    return quick and n_points <= SVD_SAMPLE_POINTS

@@ -1,0 +1,228 @@
+"""The kernel on a grid: independent Fourier weights plus a few low-rank features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..data.rows import chunks
+from ..data.summary import rows_per_transform
+from ..fourier import nufft
+from ..fourier.grid import Grid
+from ..fourier.hartley import Array, crop, size_of
+from ..support.resources import Settings
+from ..support.threads import map_in_threads, thread_count
+from .low_rank import BasisSize, LowRankBasis, LowRankFeatures, PivotedFactor
+from .mixture import GaussianMixture
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class MixtureSplit:
+    """Masks (a,) of the Gaussians on the grid and in the low-rank part.
+
+    Those in neither are negligible.
+    """
+
+    short: Array
+    low_rank: Array
+    basis: BasisSize | None
+
+    def within(self, grid: Grid) -> MixtureSplit:
+        """Return the split with its low-rank basis cut to the grid's modes."""
+        if self.basis is None:
+            return self
+        over = np.maximum(np.subtract(self.basis.modes, grid.modes), 0)
+        envelope = tuple((self.basis.envelope - over).tolist())
+        return replace(self, basis=replace(self.basis, envelope=envelope))
+
+
+def evaluate_series(grid: Grid, series: Array, X: Array, eps: float) -> Array:
+    """Evaluate periodic series (k, *shape) at X (n, d), on all cores; return (n, k)."""
+    size = size_of([n // 2 for n in series.shape[1:]])
+    step = rows_per_transform(size, Settings())
+    if len(X) > step // 2:
+        step = min(step, -(-len(X) // thread_count()))
+    values = np.empty((len(X), len(series)))
+
+    def fill(piece: slice) -> None:
+        values[piece] = nufft.synthesise(grid.phases(X[piece]), series, eps)
+
+    map_in_threads(fill, chunks(len(X), step))
+    return values
+
+
+def mode_variances(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> Array:
+    """Return ``h**d S(h j)`` for each mode (eq. 17, squared), the constant apart."""
+    axes = grid.frequencies()
+    # Gaussians are even in each axis, so one orthant is enough.
+    halves = [None if axis is None else axis[len(axis) // 2 :] for axis in axes]
+    orthant = (
+        spectrum.mixture[split.short].significant_below(grid.cutoff).density(halves)
+    )
+    density = orthant[np.ix_(*(np.abs(np.arange(-m, m + 1)) for m in grid.modes))]
+    for term in spectrum.densities:
+        density += term.density([axis for axis in axes if axis is not None])
+    return np.maximum(density * grid.cell, 1e-200)
+
+
+def truncation_variance(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> float:
+    """Return the variance beyond the grid, by integration: a grid sum would alias."""
+    on_grid = Spectrum(spectrum.mixture[split.short], spectrum.densities)
+    return float(on_grid.tail(grid.cutoff[None])[0])
+
+
+class Prior:
+    """The map G from standard normal weights (k, size) to Hartley series.
+
+    On the modes it is the paper's diagonal D, eq. 17, so that ``Phi = F G``.
+
+    Parameters
+    ----------
+    low_rank : LowRankFeatures or PivotedFactor, optional
+        The features of the same kernel and split, or their factor, to be used again.
+
+    Attributes
+    ----------
+    variances : ndarray of shape grid.shape
+        The variance of each mode; mode zero also carries the constant term.
+    tail : float
+        The variance of the frequencies that the grid drops.
+    """
+
+    def __init__(
+        self,
+        spectrum: Spectrum,
+        grid: Grid,
+        split: MixtureSplit,
+        low_rank: LowRankFeatures | PivotedFactor | None = None,
+    ) -> None:
+        self.spectrum, self.grid, self.split = spectrum, grid, split
+        self.variances = mode_variances(spectrum, split, grid)
+        self.peak = float(self.variances.max())
+        self._short_zero = float(self.variances[grid.modes])
+        self.variances[grid.modes] += spectrum.constant
+        self.amplitudes = np.sqrt(self.variances)
+        self.tail = truncation_variance(spectrum, split, grid)
+        if split.basis is not None and not isinstance(low_rank, LowRankFeatures):
+            basis, wide = (
+                LowRankBasis(grid, split.basis),
+                spectrum.mixture[split.low_rank],
+            )
+            low_rank = LowRankFeatures(basis, wide, spectrum.slope, low_rank)
+        self.low_rank = low_rank if isinstance(low_rank, LowRankFeatures) else None
+
+    @property
+    def size(self) -> int:
+        """The number of weights: the modes, then the low-rank features."""
+        return self.grid.size + len(self.low_rank or ())
+
+    def _modal(self, weights: Array) -> Array:
+        shaped = weights[:, : self.grid.size].reshape(-1, *self.grid.shape)
+        return shaped * self.amplitudes
+
+    def series(self, weights: Array) -> Array:
+        """Apply G: return series (k, *shape) that hold inside the box."""
+        series = self._modal(weights)
+        if self.low_rank:
+            combined = weights[:, self.grid.size :] @ self.low_rank.coefficients
+            basis = self.low_rank.basis
+            crop(series, basis.size.modes)[...] += basis.expand(combined)
+        return series
+
+    def transpose(self, series: Array) -> Array:
+        """Apply the transpose of G to series (k, *shape)."""
+        modal = (series * self.amplitudes).reshape(len(series), -1)
+        if not self.low_rank:
+            return modal
+        low_rank = self.low_rank.basis.project(series) @ self.low_rank.coefficients.T
+        return np.hstack([modal, low_rank])
+
+    def short_and_constant(self, weights: Array) -> tuple[Array, Array]:
+        """Return the series of the short-range part, and the constant term (k,)."""
+        series = self._modal(weights)
+        zero: Any = (slice(None), *self.grid.modes)
+        share = self.spectrum.constant / self.variances[self.grid.modes]
+        constant = share * series[zero]
+        series[zero] *= self._short_zero / self.variances[self.grid.modes]
+        return series, constant
+
+    def _flat_decay(self, mixture: GaussianMixture, X: Array) -> Array:
+        """Return each Gaussian's decay (n, a) over the distance along the flat axes."""
+        flat = ~self.grid.box.active
+        gaps = X[:, flat] - self.grid.box.lower[flat]
+        return np.exp(-0.5 * gaps**2 @ mixture.rates[:, flat].T)
+
+    def _gaussian_variances(self, mixture: GaussianMixture, index: int) -> Array:
+        one = mixture[np.array([index])]
+        return one.density(self.grid.frequencies()) * self.grid.cell
+
+    def _off_plane(self, X: Array) -> Array:
+        flat = ~self.grid.box.active
+        return (X[:, flat] != self.grid.box.lower[flat]).any(axis=1)
+
+    def _short_part(self, series: Array, X: Array, eps: float) -> Array:
+        values = evaluate_series(self.grid, series, X, eps)
+        off = np.flatnonzero(self._off_plane(X))
+        if len(off):
+            # Leaving a constant column's value damps each Gaussian by its own factor.
+            mixture = self.spectrum.mixture[self.split.short]
+            short = self.variances.copy()
+            short[self.grid.modes] = self._short_zero
+            values[off] = 0
+            for piece in chunks(len(off), 2**15):
+                rows = off[piece]
+                decay = self._flat_decay(mixture, X[rows])
+                for index in np.flatnonzero(decay.max(axis=0) > 1e-17).tolist():
+                    part = series * (self._gaussian_variances(mixture, index) / short)
+                    own = evaluate_series(self.grid, part, X[rows], eps)
+                    values[rows] += decay[:, index, None] * own
+        return values
+
+    def evaluate(self, weights: Array, X: Array, eps: float) -> Array:
+        """Return the function (n, k) with these weights at any points X (n, d)."""
+        inside = self.grid.box.contains(X)
+        if inside.all():
+            return evaluate_series(self.grid, self.series(weights), X, eps)
+        values = np.empty((len(X), len(weights)))
+        if inside.any():
+            values[inside] = self.evaluate(weights, X[inside], eps)
+        X = X[~inside]
+        series, constant = self.short_and_constant(weights)
+        outer = np.tile(constant, (len(X), 1))
+        # Past the margin the short-range part has died out and its series would wrap.
+        near = self.grid.box.contains(X, self.grid.margin)
+        outer[near] += self._short_part(series, X[near], eps)
+        if self.low_rank:
+            outer += self.low_rank.evaluate(weights[:, self.grid.size :], X)
+        values[~inside] = outer
+        return values
+
+    def mode_indices(self, positions: Array) -> Array:
+        """Return the integer frequencies (r, d) of the weights at these positions."""
+        unravelled = np.unravel_index(positions, self.grid.shape)
+        return np.column_stack(unravelled) - np.array(self.grid.modes)
+
+    def features(self, X: Array, positions: Array) -> Array:
+        """Return phi (eq. 14) of some modes, then the low-rank part's, at X (n, d)."""
+        indices = self.mode_indices(positions)
+        zero = ~indices.any(axis=1)
+        short = np.where(zero, self._short_zero, self.variances.ravel()[positions])
+        near = self.grid.box.contains(X, self.grid.margin)
+        covariance = near[:, None] * short
+        off = near & self._off_plane(X)
+        if off.any():
+            mixture = self.spectrum.mixture[self.split.short]
+            each = [
+                self._gaussian_variances(mixture, index).ravel()[positions]
+                for index in range(len(mixture))
+            ]
+            table = np.reshape(each, (len(mixture), len(positions)))
+            covariance[off] = self._flat_decay(mixture, X[off]) @ table
+        angles = np.column_stack(self.grid.phases(X)) @ indices.T
+        covariance *= np.sqrt(2) * np.sin(angles + np.pi / 4)
+        covariance[:, zero] += self.spectrum.constant
+        modal = covariance / self.amplitudes.ravel()[positions]
+        return np.hstack([modal, self.low_rank.at(X)]) if self.low_rank else modal

@@ -1,0 +1,157 @@
+"""A kernel as the Fourier path sees it: a spectrum, and dense blocks of values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from .mixture import GaussianMixture, UnsupportedKernelError
+
+
+class Density(Protocol):
+    """A stationary term known by its spectral density and not by Gaussians."""
+
+    @property
+    def log_peak(self) -> float: ...
+    def scaled(self, factor: float) -> Density: ...
+    def density(self, axes: Sequence[Array]) -> Array: ...
+    def tail(self, cutoffs: Array) -> Array: ...
+    def extent(self, log_levels: Array) -> Array: ...
+    def reach(self, level: float) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """``mixture + densities + constant + slope * x . x' + white * delta``."""
+
+    mixture: GaussianMixture
+    densities: tuple[Density, ...] = ()
+    constant: float = 0.0
+    slope: float = 0.0
+    white: float = 0.0
+
+    @property
+    def ndim(self) -> int:
+        """The number of features."""
+        return int(self.mixture.rates.shape[1])
+
+    @property
+    def stationary_variance(self) -> float:
+        """The variance of the Gaussians and densities."""
+        origin = np.zeros((1, self.ndim))
+        others = sum(float(term.tail(origin)[0]) for term in self.densities)
+        return float(self.mixture.weights.sum()) + others
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the kernel is only a constant."""
+        return not (len(self.mixture) or self.densities or self.slope or self.white)
+
+    def variance(self, X: Array) -> Array:
+        """Return the prior variance at X (n, d), white noise apart."""
+        trend = self.slope * np.einsum("ij,ij->i", X, X)
+        return self.stationary_variance + self.constant + trend
+
+    def variance_over(self, extent: Array) -> float:
+        """Return the expected variance of a draw across a box with these sides."""
+        mixture = self.mixture
+        # One minus the correlation of two random points, kept exact for wide Gaussians.
+        varying = -np.expm1(-0.5 * np.log1p(mixture.rates * extent**2 / 6).sum(axis=1))
+        others = Spectrum(
+            GaussianMixture.none(self.ndim), self.densities
+        ).stationary_variance
+        trend = self.slope * (extent @ extent) / 12
+        return float(
+            mixture.weights @ np.where(mixture.shifts > 0, 1, varying) + others + trend
+        )
+
+    def tail(self, cutoffs: Array) -> Array:
+        """Return the variance outside each of the boxes ``cutoffs`` (n, d)."""
+        return self.mixture.tail(cutoffs) + sum(d.tail(cutoffs) for d in self.densities)
+
+    def scaled(self, factor: float) -> Spectrum:
+        """Return the kernel times a constant."""
+        if factor == 0:
+            return Spectrum(GaussianMixture.none(self.ndim))
+        return Spectrum(
+            self.mixture.scaled(factor),
+            tuple(term.scaled(factor) for term in self.densities),
+            self.constant * factor,
+            self.slope * factor,
+            self.white * factor,
+        )
+
+    def __add__(self, other: Spectrum) -> Spectrum:
+        return Spectrum(
+            self.mixture + other.mixture,
+            self.densities + other.densities,
+            self.constant + other.constant,
+            self.slope + other.slope,
+            self.white + other.white,
+        )
+
+    def __mul__(self, other: Spectrum) -> Spectrum:
+        if self.is_constant:
+            return other.scaled(self.constant)
+        if other.is_constant:
+            return self.scaled(other.constant)
+        if self.densities or other.densities or self.slope or other.slope:
+            raise UnsupportedKernelError(
+                "DotProduct and your own kernels can be multiplied by constants only"
+            )
+        mixture = self.mixture * other.mixture
+        if other.constant:
+            mixture += self.mixture.scaled(other.constant)
+        if self.constant:
+            mixture += other.mixture.scaled(self.constant)
+        mine, theirs = (s.stationary_variance + s.constant for s in (self, other))
+        white = self.white * (theirs + other.white) + other.white * mine
+        return Spectrum(mixture, constant=self.constant * other.constant, white=white)
+
+    def __pow__(self, exponent: float) -> Spectrum:
+        if self.is_constant:
+            return replace(self, constant=self.constant**exponent)
+        alone = replace(self, mixture=GaussianMixture.none(self.ndim))
+        gaussian = len(self.mixture) == 1 and alone.is_constant and not self.constant
+        if gaussian and exponent > 0:
+            weights, rates = (
+                self.mixture.weights**exponent,
+                self.mixture.rates * exponent,
+            )
+            return Spectrum(GaussianMixture(weights, rates, self.mixture.shifts))
+        if exponent < 1 or exponent != int(exponent):
+            raise UnsupportedKernelError("only an RBF takes a power that is not whole")
+        return self if exponent == 1 else self * self ** (exponent - 1)
+
+
+class Kernel(Protocol):
+    """A kernel with log-hyperparameters ``theta``, in both domains."""
+
+    @property
+    def theta(self) -> Array: ...
+    @property
+    def spectrum(self) -> Spectrum: ...
+    def with_theta(self, theta: Array) -> Kernel: ...
+    def local_part(self) -> Kernel | None:
+        """Return the kernel without its trends and seasons, if it has any."""
+
+    def trend_part(self) -> Kernel | None:
+        """Return the kernel's trends and seasons, if it has any."""
+
+    def between(self, X: Array, Y: Array | None = None) -> Array:
+        """Return the covariance (n, m) without white noise."""
+
+    def variance(self, X: Array) -> Array:
+        """Return the diagonal (n,) of ``between(X)``."""
+
+    def with_gradient(
+        self, X: Array, white: Array | None = None
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """Return K = k(X, X) and the map from W to the gradient of <W, K>.
+
+        White noise enters K, times ``white`` (n,), only if that is given.
+        """

@@ -1,0 +1,1 @@
+"""The posterior mean to a tolerance: solve, measure the error, refine."""

@@ -1,0 +1,248 @@
+"""Fit the posterior mean to a tolerance: solve, measure the error, refine.
+
+The plan assumes that y was drawn from the prior. The measurement does not: it
+compares the solutions on two nested grids and reads the residual's spectrum.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fourier import costs
+from ..fourier.grid import Grid
+from ..fourier.hartley import n_active_dims
+from ..plan.mean_plan import MeanPlan
+from ..support.resources import TooLargeError
+from .accuracy import fills_box
+from .nested_grids import GridSolution, NestedGrids
+from .result import Mean
+
+# Shares of the tolerance for each cause. Their errors add in quadrature.
+_TRUNCATION, _ITERATION, _ALIASING = 0.85, 0.35, 0.55
+# The coarse grid's predicted error over the fine one's: enough for a clear difference.
+_COARSE_RATIO = 2.5
+# A costly plan starts at this many modes, and grows by at most this factor a step.
+_FIRST_GRID, _GROWTH = 60_000, 10
+# Up to these modes, a summary three times as large costs next to nothing.
+_SMALL_GRID = 20_000
+# Rows this much more precise than the rest decide the mean around them almost alone.
+_DOMINANT_CONTRAST = 8
+_MAX_GRIDS, _MAX_PERIODS = 14, 4
+
+
+class _Refinement:
+    """Raises the cutoff at one period, until the measured error is small enough."""
+
+    def __init__(self, plan: MeanPlan, previous: Mean | None) -> None:
+        self.plan, self.planner, self.dataset = plan, plan.planner, plan.dataset
+        self.layout, self.table = plan.layout, plan.planner.table
+        self.tol = plan.planner.settings.tol
+        planner, cutoff_index = self.planner, plan.cutoff_index
+        if fixed := self.dataset.fixed_grid:
+            limit = self.table.index_of(fixed.cutoff)
+        else:
+            cutoff_index = planner.affordable(self.layout, cutoff_index)
+            limit = max(cutoff_index, planner.highest_index(self.layout))
+        # Past a plateau, such as a term too fine for any grid, more modes buy nothing.
+        self.limit = min(limit, self._index_for(1.05 * self._predicted(limit)))
+        self.cutoff_index = min(cutoff_index, self.limit)
+        # Start small where the plan is costly: y may well be smoother than the prior.
+        base = self.layout.base
+        one_pass = costs.pass_seconds(self.dataset.geometry.count, base.modes)
+        solve_a_mode = 50 * costs.product_seconds(1e6, n_active_dims(base.modes)) / 1e6
+        first = max(_FIRST_GRID, one_pass / solve_a_mode, 2 * base.size)
+        if self._grid(self.cutoff_index).size > 4 * first:
+            self.cutoff_index = max(0, planner.highest_index(self.layout, first))
+        self.grid = self._grid(self.cutoff_index)
+        self.summary_grid = self._summary_grid()
+        self.grids = NestedGrids(plan, self.grid, previous)
+
+    def _grid(self, cutoff_index: float) -> Grid:
+        return self.dataset.within_summary(self.planner.grid(self.layout, cutoff_index))
+
+    def _predicted(self, cutoff_index: float) -> float:
+        return self.table.value(self.plan.errors, cutoff_index)
+
+    def _index_for(self, error: float) -> float:
+        return self.table.index_where(self.plan.errors, error)
+
+    def _coarser(self, grid: Grid) -> Grid:
+        error = _COARSE_RATIO * self._predicted(self.table.index_of(grid.cutoff))
+        fewer = np.maximum(np.array(grid.modes) - 1, self.layout.base.modes)
+        return grid.with_modes(
+            np.minimum(self._grid(self._index_for(error)).modes, fewer)
+        )
+
+    def _converges_erratically(self, solved: GridSolution) -> bool:
+        """Return whether a few rows that the grid does not resolve decide the error.
+
+        Those are the rows at the ends of a line, or unusually precise ones. Elsewhere
+        the error is an average over many places, and falls as predicted.
+        """
+        few = (
+            self.grid.box.active.sum() == 1
+            or self.planner.precision_contrast > _DOMINANT_CONTRAST
+        )
+        return bool(
+            few
+            and not self.planner.interior
+            and self.grids.hidden_precision(solved) > 0.1
+        )
+
+    def _summary_grid(self) -> Grid:
+        """Return the grid to summarise on: a larger one where a second pass is dear."""
+        grid, dataset = self.grid, self.dataset
+        if dataset.has(grid, 1):
+            return grid
+        ndim = n_active_dims(grid.modes)
+        if dataset.summary_only and grid.size < _SMALL_GRID:
+            # Variances and likelihoods will have this summary alone to work from.
+            roomy = grid.with_modes(np.ceil(np.array(grid.modes) * 3 ** (1 / ndim)))
+            if self.planner.bytes_for(roomy) < self.planner.settings.grid_memory / 2:
+                return roomy
+        error = self._predicted(self.cutoff_index) / (
+            3 if dataset.summary_only else 1.7
+        )
+        larger = self._grid(min(self._index_for(error), self.limit))
+        one_pass = costs.pass_seconds(dataset.geometry.count, grid.modes)
+        dear = one_pass > 40 * costs.product_seconds(larger.size, ndim)
+        wanted = dear or (dataset.summary_only and self.planner.interior)
+        return larger if wanted and larger.covers(grid) else grid
+
+    def fills_box(self) -> bool:
+        """Return whether the rows leave no gap in their box."""
+        summary = self.grids.summary(self.grid, self.summary_grid, 0.0)
+        return fills_box(summary, self.dataset.geometry.count)
+
+    def _step_up(self, fine: GridSolution, shortfall: float) -> bool:
+        """Move to a grid that should cut the error by a factor; False if none can."""
+        wanted = self._predicted(fine.cutoff_index) / max(shortfall / 0.7, 1.6)
+        nearby = self.planner.highest_index(
+            self.layout, _GROWTH * max(self.grid.size, 500)
+        )
+        cutoff_index = min(self._index_for(wanted), nearby, self.limit)
+        larger = self.grid.with_modes(
+            np.maximum(self._grid(cutoff_index).modes, self.grid.modes)
+        )
+        if cutoff_index < self.limit and larger.size == self.grid.size:
+            larger = self.dataset.within_summary(
+                larger.with_modes(larger.modes + larger.box.active)
+            )
+        if larger.size <= (1.05 if cutoff_index >= self.limit else 1) * self.grid.size:
+            return False
+        self.cutoff_index, self.grid = cutoff_index, larger
+        self.summary_grid = self._summary_grid()
+        return True
+
+    def _iteration_goal(self) -> float:
+        """Return the error to iterate to; a grid that will be refined needs less."""
+        expected = self._predicted(self.cutoff_index) / self.planner.allowed_error
+        return max(_ITERATION, 0.1 * expected) * self.tol
+
+    def run(self) -> tuple[Mean, float]:
+        """Return the mean, and how much larger its residuals are than the prior's."""
+        grids, max_iter = self.grids, self.planner.settings.iterations
+        goal = 2 * self._iteration_goal()
+        fine = grids.solve(self._coarser(self.grid), self.summary_grid, goal)
+        erratic, before = self._converges_erratically(fine), 0.0
+        if (
+            erratic
+            and (grid := self._coarser(fine.prior.grid)).size < fine.prior.grid.size
+        ):
+            coarse = grids.solve(grid, self.summary_grid, goal, fine)
+            before = grids.assess(coarse, fine).by_cause["truncation"]
+        for _ in range(_MAX_GRIDS):
+            coarse = fine
+            fine = grids.solve(
+                self.grid, self.summary_grid, self._iteration_goal(), coarse
+            )
+            found = grids.assess(coarse, fine)
+            errors, unresolved = found.by_cause, grids.unresolved_factor(coarse, fine)
+            if erratic:
+                # Two grids can agree by chance, so the step before counts too.
+                gain = self._predicted(fine.cutoff_index) / self._predicted(
+                    coarse.cutoff_index
+                )
+                expected, before = 0.5 * gain * before, errors["truncation"]
+                errors["truncation"] = max(before, expected) * unresolved
+            # No grid mends the other causes, so do not go far below them.
+            others = np.hypot(errors["aliasing"], errors["rounding"])
+            shortfall = errors["truncation"] / max(_TRUNCATION * self.tol, 0.5 * others)
+            stuck = fine.solution.iterations >= max_iter
+            if stuck or shortfall <= 1 or not self._step_up(fine, shortfall):
+                break
+        goal = max(_ITERATION * self.tol, 0.3 * errors["truncation"], others)
+        if shortfall > 1 and not erratic:
+            errors["truncation"] *= unresolved
+        if not stuck and errors["iterations"] > goal:
+            fine = grids.solve(fine.prior.grid, fine.prior.grid, goal, fine)
+            errors["iterations"] = float((fine.solution.error / grids.unit).max())
+        prior = fine.prior
+        mean = Mean(
+            prior.spectrum,
+            prior.grid,
+            prior.split,
+            prior.low_rank.factor if prior.low_rank is not None else None,
+            fine.solution.weights,
+            fine.cusps,
+            grids.eps(prior.grid) / 3,
+            fine.solution.iterations,
+            errors,
+            found.on_rows,
+            grids.probes.checked_margin,
+        )
+        vars(mean)["prior"] = prior
+        return mean, found.misfit_factor
+
+
+def _fit(plan: MeanPlan, previous: Mean | None) -> Mean | None:
+    """Refine, and widen the period if y calls for it. None if an interior has gaps."""
+    tol, best = plan.planner.settings.tol, None
+    for _ in range(_MAX_PERIODS):
+        try:
+            refinement = _Refinement(plan, previous)
+            if plan.planner.interior and not best and not refinement.fills_box():
+                return None
+            mean, misfit_factor = refinement.run()
+        except TooLargeError:
+            if best is None:
+                raise
+            break
+        stalled = best is not None and mean.error > max(0.8 * best.error, tol)
+        best = best if best and stalled and best.error < mean.error else mean
+        errors = mean.errors
+        wrapped = errors["aliasing"] / max(
+            _ALIASING * tol, errors["truncation"] / 2, errors["rounding"]
+        )
+        # The aliasing of a low-rank basis or of an interior plan is not measured, so
+        # those are widened by how much larger the duals are than was planned.
+        unmeasured = mean.split.basis or plan.planner.interior
+        excess = misfit_factor / plan.planner.misfit_factor if unmeasured else 0
+        if stalled or (wrapped <= 1 and excess <= 5):
+            break
+        plan = plan.changed(
+            misfit_factor=plan.planner.misfit_factor * max(3 * wrapped, excess)
+        )
+    return best
+
+
+def fit_mean(
+    plan: MeanPlan, previous: Mean | None = None, interior: MeanPlan | None = None
+) -> Mean:
+    """Return the posterior mean, as near the tolerance as the limits allow.
+
+    Parameters
+    ----------
+    previous : Mean, optional
+        An earlier fit to start from.
+    interior : MeanPlan, optional
+        A plan for the box alone, to try first; see `Mean.checked_margin`.
+    """
+    if interior and (mean := _fit(interior, previous)):
+        tol = plan.planner.settings.tol
+        # If rounding shows inside, the outside may well fail, which fit should say.
+        if mean.error > 2 * tol or mean.errors["rounding"] < 1e-3 * tol:
+            return mean
+    everywhere = _fit(plan, previous)
+    assert everywhere is not None
+    return everywhere

@@ -1,0 +1,34 @@
+"""A regression problem: what every plan and back end starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ..data.dataset import Dataset
+from ..kernel.spectrum import Kernel
+from ..support.resources import Settings
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A kernel, data, and the user's limits.
+
+    Attributes
+    ----------
+    noise : float
+        The noise variance of a row of unit weight, apart from the kernel's white noise.
+    """
+
+    kernel: Kernel
+    dataset: Dataset
+    noise: float
+    settings: Settings
+
+    @property
+    def total_noise(self) -> float:
+        """The noise variance of a row of unit weight: the paper's ``sigma**2``."""
+        return self.noise + self.kernel.spectrum.white
+
+    def fresh(self) -> Problem:
+        """Return a copy whose data passes leave this one's dataset alone."""
+        return replace(self, dataset=self.dataset.fresh())

@@ -1,0 +1,71 @@
+"""Choose a stream's grid before it has seen any rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..data.geometry import DataGeometry
+from ..fourier.grid import Box, Grid
+from ..kernel.spectrum import Spectrum
+from ..support.resources import Settings
+from .planner import Planner
+from .truncation import TruncationTable
+
+DEFAULT_EXPECTED_ROWS = 10_000_000
+# The grid cannot grow later, so it allows for rows this clustered, duals this much
+# larger than the prior's, and it spends only this share of the tolerance.
+_CLUSTERING, _MISFIT_FACTOR, _SHARE = 3.0, 10.0, 0.5
+# For a search, by dimension: a margin, over the box, at which any longer length scale
+# fits the low-rank basis, and modes that leave room for a shorter one.
+_LEARNING_MARGIN = (0.3, 0.45, 1.0, 0.0, 0.0)
+_LEARNING_MODES = (2000, 128, 24, 0, 0)
+# Without a search: modes that cost next to nothing, by dimension.
+_LEAST_MODES = (128, 32, 0, 0, 0)
+
+
+def plan_stream(
+    spectrum: Spectrum,
+    box: Box,
+    expected: float,
+    n_outputs: int,
+    noise: float,
+    settings: Settings,
+    learning: bool,
+) -> tuple[Grid, float]:
+    """Return a grid and a NUFFT tolerance that serve up to ``expected`` rows."""
+    geometry = DataGeometry(box, expected, expected, _CLUSTERING, n_outputs)
+    spread = np.sqrt(spectrum.variance_over(box.extent) + noise)
+    allowed = settings.tol * spread
+    planner = Planner(
+        spectrum, geometry, noise, settings, allowed, _MISFIT_FACTOR, extrapolates=True
+    )
+    table = planner.table
+    # Few rows at low noise can need more modes than many rows do.
+    sparse = TruncationTable(spectrum, DataGeometry(box, 1000, 1000), noise)
+    errors = np.maximum(table.errors(cusps=False), sparse.errors(cusps=False))
+    index = table.index_where(errors, _SHARE * allowed)
+    if len(spectrum.mixture) < 10:
+        # A few Gaussians, unlike a Matern's power law, make more digits nearly free.
+        index = max(index, min(table.index_where(errors, allowed / 300), index + 8))
+    layout, row = planner.layout(index), max(0, int(box.active.sum()) - 1)
+    if learning:
+        margin = np.maximum(
+            1.3 * layout.base.margin, _LEARNING_MARGIN[row] * box.extent
+        )
+        period = planner.period_for(np.where(box.active, margin, 0))
+        layout = planner.layout_on(period) or layout
+    grid = planner.grid(layout, planner.affordable(layout, index))
+    least = (_LEARNING_MODES if learning else _LEAST_MODES)[row] * box.active
+    for growth in (3, 2, 1.5, 1.2, 1) if learning else (1.3, 1):
+        roomy = grid.with_modes(
+            np.maximum(np.ceil(growth * np.array(grid.modes)), least)
+        )
+        small = roomy.size < (400_000 if learning else 40_000) or growth == 1
+        if small and planner.bytes_for(roomy) < settings.grid_memory / 2:
+            grid = roomy
+            break
+    eps = min(
+        planner.transform_tolerance(index, settings.tol), 3e-4 * noise / spread**2
+    )
+    # A search may lower the noise by decades, and the misfit's rounding grows as much.
+    return grid, max(eps / (3000 if learning else 1), 1e-15)

@@ -1,0 +1,1 @@
+"""The weight-space system on a given summary, and its solution."""

@@ -1,0 +1,85 @@
+"""Preconditioned conjugate gradients on several right-hand sides at once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from .system import System
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Return the dot product of each pair of rows."""
+    return np.einsum("ij,ij->i", left, right)
+
+
+class ConjugateGradients:
+    """A solve in progress; the caller decides when it is good enough.
+
+    Attributes
+    ----------
+    solution : ndarray of shape (k, size)
+    gains : list of ndarray of shape (k,)
+        What each step took off the squared energy norm of the error.
+    indefinite : bool
+        Whether a direction of negative curvature turned up: the summary is too
+        inexact for this noise level.
+    """
+
+    def __init__(
+        self, system: System, right: Array, start: Array | None = None
+    ) -> None:
+        self.system = system
+        self.solution = np.zeros_like(right) if start is None else start.copy()
+        self.residual = right.copy() if start is None else right - system(start)
+        self._direction = system.precondition(self.residual)
+        self._energy = row_dots(self.residual, self._direction)
+        self.gains: list[Array] = []
+        self.indefinite = False
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps taken."""
+        return len(self.gains)
+
+    def advance(self, steps: int) -> None:
+        """Take up to this many steps."""
+        for _ in range(steps):
+            image = self.system(self._direction)
+            curvature = row_dots(self._direction, image)
+            moving = self._energy > 1e-290
+            if (curvature[moving] <= 0).any():
+                self.indefinite = True
+                return
+            step = moving * self._energy / np.where(moving, curvature, 1)
+            self.gains.append(step * self._energy)
+            self.solution += step[:, None] * self._direction
+            image *= step[:, None]
+            self.residual -= image
+            preconditioned = self.system.precondition(self.residual)
+            energy = row_dots(self.residual, preconditioned)
+            self._direction *= (energy / np.where(moving, self._energy, 1))[:, None]
+            self._direction += preconditioned
+            self._energy = energy
+
+    def energy_bound(self) -> Array:
+        """Return a bound (k,) on the squared energy norm of the error.
+
+        It is ``r' inverse(P) r`` over the least eigenvalue of the preconditioned A.
+        """
+        return np.abs(self._energy) * 2 * (1 + self.system.contrast)
+
+    def recent_gain(self, steps: int) -> Array:
+        """Return the squared energy norm (k,) of the change over the last steps."""
+        return np.sum(self.gains[-steps:], axis=0)
+
+    def run_to_energy(self, allowed: Array | float, max_iter: int) -> bool:
+        """Iterate until the squared energy error seems below ``allowed``."""
+        while not self.indefinite and (self.energy_bound() > allowed).any():
+            if self.iterations >= max_iter:
+                return False
+            self.advance(min(1 + self.iterations // 8, max_iter - self.iterations))
+            window = max(8, self.iterations // 3)
+            if self.iterations >= window and (self.recent_gain(window) < allowed).all():
+                break
+        return not self.indefinite

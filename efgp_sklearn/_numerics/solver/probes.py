@@ -1,0 +1,148 @@
+"""Measure a function where the error promise holds: in, at and outside the box."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from ..fourier.grid import Grid
+from ..fourier.hartley import Array, contract, to_complex
+from ..kernel.prior import Prior, evaluate_series
+
+# Inner points, patches and outer shells on each axis, by the number of dimensions.
+_INNER = (384, 40, 16, 6, 4)
+_PATCHES = (12, 5, 2, 1, 1)
+_SHELLS = (8, 6, 4, 2, 2)
+# The worst of many small patches overstates the RMS over a region that users test.
+_PATCH_ALLOWANCE = 1.4
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Probes:
+    """A product grid of points, grouped into inner patches and outer shells.
+
+    Parameters
+    ----------
+    grid : Grid
+        Gives the box and the distance of the nearest shell.
+    farthest : ndarray of shape (d,) or None
+        The distance of the last shell. None for the nearest shell alone.
+
+    Attributes
+    ----------
+    checked_margin : ndarray of shape (d,) or None
+        The distance of the shell, if there is only one.
+    """
+
+    def __init__(self, grid: Grid, farthest: Array | None) -> None:
+        box = grid.box
+        rank = max(0, int(box.active.sum()) - 1)
+        inner, patches, shells = _INNER[rank], _PATCHES[rank], _SHELLS[rank]
+        nearest, self.checked_margin = 0.25 / grid.cutoff, None
+        if farthest is None:
+            nearest = np.minimum(nearest, np.minimum(grid.margin / 4, box.extent / 50))
+            self.checked_margin, farthest, shells = nearest, 4 * nearest, 1
+        # Irregular spacing keeps the points off any lattice in the data.
+        fractions = (np.arange(inner) + np.arange(inner) * _GOLDEN % 1) / inner
+        fractions[-1] = 1
+        self.axes: list[Array] = []
+        patch_of, shell_of = [], []
+        for axis in range(grid.ndim):
+            low, high = box.lower[axis], box.upper[axis]
+            if low == high:
+                self.axes.append(np.array([low]))
+                patch_of.append(np.zeros(1, int))
+                shell_of.append(np.zeros(1, int))
+                continue
+            closest = min(nearest[axis], farthest[axis] / 4)
+            gaps = closest * (farthest[axis] / closest) ** np.linspace(0, 1, shells)
+            within = np.minimum(low + fractions * (high - low), high)
+            self.axes.append(np.r_[low - gaps, within, high + gaps])
+            rings = np.arange(1, shells + 1)
+            patch_of.append(
+                np.r_[0 * rings, np.arange(inner) * patches // inner, 0 * rings]
+            )
+            shell_of.append(np.r_[rings, np.zeros(inner, int), rings])
+        patch = reduce(lambda a, b: np.add.outer(a * patches, b), patch_of).ravel()
+        shell = reduce(np.maximum.outer, shell_of).ravel()
+        self._groups = np.where(shell > 0, shell - 1, shells + patch)
+        self._sizes = np.maximum(np.bincount(self._groups), 1)
+
+    def size(self, values: Array) -> Array:
+        """Return the RMS (k,) of values (k, n) over the worst patch or shell."""
+        squares = [np.bincount(self._groups, row**2) / self._sizes for row in values]
+        return np.sqrt(np.max(squares, axis=1)) / _PATCH_ALLOWANCE
+
+
+def _waves(grid: Grid, axis: int, x: Array) -> Array:
+    angles = 2 * np.pi / grid.period[axis] * (x - grid.box.centre[axis])
+    m = grid.modes[axis]
+    return np.exp(1j * np.outer(angles, np.arange(-m, m + 1)))
+
+
+class ProbedPrior:
+    """Evaluates a prior's functions on the probes, one axis at a time."""
+
+    def __init__(self, prior: Prior, probes: Probes, eps: float) -> None:
+        self.prior, self.probes, self._eps = prior, probes, eps
+        grid, low_rank = prior.grid, prior.low_rank
+        # Dense wave matrices beat a transform unless one axis is very long.
+        entries = max(grid.modes) * max(map(len, probes.axes))
+        self._by_axis = entries < (3e3 if grid.ndim == 1 else 2e4 * grid.ndim**4)
+        if not self._by_axis or prior.spectrum.slope:
+            mesh = np.meshgrid(*probes.axes, indexing="ij")
+            self._points = np.column_stack([x.ravel() for x in mesh])
+        if self._by_axis:
+            reach = grid.box.extent / 2 + grid.margin
+            self._waves = [
+                _waves(grid, axis, x)
+                * (np.abs(x - grid.box.centre[axis]) <= reach[axis])[:, None]
+                for axis, x in enumerate(probes.axes)
+            ]
+        if low_rank and low_rank.rank:
+            self._cross = [
+                low_rank.basis.cross(low_rank.mixture, axis, x)
+                for axis, x in enumerate(probes.axes)
+            ]
+
+    def _short(self, series: Array) -> Array:
+        grid = self.prior.grid
+        if self._by_axis:
+            values = contract(to_complex(series, grid.ndim), self._waves)
+            return values.real.reshape(len(series), -1)
+        near = grid.box.contains(self._points, grid.margin)
+        return evaluate_series(grid, series, self._points, self._eps).T * near
+
+    def __call__(self, weights: Array) -> Array:
+        """Return the values (k, n) of the functions with these weights."""
+        series, constant = self.prior.short_and_constant(weights)
+        values = self._short(series) + constant[:, None]
+        low_rank = self.prior.low_rank
+        if not low_rank:
+            return values
+        own = weights[:, self.prior.grid.size :]
+        if low_rank.rank:
+            duals = low_rank.duals(own).reshape(-1, *low_rank.basis.size.shape)
+            for index, weight in enumerate(low_rank.mixture.weights):
+                part = contract(duals, [cross[index] for cross in self._cross])
+                values += weight * part.reshape(len(weights), -1)
+        if low_rank.slope:
+            values += np.sqrt(low_rank.slope) * own[:, low_rank.rank :] @ self._points.T
+        return values
+
+    def wrap_around(self, weights: Array) -> Array:
+        """Return the RMS (k,) of the series halfway to the data's periodic copy."""
+        grid = self.prior.grid
+        series = to_complex(self.prior.short_and_constant(weights)[0], grid.ndim)
+        worst = np.zeros(len(weights))
+        for axis in np.flatnonzero(grid.box.active):
+            signs = 1 - 2 * (np.arange(-grid.modes[axis], grid.modes[axis] + 1) % 2)
+            face = np.tensordot(series, signs, axes=(1 + axis, 0))
+            spread = np.delete(
+                grid.period / np.where(grid.box.active, grid.period - grid.margin, 1),
+                axis,
+            )
+            power = (np.abs(face) ** 2).reshape(len(weights), -1).sum(axis=1)
+            worst = np.maximum(worst, np.sqrt(power * np.prod(spread)))
+        return worst

@@ -1,0 +1,115 @@
+"""The chain rule from a prior on a grid back to the kernel's log-hyperparameters.
+
+The costly factor, the derivative of the likelihood by the prior, is analytic. The
+prior's own derivatives are cheap central differences, which any kernel allows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..kernel.prior import Prior, mode_variances, truncation_variance
+from ..kernel.spectrum import Kernel, Spectrum
+
+_STEP = 1e-4
+
+
+def central_differences(
+    kernel: Kernel, parts: Callable[[Spectrum], tuple[Array, ...]]
+) -> list[Array]:
+    """Return the derivative (p, ...) of each part of a spectrum by theta."""
+    theta, here, rows = kernel.theta, kernel.spectrum, []
+    for unit in np.eye(len(theta)):
+        ends, span = [], 0.0
+        for sign in (1, -1):
+            moved = kernel.with_theta(theta + sign * _STEP * unit).spectrum
+            # If a step adds a harmonic, the split's masks no longer fit; go one-sided.
+            usable = len(moved.mixture) == len(here.mixture)
+            ends.append(parts(moved if usable else here))
+            span += _STEP * usable
+        rows.append([(a - b) / span for a, b in zip(*ends, strict=True)])
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The derivatives of a scalar by the parts of a prior.
+
+    Attributes
+    ----------
+    by_log_variance : ndarray of shape (prior.size,)
+        By the log of each weight's prior variance.
+    by_basis : ndarray or None
+        By the low-rank basis' covariance.
+    positions : ndarray or None
+        The modes in use, if the others count as dropped.
+    """
+
+    prior: Prior
+    by_log_variance: Array
+    by_basis: Array | None
+    by_noise: float
+    by_truncation: float
+    positions: Array | None
+
+
+class Tangents:
+    """The derivatives of a prior's parts by each of p log-hyperparameters."""
+
+    def __init__(self, kernel: Kernel, prior: Prior) -> None:
+        self.prior = prior
+        here = kernel.spectrum
+        modes, self._basis, scalars = central_differences(kernel, self._parts)
+        self.modes = modes
+        self.tail, self.white, slope = np.transpose(scalars)
+        self._log_slope = slope / (here.slope or 1)
+
+    def _parts(self, spectrum: Spectrum) -> tuple[Array, Array, Array]:
+        grid, split, low_rank = self.prior.grid, self.prior.split, self.prior.low_rank
+        variances = mode_variances(spectrum, split, grid)
+        variances[grid.modes] += spectrum.constant
+        basis = np.zeros((0, 0))
+        if low_rank and low_rank.rank:
+            basis = low_rank.basis.covariance(spectrum.mixture[split.low_rank])
+        tail = truncation_variance(spectrum, split, grid)
+        return (
+            variances.ravel(),
+            basis,
+            np.array([tail, spectrum.white, spectrum.slope]),
+        )
+
+    def gradient(self, sensitivity: Sensitivity) -> Array:
+        """Return the gradient (p,) of the scalar."""
+        prior, size = self.prior, self.prior.grid.size
+        by_mode = sensitivity.by_log_variance[:size] / prior.variances.ravel()
+        if sensitivity.positions is not None:
+            used = by_mode[sensitivity.positions]
+            by_mode[:] = sensitivity.by_truncation
+            by_mode[sensitivity.positions] = used
+        total = self.modes @ by_mode
+        total += (
+            sensitivity.by_truncation * self.tail + sensitivity.by_noise * self.white
+        )
+        if sensitivity.by_basis is not None:
+            total += [np.vdot(sensitivity.by_basis, each) for each in self._basis]
+        if prior.low_rank:
+            trend = sensitivity.by_log_variance[size + prior.low_rank.rank :]
+            total += trend.sum() * self._log_slope
+        return total
+
+    def weight_moves(self, weights: Array, duals: Array | None) -> Array:
+        """Return weights (p, size) for the functions ``dK alpha`` of one output."""
+        prior, size = self.prior, self.prior.grid.size
+        moves = np.zeros((len(self.modes), prior.size))
+        moves[:, :size] = self.modes * (weights[:size] / prior.variances.ravel())
+        if low_rank := prior.low_rank:
+            end = size + low_rank.rank
+            moves[:, end:] = np.outer(self._log_slope, weights[end:])
+            if duals is not None:
+                images = np.array([each @ duals for each in self._basis])
+                moves[:, size:end] = low_rank.from_cross(images)
+        return moves

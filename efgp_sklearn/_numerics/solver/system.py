@@ -1,0 +1,177 @@
+"""The weight-space matrix ``A = G' T G + noise I`` (eq. 18) and its preconditioner."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ..data.rows import chunks
+from ..data.summary import Summary
+from ..fourier import costs
+from ..fourier.hartley import Array, crop, n_active_dims, resize
+from ..fourier.toeplitz import Toeplitz, gram, peak_density
+from ..kernel.prior import Prior
+from ..support.threads import threaded_blas
+
+# Below this signal-to-noise ratio the diagonal is as good as the dense block.
+_IDLE_SNR = 1e-4
+# The rows' peak density is measured at the resolution of a block of this size.
+_TYPICAL_BLOCK = 2000
+
+
+class DenseBlock:
+    """The Cholesky factor of A on the strongest modes and the low-rank features.
+
+    Attributes
+    ----------
+    indices : ndarray of shape (r, d)
+        The block's modes; the low-rank features follow them.
+    """
+
+    def __init__(
+        self, prior: Prior, toeplitz_vector: Array, noise: float, positions: Array
+    ) -> None:
+        self.indices, self.noise = prior.mode_indices(positions), noise
+        self.peak_density = peak_density(
+            toeplitz_vector, np.abs(self.indices).max(axis=0)
+        )
+        amplitudes = prior.amplitudes.ravel()[positions]
+        matrix = gram(toeplitz_vector, self.indices)
+        matrix *= amplitudes
+        matrix *= amplitudes[:, None]
+        if prior.low_rank:
+            low_rank = prior.low_rank
+            at_modes, at_basis = self.couple(
+                prior, toeplitz_vector, low_rank.coefficients
+            )
+            cross, corner = at_modes * amplitudes, at_basis @ low_rank.coefficients.T
+            matrix = np.block([[matrix, cross.T], [cross, corner]])
+        matrix.flat[:: len(matrix) + 1] += noise
+        # The transpose is in Fortran order, so LAPACK factors it in place.
+        with threaded_blas(len(matrix)):
+            self.factor, failed = linalg.lapack.dpotrf(
+                matrix.T, lower=1, overwrite_a=1, clean=1
+            )
+        if failed:
+            raise linalg.LinAlgError(
+                "The weight-space matrix is not positive definite."
+            )
+
+    def couple(
+        self, prior: Prior, toeplitz_vector: Array, functions: Array
+    ) -> tuple[Array, Array]:
+        """Return T times low-rank functions (n, size), on the modes and the basis."""
+        assert prior.low_rank is not None
+        basis = prior.low_rank.basis
+        near = np.maximum(np.abs(self.indices).max(axis=0), basis.size.modes)
+        toeplitz = Toeplitz(toeplitz_vector, tuple(near.tolist()))
+        at_modes = np.empty((len(functions), len(self.indices)))
+        at_basis = np.empty_like(functions)
+        step = max(1, 2**18 // int(np.prod(2 * near + 1)))
+        for piece in chunks(len(functions), step):
+            product = toeplitz(resize(basis.expand(functions[piece]), toeplitz.modes))
+            at_modes[piece] = product[(slice(None), *(self.indices + near).T)]
+            at_basis[piece] = basis.project(product)
+        return at_modes, at_basis
+
+    def __len__(self) -> int:
+        return len(self.factor)
+
+    def positions(self, prior: Prior) -> Array | None:
+        """Return the block's places among a prior's weights, if it fits that grid."""
+        grid = prior.grid
+        if (np.abs(self.indices) > grid.modes).any():
+            return None
+        modal = np.ravel_multi_index(tuple((self.indices + grid.modes).T), grid.shape)
+        return np.r_[modal, np.arange(grid.size, prior.size)]
+
+    def solve(self, right: Array) -> Array:
+        """Solve with the block for rows (k, len(self))."""
+        if len(right) > 1:
+            return linalg.cho_solve((self.factor, True), right.T, check_finite=False).T
+        half = linalg.blas.dtrsv(self.factor, right[0], lower=1)
+        return linalg.blas.dtrsv(self.factor, half, lower=1, trans=1)[None]
+
+    def inverse_factor(self) -> Array:
+        """Return the inverse of the lower Cholesky factor."""
+        with threaded_blas(len(self)):
+            return linalg.lapack.dtrtri(self.factor, lower=1)[0]
+
+
+def strongest_modes(prior: Prior, count: int) -> Array:
+    """Return the positions of the ``count`` strongest modes, mode zero included."""
+    variances = prior.variances.ravel().copy()
+    variances[len(variances) // 2] = np.inf
+    if count >= len(variances):
+        return np.arange(len(variances))
+    return np.sort(np.argpartition(-variances, count - 1)[:count])
+
+
+def cheapest_block_size(
+    prior: Prior,
+    toeplitz_vector: Array,
+    noise: float,
+    solves: float,
+    memory: float,
+    interior: bool,
+) -> int:
+    """Weigh the factorisation against the iterations of this many solves."""
+    ndim = n_active_dims(prior.grid.modes)
+    shrink = min(1, (_TYPICAL_BLOCK / prior.grid.size) ** (1 / ndim))
+    snr = (
+        peak_density(toeplitz_vector, tuple(int(m * shrink) for m in prior.grid.modes))
+        / noise
+    )
+    variances = prior.variances.ravel()
+    largest = max(1, costs.largest_block(memory) - len(prior.low_rank or ()))
+    useful = max(1, min(largest, int(np.sum(variances * snr > _IDLE_SNR))))
+    if useful < len(variances) - 1:
+        variances = -np.partition(-variances, useful)[: useful + 1]
+    ranked = np.r_[np.sort(variances)[::-1], 0]
+    sizes = np.unique(np.minimum(costs.BLOCK_SIZES, useful))
+    seconds = costs.solve_seconds(
+        sizes, snr * ranked[sizes], prior.grid.size, ndim, solves, interior
+    )
+    return int(sizes[seconds.argmin()])
+
+
+class System:
+    """A for one prior, summary and noise level, with a two-level preconditioner.
+
+    Attributes
+    ----------
+    contrast : float
+        The largest signal-to-noise ratio outside the block. It bounds the spread
+        of the preconditioned eigenvalues, which gaps in the data cause.
+    """
+
+    def __init__(
+        self, prior: Prior, summary: Summary, noise: float, block: DenseBlock
+    ) -> None:
+        self.prior, self.summary, self.noise, self.block = prior, summary, noise, block
+        self.toeplitz = Toeplitz(summary.toeplitz_vector, prior.grid.modes)
+        positions = block.positions(prior)
+        assert positions is not None
+        self.positions = positions
+        variances = np.zeros(prior.size)
+        variances[: prior.grid.size] = prior.variances.ravel()
+        variances[positions] = 0
+        self._inverse_diagonal = 1 / (summary.moments.weight * variances + noise)
+        self.edge_variance = float(variances.max())
+        self.contrast = block.peak_density * self.edge_variance / noise
+
+    def right_side(self, projections: Array) -> Array:
+        """Return ``Phi' y = G' b`` for sums b (k, ...) on this grid or a larger one."""
+        return self.prior.transpose(crop(projections, self.prior.grid.modes))
+
+    def __call__(self, weights: Array) -> Array:
+        """Multiply weights (k, size) by A."""
+        product = self.prior.transpose(self.toeplitz(self.prior.series(weights)))
+        product += self.noise * weights
+        return product
+
+    def precondition(self, residual: Array) -> Array:
+        """Apply the block's inverse, and the diagonal's on the other modes."""
+        result = residual * self._inverse_diagonal
+        result[:, self.positions] = self.block.solve(residual[:, self.positions])
+        return result

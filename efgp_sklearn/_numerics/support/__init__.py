@@ -1,0 +1,1 @@
+"""Memory limits, threads and lazy values."""

@@ -1,0 +1,121 @@
+"""Share the cores between our own threads and those of BLAS.
+
+NumPy and SciPy each bring a BLAS whose idle threads spin. Alternating between the
+two, or running our threads beside them, makes small products several times slower.
+So BLAS runs on one thread, except in large factorisations.
+
+A BLAS limit belongs to the process in some builds and to a thread in others, and
+threadpoolctl 3.8 lets one thread at a time change OpenBLAS's. One rule suits them all:
+the thread that lowered a limit restores it, and no thread restores what it did not
+lower. A call that overlaps another may so lose the limit early, which costs only time.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# From this order on, a threaded factorisation repays waking the BLAS threads.
+_THREADED_ORDER = 1400
+
+_CHANGED = threading.Condition()
+# For each thread that has lowered limits, their former values by library path.
+_FORMER: dict[int, dict[str, int]] = {}
+_LOCAL = threading.local()
+
+
+@cache
+def _libraries(*kinds: str) -> Any:
+    return ThreadpoolController().select(user_api=list(kinds))
+
+
+def thread_count() -> int:
+    """Return the user's tightest limit on BLAS or OpenMP; one inside a worker."""
+    if getattr(_LOCAL, "is_worker", False):
+        return 1
+    with _CHANGED:
+        pools = _libraries("blas", "openmp").lib_controllers
+        limits = {pool.filepath: pool.num_threads for pool in pools}
+        for former in _FORMER.values():
+            limits |= former
+    return max(1, min([os.cpu_count() or 1, *filter(None, limits.values())]))
+
+
+def _lower_limits(undo: ExitStack) -> None:
+    """Set each threaded BLAS to one thread, and leave on ``undo`` how to restore it."""
+    blas, former = _libraries("blas"), {}
+    for pool in blas.lib_controllers:
+        if (before := pool.num_threads or 1) > 1:
+            with ExitStack() as attempt:
+                attempt.enter_context(
+                    blas.select(filepath=pool.filepath).limit(limits=1)
+                )
+                # Nothing changes while another thread controls this library.
+                if pool.num_threads == 1:
+                    former[pool.filepath] = before
+                    undo.push(attempt.pop_all())
+    if former and (thread := threading.get_ident()) not in _FORMER:
+        _FORMER[thread] = former
+        undo.callback(_FORMER.pop, thread)
+
+
+@contextmanager
+def single_threaded_blas(throughout: bool = False) -> Iterator[None]:
+    """Keep BLAS to one thread.
+
+    ``throughout`` first waits for other calls' limits to end, so that none of them
+    can give the threads back in the middle of this one.
+    """
+    undo = ExitStack()
+    try:
+        with _CHANGED:
+            if throughout:
+                _CHANGED.wait_for(lambda: _FORMER.keys() <= {threading.get_ident()})
+            _lower_limits(undo)
+        yield
+    finally:
+        with _CHANGED:
+            undo.close()
+            _CHANGED.notify_all()
+
+
+@contextmanager
+def threaded_blas(order: int) -> Iterator[None]:
+    """Let BLAS have its threads for dense work on a matrix of this order, if large."""
+    former = _FORMER.get(threading.get_ident())
+    if order < _THREADED_ORDER or not former or thread_count() == 1:
+        yield
+        return
+    with ExitStack() as undo:
+        for path, limit in former.items():
+            undo.enter_context(
+                _libraries("blas").select(filepath=path).limit(limits=limit)
+            )
+        yield
+
+
+def map_in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item]
+) -> list[Result]:
+    """Apply a function to each item, in order, sharing the cores among the items."""
+    items = list(items)
+    workers = min(thread_count(), len(items)) if len(items) > 1 else 1
+    if workers == 1:
+        return [function(item) for item in items]
+    executor = ThreadPoolExecutor(
+        workers, initializer=setattr, initargs=(_LOCAL, "is_worker", True)
+    )
+    with single_threaded_blas():
+        try:
+            # Where limits belong to threads, each worker has its own to lower.
+            return list(executor.map(single_threaded_blas()(function), items))
+        finally:
+            executor.shutdown(cancel_futures=True)

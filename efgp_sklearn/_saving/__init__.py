@@ -1,0 +1,1 @@
+"""Saved models: the current format, and the way up from earlier ones."""

@@ -1,0 +1,261 @@
+"""Format 2: models to plain mappings and back. `docs/saved-models.md` lists the fields.
+
+Every key in this file is part of the format. Private classes and their attributes are
+not, and may change as long as these functions follow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._interface.kernel_adapter import KernelAdapter
+from .._interface.options import Options
+from .._models.base import Model
+from .._models.exact import ExactModel
+from .._models.fourier import FourierModel
+from .._models.streamed import StreamedFit
+from .._numerics.data.cells import Cells
+from .._numerics.data.dataset import Dataset
+from .._numerics.data.geometry import DataGeometry
+from .._numerics.data.rows import Rows
+from .._numerics.data.stats import DataStats, Moments, Scaling
+from .._numerics.data.stream import Stream
+from .._numerics.data.summary import Summary
+from .._numerics.fourier.grid import Box, Grid
+from .._numerics.inference.posterior import FourierPosterior
+from .._numerics.kernel.low_rank import BasisSize, PivotedFactor
+from .._numerics.kernel.mixture import GaussianMixture
+from .._numerics.kernel.prior import MixtureSplit
+from .._numerics.mean.result import Cusps, Mean
+from .._numerics.plan.problem import Problem
+from .._numerics.support.resources import Settings
+
+Fields = dict[str, Any]
+
+
+def _plain(value: Any) -> Any:
+    """Return NumPy's scalars as Python's, and memory maps as arrays."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return np.asarray(value) if isinstance(value, np.ndarray) else value
+
+
+class _Record:
+    """How one dataclass is saved.
+
+    Parameters
+    ----------
+    keys : str
+        The saved keys, each as ``key`` or ``key:attribute``.
+    **nested : _Record
+        The keys that hold records themselves.
+    """
+
+    def __init__(self, build: Callable[..., Any], keys: str, **nested: _Record) -> None:
+        self._build, self._nested = build, nested
+        pairs = (key.partition(":") for key in [*keys.split(), *nested])
+        self._attributes = {key: attribute or key for key, _, attribute in pairs}
+
+    def save(self, value: Any) -> Fields | None:
+        if value is None:
+            return None
+        fields = {key: getattr(value, name) for key, name in self._attributes.items()}
+        return {
+            key: self._nested[key].save(field) if key in self._nested else _plain(field)
+            for key, field in fields.items()
+        }
+
+    def load(self, fields: Fields | None) -> Any:
+        if fields is None:
+            return None
+        fields = fields | {
+            k: record.load(fields[k]) for k, record in self._nested.items()
+        }
+        return self._build(
+            **{name: fields[key] for key, name in self._attributes.items()}
+        )
+
+
+_BOX = _Record(Box, "lower upper")
+_GRID = _Record(Grid, "period modes", box=_BOX)
+_MOMENTS = _Record(Moments, "weight mean scatter")
+_SCALING = _Record(Scaling, "offset scale unit")
+_STATS = _Record(DataStats, "count peak_weight", box=_BOX, moments=_MOMENTS)
+_ROWS = _Record(Rows, "X y sample_weight:counts extra_noise")
+_CELLS = _Record(Cells, "shape sums", box=_BOX)
+_SUMMARY = _Record(
+    Summary, "toeplitz_vector y_sums eps", grid=_GRID, moments=_MOMENTS, cells=_CELLS
+)
+_GAUSSIANS = _Record(GaussianMixture, "weights rates shifts")
+_BASIS = _Record(BasisSize, "terms envelope carriers eps negligible")
+_FACTOR = _Record(PivotedFactor, "rows pivots")
+_CUSPS = _Record(Cusps, "X heights radius")
+_SETTINGS = _Record(Settings, "tol max_iter max_memory verbose")
+_OPTIONS = _Record(
+    Options,
+    "kernel noise optimizer restarts normalize copy method random_state",
+    settings=_SETTINGS,
+)
+
+
+def _mean_to(mean: Mean) -> Fields:
+    return {
+        "gaussians": _GAUSSIANS.save(mean.spectrum.mixture),
+        "grid": _GRID.save(mean.grid),
+        "on_grid": mean.split.short,
+        "low_rank": mean.split.low_rank,
+        "basis": _BASIS.save(mean.split.basis),
+        "low_rank_factor": _FACTOR.save(mean.low_rank_factor),
+        "weights": _plain(mean.weights),
+        "cusps": _CUSPS.save(mean.cusps),
+        "eps": float(mean.eps),
+        "iterations": int(mean.iterations),
+        "errors": {cause: float(error) for cause, error in mean.errors.items()},
+        "error_on_rows": float(mean.error_on_rows),
+        "checked_margin": mean.checked_margin,
+    }
+
+
+def _mean_from(fields: Fields, kernel: KernelAdapter) -> Mean:
+    # The weights belong to the saved Gaussians, whatever a later release would make.
+    spectrum = replace(kernel.spectrum, mixture=_GAUSSIANS.load(fields["gaussians"]))
+    return Mean(
+        spectrum,
+        _GRID.load(fields["grid"]),
+        MixtureSplit(
+            fields["on_grid"], fields["low_rank"], _BASIS.load(fields["basis"])
+        ),
+        _FACTOR.load(fields["low_rank_factor"]),
+        fields["weights"],
+        _CUSPS.load(fields["cusps"]),
+        fields["eps"],
+        fields["iterations"],
+        fields["errors"],
+        fields["error_on_rows"],
+        fields["checked_margin"],
+    )
+
+
+def _common_to(
+    model: Model, kind: str, noise: float, backends: dict[str, str]
+) -> Fields:
+    return {
+        "kind": kind,
+        "kernel": model.fitted_kernel,
+        "shown_kernel": model.kernel,
+        "noise": float(noise),
+        "scaling": _SCALING.save(model.scaling),
+        "settings": _SETTINGS.save(model.settings),
+        "search_backend": backends.get("search"),
+    }
+
+
+def _search_backend(fields: Fields) -> dict[str, str]:
+    return {"search": name} if (name := fields["search_backend"]) else {}
+
+
+def _exact_to(model: ExactModel) -> Fields:
+    own = {"rows": _ROWS.save(model.rows), "duals": _plain(model.backend.duals)}
+    return _common_to(model, "exact", model.noise, model.backends) | own
+
+
+def _exact_from(fields: Fields) -> ExactModel:
+    model = ExactModel(
+        fields["kernel"],
+        _ROWS.load(fields["rows"]),
+        _SCALING.load(fields["scaling"]),
+        fields["noise"],
+        _SETTINGS.load(fields["settings"]),
+        fields["duals"],
+    )
+    model.kernel = fields["shown_kernel"]
+    model.backends |= _search_backend(fields)
+    return model
+
+
+def _fourier_to(model: FourierModel) -> Fields:
+    posterior, dataset = model.posterior, model.posterior.problem.dataset
+    return _common_to(model, "fourier", posterior.problem.noise, posterior.backends) | {
+        "rows": _ROWS.save(dataset.rows),
+        "summary": _SUMMARY.save(dataset.summary),
+        "summary_only": dataset.summary_only,
+        "stats": _STATS.save(dataset.stats),
+        "box": _BOX.save(dataset.geometry.box),
+        "clustering": dataset.geometry.clustering,
+        "planned_rows": _plain(model.planned_rows),
+        "mean": _mean_to(posterior.mean),
+    }
+
+
+def _fourier_from(fields: Fields) -> FourierModel:
+    stats, box = _STATS.load(fields["stats"]), _BOX.load(fields["box"])
+    moments = stats.moments
+    dataset = Dataset(
+        _ROWS.load(fields["rows"]),
+        stats,
+        _SCALING.load(fields["scaling"]),
+        DataGeometry(
+            box, stats.count, moments.weight, fields["clustering"], len(moments.mean)
+        ),
+        _SUMMARY.load(fields["summary"]),
+        fields["summary_only"],
+    )
+    kernel = KernelAdapter(fields["kernel"], len(box.lower))
+    problem = Problem(
+        kernel, dataset, fields["noise"], _SETTINGS.load(fields["settings"])
+    )
+    mean = _mean_from(fields["mean"], kernel)
+    posterior = FourierPosterior(problem, mean, None, _search_backend(fields))
+    model = FourierModel(posterior, fields["planned_rows"])
+    model.kernel = fields["shown_kernel"]
+    return model
+
+
+def _stream_to(state: StreamedFit) -> Fields:
+    solved = state.solved
+    stream, model = solved or (state.stream.flushed(), state.earlier)
+    return {
+        "kind": "stream",
+        "options": _OPTIONS.save(state.options),
+        "expected_rows": _plain(state.expected),
+        "grid": _GRID.save(stream.grid),
+        "eps": float(stream.eps),
+        "stats": _STATS.save(stream.stats),
+        "summary": _SUMMARY.save(stream.summary),
+        "model": model and _fourier_to(model),
+        "model_is_current": solved is not None,
+    }
+
+
+def _stream_from(fields: Fields) -> StreamedFit:
+    options = _OPTIONS.load(fields["options"])
+    stream = Stream(
+        _GRID.load(fields["grid"]),
+        fields["eps"],
+        options.settings,
+        _STATS.load(fields["stats"]),
+        _SUMMARY.load(fields["summary"]),
+    )
+    model = fields["model"] and _fourier_from(fields["model"])
+    solved = (stream, model) if fields["model_is_current"] else None
+    return StreamedFit(stream, options, fields["expected_rows"], model, solved)
+
+
+def model_to(model: Model | StreamedFit) -> Fields:
+    """Return a fitted model as built-in values, arrays and the user's parameters."""
+    if isinstance(model, StreamedFit):
+        return _stream_to(model)
+    if isinstance(model, FourierModel):
+        return _fourier_to(model)
+    assert isinstance(model, ExactModel)
+    return _exact_to(model)
+
+
+def model_from(fields: Fields) -> Model | StreamedFit:
+    """Invert `model_to`."""
+    loaders = {"exact": _exact_from, "fourier": _fourier_from, "stream": _stream_from}
+    return loaders[fields["kind"]](fields)  # type: ignore[return-value]

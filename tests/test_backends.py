@@ -1,0 +1,178 @@
+"""Each back end against scikit-learn's exact GP, and which one a problem gets."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import assert_std_close, draw, efgp, everywhere, exact_twin, points, wave
+from sklearn.gaussian_process.kernels import ConstantKernel as C
+from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared
+from sklearn.gaussian_process.kernels import WhiteKernel as White
+
+from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn._numerics.backends.factored import FactoredBackend
+from efgp_sklearn._numerics.backends.local import LocalBackend
+from efgp_sklearn._numerics.inference import selection
+from efgp_sklearn._numerics.inference.objective import Objective
+from efgp_sklearn._numerics.inference.search import maximise
+from efgp_sklearn._numerics.plan.factor_plan import factor_plan
+from efgp_sklearn._numerics.plan.goals import VarianceGoal
+
+SEASONAL = C() * ExpSineSquared(1.0, 1.0, periodicity_bounds="fixed") * RBF(30.0)
+SEASONAL += C(0.1) * DotProduct() + C(0.3) * Matern(0.1)
+LIKELIHOODS = {
+    "dense": selection.dense_likelihood,
+    "factored": selection.factored_likelihood,
+    "local": selection.local_likelihood,
+    "hybrid": selection.hybrid_likelihood,
+}
+
+
+def problem_of(model):
+    return model._fitted.posterior.problem.fresh()
+
+
+def factored(model):
+    goal = VarianceGoal(problem_of(model))
+    plan = factor_plan(goal.planner, goal.problem.dataset, goal.cutoff_index)
+    return FactoredBackend(goal, plan)
+
+
+COVARIANCES = {
+    "dense": lambda model: selection.dense_backend(problem_of(model)),
+    "factored": factored,
+    "local": lambda model: LocalBackend(VarianceGoal(problem_of(model))),
+    "iterative": lambda model: model._fitted.posterior.outer,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel", "ndim", "side"),
+    [(name, Matern(0.3, nu=2.5), 2, 1) for name in COVARIANCES]
+    + [("iterative", Matern(0.1), 2, 1), ("local", SEASONAL, 1, 20)],
+    ids=str,
+)
+def test_variance_and_covariance(name, kernel, ndim, side):
+    X = side * points("gaps", 1500, ndim)
+    model = efgp(kernel, sigma=0.2, tol=5e-3).fit(X, draw(kernel, X, 0.2))
+    backend, Z = COVARIANCES[name](model), everywhere(X, 6)
+    expected = exact_twin(model).fit(X, X[:, 0]).predict(Z, return_cov=True)[1]
+    std, found = np.sqrt(np.diag(expected)), backend.covariance(Z).values
+    assert backend.name == name
+    assert np.abs((found - expected) / np.outer(std, std)).max() < 0.06
+    if name != "iterative":
+        assert_std_close(np.sqrt(backend.variance(Z).values), std)
+
+
+def test_a_covariance_too_large_for_one_system_takes_solves():
+    X = points("gaps", 1500, 2)
+    model = efgp(Matern(0.1), sigma=0.2, tol=0.01, max_memory=3e7).fit(X, wave(X))
+    Z = everywhere(X, 5)
+    found = model.predict(Z, return_cov=True)[1]
+    expected = exact_twin(model).fit(X, wave(X)).predict(Z, return_cov=True)[1]
+    std = np.sqrt(np.diag(expected))
+    assert model.solver_info_["backends"]["covariance"] == "iterative"
+    assert np.abs((found - expected) / np.outer(std, std)).max() < 0.06
+
+
+@pytest.mark.parametrize("bin_rows", [True, False])
+def test_local_variances_on_dense_rows(bin_rows):
+    """Too many rows for the exact GP, so the factored back end is the reference."""
+    X = points("gaps", 150_000, 2)
+    model, Z = efgp(Matern(0.3, nu=2.5), sigma=1.5).fit(X, wave(X)), everywhere(X, 40)
+    local = LocalBackend(VarianceGoal(problem_of(model)), bin_rows)
+    assert_std_close(*(np.sqrt(b.variance(Z).values) for b in (local, factored(model))))
+
+
+def assert_likelihood(name, model, exact, theta, nats_a_row=0.002):
+    objective = Objective(problem_of(model), LIKELIHOODS[name])
+    found = objective.converged(theta, 1, theta)[0]
+    value, gradient = exact.log_marginal_likelihood(theta, eval_gradient=True)
+    allowed = nats_a_row * len(exact.X_train_)
+    assert objective.plan.backend.name == name
+    np.testing.assert_allclose(found.value, value, rtol=0, atol=allowed)
+    np.testing.assert_allclose(found.gradient, gradient, rtol=0.01, atol=2 * allowed)
+
+
+@pytest.mark.parametrize(("scale", "layout"), [(0.1, "gaps"), (0.5, "uniform")])
+@pytest.mark.parametrize("name", ["local", "hybrid"])
+def test_likelihood_with_many_modes(name, scale, layout):
+    X, kernel = points(layout, 1500, 2), C() * Matern(scale) + White(0.1)
+    y = draw(kernel, X)
+    model = efgp(kernel, tol=0.1).fit(X, y)
+    assert_likelihood(name, model, exact_twin(model).fit(X, y), kernel.theta + 0.2)
+
+
+@pytest.mark.parametrize("name", ["local", "hybrid"])
+def test_likelihood_with_a_trend_and_a_season(name):
+    X, kernel = 20 * points("gaps", 1300, 1), SEASONAL + White(0.05)
+    y = draw(kernel, X)
+    model = efgp(kernel, tol=0.1).fit(X, y)
+    assert_likelihood(name, model, exact_twin(model).fit(X, y), kernel.theta + 0.003)
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.parametrize("per_row", [False, True])
+def test_likelihood_with_weights_and_per_row_noise(name, per_row):
+    X, rng = points("uniform", 400, 1), np.random.default_rng(0)
+    y, counts = wave(X, 0.3), rng.integers(0, 4, 400)
+    alpha = rng.uniform(0.01, 0.2, 400) if per_row else np.full(400, 0.01)
+    kernel = C() * Matern(0.2, nu=0.5 if name == "local" else 2.5) + White(0.05)
+    model = efgp(kernel, alpha=alpha).fit(X, y, counts)
+    exact = exact_twin(model).set_params(alpha=alpha.repeat(counts))
+    exact.fit(X.repeat(counts, axis=0), y.repeat(counts))
+    assert_likelihood(name, model, exact, kernel.theta + 0.2, nats_a_row=5e-4)
+    found = model.set_params(method="exact").fit(X, y, counts).log_marginal_likelihood()
+    assert found == pytest.approx(exact.log_marginal_likelihood())
+
+
+@pytest.mark.parametrize("name", ["dense", "local", "hybrid"])
+def test_each_back_end_can_lead_a_search(name):
+    X, start = points("uniform", 700, 2), C(3.0) * Matern(0.6) + White(0.5)
+    y = draw(Matern(0.2), X, 0.3)
+    model = efgp(start, tol=0.1).fit(X, y)
+    objective = Objective(problem_of(model), LIKELIHOODS[name])
+    best = maximise(objective, [start.theta], start.bounds)
+    exact = exact_twin(model).set_params(optimizer="fmin_l_bfgs_b").fit(X, y)
+    assert best.backend == name
+    assert (
+        exact.log_marginal_likelihood(best.theta) >= exact.log_marginal_likelihood() - 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "count", "options", "variance", "likelihood"),
+    [
+        (RBF(0.3), 300, {"method": "exact"}, "dense", "dense"),
+        (RBF(0.3), 3000, {}, "factored", "factored"),
+        (Matern(0.1, nu=0.5), 900, {}, "dense", "dense"),
+        (Matern(0.1, nu=0.5), 3000, {}, "local", "local"),
+        (Matern(0.03, nu=2.5), 60_000, {"sigma": 1.0}, "local", "hybrid"),
+    ],
+    ids=str,
+)
+def test_solver_info_tells_what_the_manual_says_runs(
+    kernel, count, options, variance, likelihood
+):
+    X = points("uniform", count, 2)
+    model = efgp(kernel, **{"sigma": 0.3, "tol": 0.05} | options).fit(X, wave(X, 0.3))
+    model.predict(X[:3], return_std=True), model.log_marginal_likelihood()
+    info = model.solver_info_
+    mean = "dense" if model.method_ == "exact" else "iterative"
+    assert info["backends"] == {
+        "mean": mean,
+        "variance": variance,
+        "likelihood": likelihood,
+    }
+    assert json.loads(json.dumps(info))["iterations"] == model.n_iter_
+    assert np.linalg.norm([*info["errors"].values()]) == pytest.approx(
+        model.error_estimate_
+    )
+    if mean == "iterative":
+        assert np.prod(info["modes"]) + info["low_rank_features"] == len(model.beta_)
+
+
+def test_solver_info_names_the_search():
+    X = points("uniform", 2000, 1)
+    model = EFGPRegressor(C() * RBF(0.3) + White(0.1)).fit(X, wave(X))
+    assert model.solver_info_["backends"] == {"search": "factored", "mean": "iterative"}
