@@ -511,10 +511,10 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
                 f"theta must hold the logs of the {model.kernel.n_dims} free "
                 f"hyperparameters; got {theta}."
             )
-        found = model.likelihood(theta, bool(eval_gradient))
+        value, gradient = model.likelihood(theta, bool(eval_gradient))
         if not clone_kernel:
             model.kernel.theta = theta
-        return found if eval_gradient else found[0]
+        return (np.float64(value), gradient) if eval_gradient else np.float64(value)
 
     def _rows(self, name: str) -> Rows:
         state = getattr(self, "_fitted", None)
@@ -563,7 +563,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         if self._overrides("log_marginal_likelihood"):
             # As in scikit-learn, the value includes what a subclass adds to it.
             return self.log_marginal_likelihood(self._fitted_theta())
-        return self._model_or_candidate().likelihood(None, gradient=False)[0]
+        return np.float64(self._model_or_candidate().likelihood(None, False)[0])
 
     @property
     def beta_(self) -> Array:

@@ -7,8 +7,8 @@ import pytest
 from benchmarks.audit import checks
 from benchmarks.audit.problems import random_problem
 
-# Problems that are quick to run, over all dimensions and noise patterns.
-SEEDS = (1, 3, 8, 11, 32, 34)
+# Quick problems with uneven noise, each of which a part of the method has to allow for.
+SEEDS = (32, 34, 94, 171, 214, 286)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -59,7 +59,11 @@ def test_variance_and_covariance(name, kernel, ndim, side):
     expected = exact_twin(model).fit(X, X[:, 0]).predict(Z, return_cov=True)[1]
     std, found = np.sqrt(np.diag(expected)), backend.covariance(Z).values
     assert backend.name == name
-    assert np.abs((found - expected) / np.outer(std, std)).max() < 0.06
+    own = np.sqrt(np.diag(found))
+    assert_std_close(own, std)
+    assert (
+        np.abs(found / np.outer(own, own) - expected / np.outer(std, std)).max() < 0.03
+    )
     if name != "iterative":
         assert_std_close(np.sqrt(backend.variance(Z).values), std)
 
@@ -124,6 +128,18 @@ def test_likelihood_with_weights_and_per_row_noise(name, per_row):
     assert_likelihood(name, model, exact, kernel.theta + 0.2, nats_a_row=5e-4)
     found = model.set_params(method="exact").fit(X, y, counts).log_marginal_likelihood()
     assert found == pytest.approx(exact.log_marginal_likelihood())
+
+
+def test_the_gradient_of_a_low_rank_kernel_at_a_million_rows():
+    X, near = points("uniform", 10**6, 2), C(0.4) * RBF(0.18) + White(0.04)
+    objective = Objective(problem_of(efgp(near, tol=0.1).fit(X, wave(X, 0.2))))
+    # The first evaluation fixes a period, on which the second kernel is all low-rank.
+    objective.evaluate(near.theta, level=0, order=0)
+    theta, step = np.log([2.0, 0.25, 0.04]), np.array([0, 0.01, 0])
+    found = objective.evaluate(theta, level=0, order=1)
+    above, below = (objective.evaluate(theta + s, 0, 0).value for s in (step, -step))
+    assert found.solution[0].low_rank.rank > 100
+    assert found.gradient[1] == pytest.approx((above - below) / 0.02, rel=0.03)
 
 
 @pytest.mark.parametrize("name", ["dense", "local", "hybrid"])

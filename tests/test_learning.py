@@ -8,6 +8,7 @@ from helpers import assert_likelihood_close, draw, efgp, exact_twin, points, wav
 from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import ConstantKernel as C
+from sklearn.gaussian_process.kernels import ExpSineSquared
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
@@ -171,8 +172,8 @@ def test_a_callable_optimizer_survives_wild_steps():
 
 def test_restarts_escape_a_local_optimum_repeatably():
     X = points("uniform", 300, 1)
-    y = np.sin(150 * X[:, 0]) + wave(X, 0.3) - wave(X, 0)
-    kernel = C(0.01, (1e-3, 10)) * RBF(0.9, (1e-3, 1)) + White(1.0, (1e-3, 10))
+    y = np.sin(2 * np.pi * X[:, 0] / 0.11) + wave(X, 0.3) - wave(X, 0)
+    kernel = ExpSineSquared(2.0, 0.16, "fixed", (0.1, 0.17)) + White(0.5, (1e-3, 10))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         stuck = learner(kernel).fit(X, y)

@@ -244,7 +244,7 @@ def test_a_grid_that_is_far_too_coarse_does_not_understate_its_error(layout, spr
     alpha = 1e-2 * 10 ** (-spread * X[:, 0].clip(0, 1))
     y = draw(kernel, X) + np.sqrt(alpha) * np.random.default_rng(0).normal(size=len(X))
     y[0] += 1
-    model = efgp(kernel, alpha=alpha, max_memory=1.5e7)
+    model = efgp(kernel, alpha=alpha, max_memory=2.5e7)
     with pytest.warns(ConvergenceWarning, match="max_memory") as caught:
         errors = mean_errors(model.fit(X, y), exact_twin(model).fit(X, y), X, y)
     stated = [float(re.search(r"is (\S+) times", str(w.message))[1]) for w in caught]

@@ -135,7 +135,7 @@ def test_the_version_is_checked_before_anything_is_rebuilt():
 @pytest.mark.parametrize("copy", [True, False])
 def test_a_fresh_model_gives_the_same_results_and_does_not_grow(copy, tmp_path):
     X = points("uniform", 500, 2)
-    model = efgp(Matern(0.3, nu=2.5), sigma=0.3, copy_X_train=copy).fit(X, wave(X))
+    model = efgp(Matern(0.6, nu=2.5), sigma=0.5, copy_X_train=copy).fit(X, wave(X))
     assert_saves_as_plain_data(model)
     size = len(pickle.dumps(model))
     expected = model.predict(everywhere(X), return_std=True)

@@ -44,7 +44,7 @@ def refused_by_the_fourier_path(error):
 
 
 @quiet
-@parametrize_with_checks([EFGPRegressor(method="efgp", max_memory=3e7)])
+@parametrize_with_checks([EFGPRegressor(method="efgp", max_memory=3e7, max_iter=100)])
 def test_estimator_checks_on_the_fourier_path(estimator, check):
     try:
         check(estimator)

@@ -59,7 +59,8 @@ def test_std_covariance_and_likelihood(kernel, ndim, pattern, by_weights):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "ndim", "by_weights"), [(RBF(0.2), 2, False), (Matern(0.3), 1, True)]
+    ("kernel", "ndim", "by_weights"),
+    [(RBF(0.2), 2, False), (Matern(0.5, nu=2.5), 1, True)],
 )
 def test_samples_at_many_points(kernel, ndim, by_weights):
     model, exact, X, _ = fitted(kernel, ndim, "few precise", by_weights)

@@ -24,7 +24,7 @@ def _rows(old: Fields) -> Fields:
 
 
 def _stats(old: Fields, rows: Fields | None = None) -> Fields:
-    weights = rows and rows["counts"]
+    weights = None if rows is None else rows["counts"]
     # Without the rows, the mean weight is all that is known.
     peak = old["moments"]["weight"] / old["count"] if weights is None else weights.max()
     return old | {"peak_weight": float(peak)}

@@ -130,7 +130,10 @@ class DenseBackend(Backend):
         rows = self.rows
         if rows.extra_noise is not None or rows.X.ndim != 2 or rows.X.dtype.kind != "f":
             return rows, 0.0
-        return rows.merged(self.noise)
+        merged = rows.merged(self.noise)
+        # Plain rows keep their order, and with it scikit-learn's rounding.
+        plain = rows.counts is None and len(merged[0]) == len(rows)
+        return (rows, 0.0) if plain else merged
 
     def likelihood(
         self, kernel: Kernel, order: int, start: Evaluation | None = None

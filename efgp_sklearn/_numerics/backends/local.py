@@ -10,12 +10,11 @@ from ..local.kriging import LocalKriging
 from ..local.tree import sites_for
 from ..plan.factor_plan import coarse_plan
 from ..plan.goals import Goal, LikelihoodGoal
-from ..plan.reuse import layout_for
 from ..plan.truncation import TruncationTable
 from ..support.lazy import lazy
 from .base import Backend, Estimate, Evaluation
 from .row_likelihood import RowLikelihood
-from .trend import TrendTerm, trend_terms
+from .trend import TrendTerm, trend_layout, trend_terms
 
 # Modes for the trend's correction, which is factored once.
 _TREND_MODES = 4000
@@ -48,7 +47,7 @@ class LocalBackend(Backend):
         goal, dataset = self.goal, self.goal.problem.dataset
         if goal.problem.kernel.local_part() is None:
             return []
-        layout = layout_for(goal.planner, dataset, goal.cutoff_index)
+        layout = trend_layout(goal)
         plan = coarse_plan(
             goal.planner, layout, dataset, goal.cutoff_index, _TREND_MODES
         )
@@ -73,7 +72,13 @@ class LocalBackend(Backend):
     def variance(self, X: Array) -> Estimate:
         trend = sum(term.sign * term.system.variance(X) for term in self._trend)
         local, error = self._kriging.variance(X)
-        return Estimate(local + np.maximum(trend, 0), error)
+        total = local + np.maximum(trend, 0)
+        # What the coarse grid drops of the trend is taken as unknown, perhaps wrongly.
+        dropped = sum(
+            term.sign * term.system.truncation_variance for term in self._trend
+        )
+        least = total.min() + self.goal.problem.kernel.spectrum.white
+        return Estimate(total, max(error, dropped / (2 * least + 1e-300)))
 
     def covariance(self, X: Array) -> Estimate | None:
         # The system, its factor and their temporaries take six matrices.

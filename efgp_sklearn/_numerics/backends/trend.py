@@ -9,11 +9,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..kernel.prior import Prior
 from ..kernel.spectrum import Kernel
 from ..plan.factor_plan import FactorPlan
 from ..plan.goals import Goal
 from ..plan.planner import Layout
+from ..plan.reuse import layout_for
 from ..solver.factored import FactoredSystem
 from ..solver.system import strongest_modes
 from .weight_space import factor_system
@@ -26,6 +29,22 @@ class TrendTerm:
     sign: int
     kernel: Kernel
     system: FactoredSystem
+
+
+def trend_layout(goal: Goal) -> Layout:
+    """Return a layout that makes the trend low-rank, so that few modes hold it."""
+    planner, dataset, local = (
+        goal.planner,
+        goal.problem.dataset,
+        goal.problem.kernel.local_part(),
+    )
+    assert local is not None
+    if not dataset.fixed_grid:
+        own = planner.changed(spectrum=local.spectrum).layout(goal.cutoff_index).base
+        margin = np.where(own.box.active, np.maximum(own.margin, own.box.extent / 4), 0)
+        if layout := planner.layout_on(planner.period_for(margin)):
+            return layout
+    return layout_for(planner, dataset, goal.cutoff_index)
 
 
 def trend_terms(

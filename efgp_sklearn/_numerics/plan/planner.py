@@ -233,7 +233,7 @@ class Planner:
         if not (len(seasons) and self._box.active[0]):
             return base
         highest = seasons.shifts.max() + 6 * seasons.widths[:, 0].min()
-        return base.with_modes([min(np.ceil(highest * base.period[0]), _MAX_MODES)])
+        return base.with_modes([int(min(highest * base.period[0] + 1, _MAX_MODES))])
 
     def layout_on(self, period: Array) -> Layout | None:
         """Return the split for a given period, or None if it cannot hold the kernel."""

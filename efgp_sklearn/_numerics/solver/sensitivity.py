@@ -16,6 +16,8 @@ from ..kernel.prior import Prior, mode_variances, truncation_variance
 from ..kernel.spectrum import Kernel, Spectrum
 
 _STEP = 1e-4
+# Four decades above rounding, which a difference over `_STEP` magnifies by as much.
+_FAINT = 1e-12
 
 
 def central_differences(
@@ -65,6 +67,12 @@ class Tangents:
         here = kernel.spectrum
         modes, self._basis, scalars = central_differences(kernel, self._parts)
         self.modes = modes
+        if prior.low_rank and prior.low_rank.rank:
+            # For the faintest polynomials a difference is all rounding, and their long
+            # Fourier series would magnify it past the true gradient.
+            variances = np.sum(prior.low_rank.factor.rows**2, axis=0)
+            kept = variances > _FAINT * variances[1:].max(initial=0)
+            self._basis *= np.outer(kept, kept)
         self.tail, self.white, slope = np.transpose(scalars)
         self._log_slope = slope / (here.slope or 1)
 
