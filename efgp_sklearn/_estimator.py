@@ -620,7 +620,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     def __dir__(self) -> list[str]:
         # scikit-learn reads whatever is listed, to display an estimator for one.
         hidden = {"alpha_", "y_train_", "log_marginal_likelihood_value_"}
-        hidden |= {"_y_train_mean", "_y_train_std"}
+        hidden |= {"L_", "_y_train_mean", "_y_train_std"}
         state = getattr(self, "_fitted", None)
         if isinstance(state, StreamedFit) and state.solved is None:
             hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_", "solver_info_"}

@@ -148,7 +148,19 @@ class Objective:
     def converged(
         self, theta: Array, order: int, anchor: Array
     ) -> tuple[Evaluation, float]:
-        """Return an evaluation that has settled, and its error in nats a row.
+        """Return an evaluation that has settled, and its error in nats a row."""
+        found, error = self._checked(theta, order, anchor)
+        # Rounding K by dK moves the misfit by alpha' dK alpha, in any method, and
+        # |alpha|**2 is at most the misfit over the least noise.
+        problem = self._goal_at(theta).problem
+        precision = problem.dataset.stats.peak_weight / problem.total_noise
+        rounding = 1e-16 * problem.kernel.spectrum.stationary_variance * precision
+        return found, max(error, rounding * found.misfit / self._observations / 2)
+
+    def _checked(
+        self, theta: Array, order: int, anchor: Array
+    ) -> tuple[Evaluation, float]:
+        """Return `_settled`, checked further where the data call for it.
 
         Plans assume even noise and a y like a draw from the prior. Errors grow with
         the misfit, and gather at outliers and precise rows, which a calibration on a

@@ -145,10 +145,12 @@ def _interior_plan(plan: MeanPlan) -> MeanPlan | None:
     if geometry.box.active.sum() < 2 and plan.seconds < QUICK_SERIES_SECONDS:
         return None
     one_pass_only = dataset.summary_only or dataset.source is None
+    # A summary has to serve the outside later, and seasons need their harmonics anyway.
+    careful = one_pass_only or bool(planner.spectrum.mixture.shifts.any())
     inner = plan.changed(
         interior=True,
         keep_margin=one_pass_only,
-        extrapolates=one_pass_only and plan.planner.extrapolates,
+        extrapolates=careful and planner.extrapolates,
     )
     if geometry.count > ALWAYS_DEFER_ROWS:
         return inner
@@ -217,11 +219,16 @@ def variance_backend(problem: Problem) -> Backend:
         dataset.rows is not None and dataset.geometry.count <= DENSE_VARIANCE_ROWS
     )
     goal, plan = typical, _variance_factor(typical, few_rows)
-    contrast = FactoredBackend(goal, plan).precision_contrast() if plan else 0
-    if contrast > TOLERATED_CONTRAST:
-        # The variance is smallest, and the dropped modes matter most, where rows are
-        # precise or crowded. Plan as if the whole box were like that.
-        goal = VarianceGoal(problem, contrast / TOLERATED_CONTRAST)
+    # The variance is smallest, and the dropped modes matter most, where rows are
+    # precise or crowded. Plan as if the whole box were like that. A finer grid has
+    # smaller cells, in which such rows stand out more, so measure again.
+    while (
+        plan
+        and (contrast := FactoredBackend(goal, plan).precision_contrast())
+        > TOLERATED_CONTRAST
+    ):
+        factor = goal.precision_factor * contrast / (TOLERATED_CONTRAST / 2)
+        goal = VarianceGoal(problem, factor)
         plan = _variance_factor(goal, few_rows)
     if plan:
         factored = FactoredBackend(goal, plan)

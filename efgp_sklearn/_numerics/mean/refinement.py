@@ -214,9 +214,10 @@ def _fit(plan: MeanPlan, previous: Mean | None) -> Mean | None:
         wrapped = errors["aliasing"] / max(
             _ALIASING * tol, errors["truncation"] / 2, errors["rounding"]
         )
-        # The aliasing of a low-rank basis or of an interior plan is not measured, so
-        # those are widened by how much larger the duals are than was planned.
-        unmeasured = mean.split.basis or plan.planner.interior
+        # Nothing measures the error of a low-rank basis, of omitted harmonics, or of an
+        # interior plan's aliasing. Those are planned again if the duals prove larger.
+        seasonal = mean.spectrum.mixture.shifts.any()
+        unmeasured = mean.split.basis or seasonal or plan.planner.interior
         excess = misfit_factor / plan.planner.misfit_factor if unmeasured else 0
         if stalled or (wrapped <= 1 and excess <= 5):
             break
