@@ -8,7 +8,7 @@ from benchmarks.audit import checks
 from benchmarks.audit.problems import random_problem
 
 # Quick problems with uneven noise, each of which a part of the method has to allow for.
-SEEDS = (32, 34, 171, 214, 286, 332, 418)
+SEEDS = (32, 34, 88, 171, 214, 286, 332, 418)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

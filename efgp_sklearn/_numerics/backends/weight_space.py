@@ -23,7 +23,7 @@ from ..fourier.grid import Grid
 from ..fourier.hartley import Array, crop
 from ..fourier.toeplitz import Toeplitz
 from ..kernel.prior import Prior
-from ..plan.goals import LikelihoodGoal
+from ..plan.goals import PROMISED_NATS, LikelihoodGoal
 from ..plan.planner import Layout
 from ..plan.problem import Problem
 from ..solver.factored import FactoredSystem
@@ -291,7 +291,11 @@ class GridLikelihood(Lazy):
         dataset, weights, noise = self._dataset, solution.weights, solution.noise
         wanted = self._noise + dataset.truncation_noise(solution.truncation_variance)
         trusted = solution.converged and noise <= 1.01 * wanted
-        trusted &= solution.summary.eps * dataset.mean_square.max() < 0.01 * noise
+        # The misfit is a difference of terms as large as the sum of squares of y.
+        squares = (
+            solution.summary.squares(dataset.scaling).max() / dataset.geometry.count
+        )
+        trusted &= solution.summary.eps * squares / noise < 2 * PROMISED_NATS
         misfit, residual = self._misfit(solution.summary, noise, weights)
         constant = dataset.geometry.weight * np.log(2 * np.pi)
         deviance = misfit + self.n_outputs * (determinant[0] + constant)

@@ -97,7 +97,8 @@ class Dataset:
         That sum, about ``N noise``, is a difference of terms as large as ``sum y**2``.
         """
         share = np.clip(1e-8 * np.sqrt(self.geometry.count), 1e-7, 1e-4)
-        return float(share * noise / (self.mean_square.max() + noise))
+        size = self.mean_square.max() * self.geometry.mean_weight
+        return float(share * noise / (size + noise))
 
     def truncation_noise(self, truncation_variance: float) -> float:
         """Return what the variance beyond the grid adds to a unit-weight row's noise.

@@ -30,6 +30,17 @@ def _per_output(values: Array, ndim: int) -> Array:
     return values.reshape(-1, *[1] * ndim)
 
 
+def _skew(weights: Array | None) -> float:
+    """Return the mean weight over the geometric mean, at least one.
+
+    A transform's error scales with the former, which a few heavy rows can dominate,
+    and has to be small beside ordinary rows.
+    """
+    if weights is None:
+        return 1.0
+    return max(1.0, weights.mean() / np.exp(np.log(weights + 1e-300).mean()))
+
+
 def _pooled(
     phases: Array, strengths: list[Array], grid: Grid, eps: float
 ) -> tuple[Array, list[Array]]:
@@ -99,10 +110,10 @@ class Summary:
         for y, mean, size in zip(rows.y.T, moments.mean, scale, strict=True):
             strengths.append(y - mean)
             strengths[-1] *= 1 / size if weights is None else weights / size
-        phases = grid.phases(rows.X)
+        phases, finer = grid.phases(rows.X), eps / _skew(weights)
         if grid.ndim == 1:
-            phases[0], strengths = _pooled(phases[0], strengths, grid, eps)
-        sums = nufft.analyse(phases, strengths, grid.doubled, eps)
+            phases[0], strengths = _pooled(phases[0], strengths, grid, finer)
+        sums = nufft.analyse(phases, strengths, grid.doubled, finer)
         sums[1:] *= _per_output(std, grid.ndim)
         eps = max(eps, nufft.finest_tolerance(grid.doubled))
         cells = (

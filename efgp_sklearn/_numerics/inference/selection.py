@@ -359,7 +359,10 @@ def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
         2 * np.maximum(sides, 1).prod(), DENSE_LIKELIHOOD_ROWS
     )
     on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
-    rounded = dataset.mean_square.max() > MOST_SUMMARY_SNR * goal.planner.noise
+    rounded = (
+        dataset.mean_square.max() * dataset.geometry.mean_weight
+        > MOST_SUMMARY_SNR * goal.planner.noise
+    )
     if not (on_rows and rounded) and (
         plan := factored_likelihood(goal, rows_are_fewer)
     ):

@@ -33,7 +33,8 @@ class Residual:
     spectrum : ndarray of shape (k, ...)
         Its Hartley sums, on a grid wider than the solution's.
     ratio : ndarray of shape (k,)
-        Its RMS over what the model expects of ``count`` rows.
+        Its RMS over what the model expects: each of ``count`` rows, whatever its
+        weight, adds the noise variance to the weighted sum of squares.
     """
 
     def __init__(
@@ -49,9 +50,7 @@ class Residual:
         explained = _flat(crop(projections + self.spectrum, grid.modes))
         squares = total - row_dots(_flat(series), explained)
         resolved = np.maximum(squares - (summary.eps + 1e-14) * total, 0)
-        self.ratio = np.sqrt(
-            resolved / max(count, summary.moments.weight) / system.noise
-        )
+        self.ratio = np.sqrt(resolved / count / system.noise)
 
     def unresolved_error(self, planner: Planner) -> Array:
         """Estimate the error (k,) from structure in y that is finer than the grid.

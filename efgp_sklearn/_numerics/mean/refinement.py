@@ -14,7 +14,7 @@ from ..fourier.hartley import n_active_dims
 from ..plan.mean_plan import MeanPlan
 from ..support.resources import TooLargeError
 from .accuracy import fills_box
-from .nested_grids import GridSolution, NestedGrids
+from .nested_grids import Assessment, GridSolution, NestedGrids
 from .result import Mean
 
 # Shares of the tolerance for each cause. Their errors add in quadrature.
@@ -27,6 +27,8 @@ _FIRST_GRID, _GROWTH = 60_000, 10
 _SMALL_GRID = 20_000
 # Rows this much more precise than the rest decide the mean around them almost alone.
 _DOMINANT_CONTRAST = 8
+# An error this many times above its trend on the earlier grids is not truncation.
+_STALLED = 30
 _MAX_GRIDS, _MAX_PERIODS = 14, 4
 
 
@@ -139,32 +141,50 @@ class _Refinement:
         expected = self._predicted(self.cutoff_index) / self.planner.allowed_error
         return max(_ITERATION, 0.1 * expected) * self.tol
 
-    def run(self) -> tuple[Mean, float]:
+    def _excess(self, found: Assessment, fine: GridSolution) -> float:
+        """Return the measured truncation error over the predicted one."""
+        return found.by_cause["truncation"] / self._predicted(fine.cutoff_index)
+
+    def _coarsest(self) -> tuple[GridSolution, float | None]:
+        """Solve the grid below the first; add its `_excess` if errors are erratic."""
+        goal = 2 * self._iteration_goal()
+        solved = self.grids.solve(self._coarser(self.grid), self.summary_grid, goal)
+        if not self._converges_erratically(solved):
+            return solved, None
+        grid = self._coarser(solved.prior.grid)
+        if grid.size == solved.prior.grid.size:
+            return solved, 0.0
+        coarser = self.grids.solve(grid, self.summary_grid, goal, solved)
+        return solved, self._excess(self.grids.assess(coarser, solved), solved)
+
+    def run(self, first_layout: bool) -> tuple[Mean, float]:
         """Return the mean, and how much larger its residuals are than the prior's."""
         grids, max_iter = self.grids, self.planner.settings.iterations
-        goal = 2 * self._iteration_goal()
-        fine = grids.solve(self._coarser(self.grid), self.summary_grid, goal)
-        erratic, before = self._converges_erratically(fine), 0.0
-        if (
-            erratic
-            and (grid := self._coarser(fine.prior.grid)).size < fine.prior.grid.size
-        ):
-            coarse = grids.solve(grid, self.summary_grid, goal, fine)
-            before = grids.assess(coarse, fine).by_cause["truncation"]
+        fine, last_excess = self._coarsest()
+        # A rough y can look like a faulty basis, so the basis is blamed only once.
+        suspect = (
+            first_layout and self.layout.split.basis and not self.dataset.fixed_grid
+        )
+        least_excess = np.inf
         for _ in range(_MAX_GRIDS):
             coarse = fine
             fine = grids.solve(
                 self.grid, self.summary_grid, self._iteration_goal(), coarse
             )
             found = grids.assess(coarse, fine)
-            errors, unresolved = found.by_cause, grids.unresolved_factor(coarse, fine)
-            if erratic:
+            errors, predicted = found.by_cause, self._predicted(fine.cutoff_index)
+            excess = self._excess(found, fine)
+            least_excess = min(least_excess, excess)
+            if suspect and excess > max(_STALLED * least_excess, self.tol / predicted):
+                # Grids that differ far more than they should differ by the rounding of
+                # the low-rank features, which takes another layout to mend.
+                errors["aliasing"] = errors["truncation"]
+                errors["truncation"] = least_excess * predicted
+            elif last_excess is not None:
                 # Two grids can agree by chance, so the step before counts too.
-                gain = self._predicted(fine.cutoff_index) / self._predicted(
-                    coarse.cutoff_index
-                )
-                expected, before = 0.5 * gain * before, errors["truncation"]
-                errors["truncation"] = max(before, expected) * unresolved
+                errors["truncation"] = max(excess, last_excess) * predicted
+                errors["truncation"] *= grids.unresolved_factor(coarse, fine)
+                last_excess = excess
             # No grid mends the other causes, so do not go far below them.
             others = np.hypot(errors["aliasing"], errors["rounding"])
             shortfall = errors["truncation"] / max(_TRUNCATION * self.tol, 0.5 * others)
@@ -172,12 +192,13 @@ class _Refinement:
             if stuck or shortfall <= 1 or not self._step_up(fine, shortfall):
                 break
         goal = max(_ITERATION * self.tol, 0.3 * errors["truncation"], others)
-        if shortfall > 1 and not erratic:
-            errors["truncation"] *= unresolved
+        if shortfall > 1 and last_excess is None:
+            errors["truncation"] *= grids.unresolved_factor(coarse, fine)
         if not stuck and errors["iterations"] > goal:
             fine = grids.solve(fine.prior.grid, fine.prior.grid, goal, fine)
             errors["iterations"] = float((fine.solution.error / grids.unit).max())
-        prior = fine.prior
+        # The error on the rows is an average by precision, which a few can dominate.
+        prior, even = fine.prior, self.planner.precision_contrast <= _DOMINANT_CONTRAST
         mean = Mean(
             prior.spectrum,
             prior.grid,
@@ -188,7 +209,7 @@ class _Refinement:
             grids.eps(prior.grid) / 3,
             fine.solution.iterations,
             errors,
-            found.on_rows,
+            found.on_rows if even else np.inf,
             grids.probes.checked_margin,
         )
         vars(mean)["prior"] = prior
@@ -203,7 +224,7 @@ def _fit(plan: MeanPlan, previous: Mean | None) -> Mean | None:
             refinement = _Refinement(plan, previous)
             if plan.planner.interior and not best and not refinement.fills_box():
                 return None
-            mean, misfit_factor = refinement.run()
+            mean, misfit_factor = refinement.run(first_layout=best is None)
         except TooLargeError:
             if best is None:
                 raise
