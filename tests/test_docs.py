@@ -8,12 +8,17 @@ from pathlib import Path
 
 import pytest
 
+from efgp_sklearn._numerics.support.threads import thread_count
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def run(script, folder):
-    environment = os.environ | {"MPLBACKEND": "agg"}
+    environment = os.environ | {
+        "MPLBACKEND": "agg",
+        "OMP_NUM_THREADS": str(thread_count()),
+    }
     done = subprocess.run(
         [sys.executable, script],
         cwd=folder,

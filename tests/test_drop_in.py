@@ -32,7 +32,8 @@ def test_scikit_learns_own_tests_pass_with_our_class(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "swap", "--noconftest", suite],
         cwd=tmp_path,
-        env=os.environ | {"PYTEST_ADDOPTS": "-p no:cacheprovider"},
+        env=os.environ
+        | {"PYTEST_ADDOPTS": "-p no:cacheprovider", "OMP_NUM_THREADS": "1"},
         capture_output=True,
         text=True,
     )

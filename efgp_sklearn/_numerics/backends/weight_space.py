@@ -206,18 +206,14 @@ class GridLikelihood(Lazy):
             by_total = (geometry.count - determined.sum()) / system.noise
             by_noise = by_total + (geometry.weight - geometry.count) / self._noise
             by_truncation = dataset.truncation_noise(by_total)
-        basis = (
-            system.basis_precision() if prior.low_rank and prior.low_rank.rank else None
-        )
+        features = system.determined_features()
         slopes = Sensitivity(
-            prior, determined, basis, by_noise, by_truncation, system.positions
+            prior, determined, features, by_noise, by_truncation, system.positions
         )
         return value, tangents.gradient(slopes)
 
-    def _misfit(
-        self, summary: Summary, noise: float, weights: Array
-    ) -> tuple[float, Array]:
-        """Return the misfit that the weights reach, and the residual's Hartley sums."""
+    def _misfit(self, summary: Summary, noise: float, weights: Array) -> float:
+        """Return the misfit that the weights reach."""
         scaling, grid = self._dataset.scaling, self.prior.grid
         series = self.prior.series(weights)
         projections = crop(summary.projections(scaling), grid.modes)
@@ -225,52 +221,36 @@ class GridLikelihood(Lazy):
         squares = summary.squares(scaling).sum() - np.vdot(
             series, projections + residual
         )
-        return float(max(squares, 0) / noise + np.vdot(weights, weights)), residual
+        return float(max(squares, 0) / noise + np.vdot(weights, weights))
 
-    def _misfit_gradient(
-        self, solution: WeightSolution, misfit: float, duals: Array | None
-    ) -> Array:
+    def _misfit_gradient(self, solution: WeightSolution, misfit: float) -> Array:
         # The weights minimise the misfit, so its derivative holds them fixed.
         weights, truncated = solution.weights, solution.truncation_variance
         if self._dataset.reweights:
 
             def term(noise: float, other: float) -> float:
-                return self._misfit(self.summary(noise, other), noise + other, weights)[
-                    0
-                ]
+                return self._misfit(self.summary(noise, other), noise + other, weights)
 
             here = term(self._noise, truncated)
             by_noise, by_truncation = self._by_differences(term, here, truncated)
         else:
             by_noise = -(misfit - np.vdot(weights, weights)) / solution.noise
             by_truncation = self._dataset.truncation_noise(by_noise)
-        basis = None if duals is None else -duals.T @ duals
+        first, low_rank = self.prior.grid.size, self.prior.low_rank
+        own = weights[:, first : first + (low_rank.rank if low_rank else 0)]
         by_variance = -np.sum(weights**2, axis=0)
         return self.tangents.gradient(
             Sensitivity(
                 self.prior,
                 by_variance,
-                basis,
+                -own.T @ own,
                 by_noise,
                 by_truncation,
                 solution.positions,
             )
         )
 
-    def _basis_duals(self, weights: Array, residual: Array) -> Array | None:
-        """Return the projections (k, size) of alpha (eq. 10) on the low-rank basis."""
-        low_rank = self.prior.low_rank
-        if not (low_rank and low_rank.rank):
-            return None
-        duals = low_rank.basis.project(residual)
-        # An inexact solve spoils the residual far more than the weights, so make the
-        # projections satisfy eq. 9.
-        mismatch = weights[:, self.prior.grid.size :] - duals @ low_rank.coefficients.T
-        return duals + low_rank.duals(mismatch)
-
-    def _information(
-        self, solution: WeightSolution, misfit: float, duals: Array | None
-    ) -> Array:
+    def _information(self, solution: WeightSolution, misfit: float) -> Array:
         """Return the average information, ``(dK alpha)' inverse(K) (dK alpha) / 2``."""
         tangents, weights, total = self.tangents, solution.weights, solution.noise
         # Where rows are reweighted, the common noise is only part of a typical row's.
@@ -278,8 +258,8 @@ class GridLikelihood(Lazy):
         noise = (tangents.white + self._dataset.truncation_noise(tangents.tail)) * share
         squares = (misfit - np.vdot(weights, weights)) / total
         matrix = np.outer(noise, noise) * squares / total
-        for index, row in enumerate(weights):
-            moves = tangents.weight_moves(row, None if duals is None else duals[index])
+        for row in weights:
+            moves = tangents.weight_moves(row)
             combined = moves - np.outer(noise / total, row)
             matrix += moves @ moves.T - total * combined @ solution.solve(combined).T
         return (matrix + matrix.T) / 4
@@ -296,16 +276,15 @@ class GridLikelihood(Lazy):
             solution.summary.squares(dataset.scaling).max() / dataset.geometry.count
         )
         trusted &= solution.summary.eps * squares / noise < 2 * PROMISED_NATS
-        misfit, residual = self._misfit(solution.summary, noise, weights)
+        misfit = self._misfit(solution.summary, noise, weights)
         constant = dataset.geometry.weight * np.log(2 * np.pi)
         deviance = misfit + self.n_outputs * (determinant[0] + constant)
         gradient, information = np.zeros(0), np.zeros((0, 0))
         if order:
-            duals = self._basis_duals(weights, residual / noise)
-            gradient = self._misfit_gradient(solution, misfit, duals)
+            gradient = self._misfit_gradient(solution, misfit)
             gradient += self.n_outputs * determinant[1]
         if order == 2:
-            information = self._information(solution, misfit, duals)
+            information = self._information(solution, misfit)
         return Evaluation(
             -deviance / 2,
             -gradient / 2,

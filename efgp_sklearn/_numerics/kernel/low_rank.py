@@ -332,6 +332,12 @@ class LowRankFeatures:
         """Return the Gaussians' features (n, rank) from covariances (n, size)."""
         return self._unwhiten(cross[:, self._pivots], transposed=False)
 
+    def whitened(self, change: Array) -> Array:
+        """Return a change (size, size) of the basis' covariance, for the features."""
+        if self.rank == 0:
+            return np.zeros((0, 0))
+        return self.from_cross(self.from_cross(change).T)
+
     def duals(self, weights: Array) -> Array:
         """Return v (k, size) such that these weights give ``cross-covariance . v``."""
         duals = np.zeros((len(weights), self.basis.size.size))

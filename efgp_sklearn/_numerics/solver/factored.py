@@ -69,18 +69,11 @@ class FactoredSystem(Lazy):
         """Return the share of each weight's prior variance that the data remove."""
         return 1 - np.einsum("ij,ij->j", self._root, self._root)
 
-    def basis_precision(self) -> Array:
-        """Return ``B' inverse(K + noise) B`` for the low-rank basis B at the rows."""
-        low_rank = self.prior.low_rank
-        assert low_rank is not None
-        every = np.eye(low_rank.basis.size.size)
-        at_modes, at_basis = self.block.couple(
-            self.prior, self.summary.toeplitz_vector, every
-        )
-        at_modes *= self.prior.amplitudes.ravel()[self.positions]
-        cross = np.hstack([at_modes, at_basis @ low_rank.coefficients.T])
-        half = linalg.solve_triangular(self.block.factor, cross.T, lower=True)
-        return (at_basis - half.T @ half) / self.noise
+    def determined_features(self) -> Array:
+        """Return `determined` as a matrix, for the low-rank part's Gaussians."""
+        first, low_rank = len(self.positions), self.prior.low_rank
+        root = self._root[:, first : first + (low_rank.rank if low_rank else 0)]
+        return np.eye(root.shape[1]) - root.T @ root
 
     @lazy
     def _variance_series(self) -> Array:

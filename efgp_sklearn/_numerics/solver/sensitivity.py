@@ -16,8 +16,6 @@ from ..kernel.prior import Prior, mode_variances, truncation_variance
 from ..kernel.spectrum import Kernel, Spectrum
 
 _STEP = 1e-4
-# Four decades above rounding, which a difference over `_STEP` magnifies by as much.
-_FAINT = 1e-12
 
 
 def central_differences(
@@ -45,15 +43,15 @@ class Sensitivity:
     ----------
     by_log_variance : ndarray of shape (prior.size,)
         By the log of each weight's prior variance.
-    by_basis : ndarray or None
-        By the low-rank basis' covariance.
+    by_features : ndarray of shape (rank, rank)
+        By the prior covariance of the low-rank features' weights.
     positions : ndarray or None
         The modes in use, if the others count as dropped.
     """
 
     prior: Prior
     by_log_variance: Array
-    by_basis: Array | None
+    by_features: Array
     by_noise: float
     by_truncation: float
     positions: Array | None
@@ -65,14 +63,14 @@ class Tangents:
     def __init__(self, kernel: Kernel, prior: Prior) -> None:
         self.prior = prior
         here = kernel.spectrum
-        modes, self._basis, scalars = central_differences(kernel, self._parts)
-        self.modes = modes
-        if prior.low_rank and prior.low_rank.rank:
-            # For the faintest polynomials a difference is all rounding, and their long
-            # Fourier series would magnify it past the true gradient.
-            variances = np.sum(prior.low_rank.factor.rows**2, axis=0)
-            kept = variances > _FAINT * variances[1:].max(initial=0)
-            self._basis *= np.outer(kept, kept)
+        self.modes, by_basis, scalars = central_differences(kernel, self._parts)
+        # In the basis itself, the rounding of these differences would be magnified by
+        # the long Fourier series of high polynomials. The features are well scaled.
+        self._features = (
+            [prior.low_rank.whitened(each) for each in by_basis]
+            if prior.low_rank
+            else []
+        )
         self.tail, self.white, slope = np.transpose(scalars)
         self._log_slope = slope / (here.slope or 1)
 
@@ -102,14 +100,13 @@ class Tangents:
         total += (
             sensitivity.by_truncation * self.tail + sensitivity.by_noise * self.white
         )
-        if sensitivity.by_basis is not None:
-            total += [np.vdot(sensitivity.by_basis, each) for each in self._basis]
         if prior.low_rank:
+            total += [np.vdot(sensitivity.by_features, each) for each in self._features]
             trend = sensitivity.by_log_variance[size + prior.low_rank.rank :]
             total += trend.sum() * self._log_slope
         return total
 
-    def weight_moves(self, weights: Array, duals: Array | None) -> Array:
+    def weight_moves(self, weights: Array) -> Array:
         """Return weights (p, size) for the functions ``dK alpha`` of one output."""
         prior, size = self.prior, self.prior.grid.size
         moves = np.zeros((len(self.modes), prior.size))
@@ -117,7 +114,5 @@ class Tangents:
         if low_rank := prior.low_rank:
             end = size + low_rank.rank
             moves[:, end:] = np.outer(self._log_slope, weights[end:])
-            if duals is not None:
-                images = np.array([each @ duals for each in self._basis])
-                moves[:, size:end] = low_rank.from_cross(images)
+            moves[:, size:end] = [each @ weights[size:end] for each in self._features]
         return moves

@@ -41,7 +41,7 @@ class DenseBlock:
         matrix *= amplitudes[:, None]
         if prior.low_rank:
             low_rank = prior.low_rank
-            at_modes, at_basis = self.couple(
+            at_modes, at_basis = self._couple(
                 prior, toeplitz_vector, low_rank.coefficients
             )
             cross, corner = at_modes * amplitudes, at_basis @ low_rank.coefficients.T
@@ -57,7 +57,7 @@ class DenseBlock:
                 "The weight-space matrix is not positive definite."
             )
 
-    def couple(
+    def _couple(
         self, prior: Prior, toeplitz_vector: Array, functions: Array
     ) -> tuple[Array, Array]:
         """Return T times low-rank functions (n, size), on the modes and the basis."""
