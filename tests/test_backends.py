@@ -18,7 +18,7 @@ from efgp_sklearn._numerics.inference.search import maximise
 from efgp_sklearn._numerics.plan.factor_plan import factor_plan
 from efgp_sklearn._numerics.plan.goals import VarianceGoal
 
-SEASONAL = C() * ExpSineSquared(1.0, 1.0, periodicity_bounds="fixed") * RBF(30.0)
+SEASONAL = C() * ExpSineSquared(1.0, 1.0) * RBF(30.0)
 SEASONAL += C(0.1) * DotProduct() + C(0.3) * Matern(0.1)
 LIKELIHOODS = {
     "dense": selection.dense_likelihood,

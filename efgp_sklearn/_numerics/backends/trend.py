@@ -18,6 +18,7 @@ from ..plan.goals import Goal
 from ..plan.planner import Layout
 from ..plan.reuse import layout_for
 from ..solver.factored import FactoredSystem
+from ..solver.sensitivity import differentiable_prior
 from ..solver.system import strongest_modes
 from .weight_space import factor_system
 
@@ -56,7 +57,9 @@ def trend_terms(
         return []
     own = goal.planner.changed(spectrum=local.spectrum).layout_on(grid.period)
     assert own is not None
-    whole = Prior(problem.kernel.spectrum, grid, layout.split.within(grid))
+    whole = differentiable_prior(
+        problem.kernel.spectrum, grid, layout.split.within(grid)
+    )
     part = Prior(local.spectrum, grid, own.split.within(grid))
     positions = strongest_modes(whole, plan.count)
     return [

@@ -27,7 +27,7 @@ from ..plan.goals import PROMISED_NATS, LikelihoodGoal
 from ..plan.planner import Layout
 from ..plan.problem import Problem
 from ..solver.factored import FactoredSystem
-from ..solver.sensitivity import Sensitivity, Tangents
+from ..solver.sensitivity import Sensitivity, Tangents, differentiable_prior
 from ..support.lazy import Lazy, lazy
 from .base import Evaluation
 
@@ -104,7 +104,9 @@ class GridLikelihood(Lazy):
             eps,
         )
         self._dataset, self._noise = goal.problem.dataset, goal.problem.total_noise
-        self.prior = Prior(goal.problem.kernel.spectrum, grid, layout.split)
+        self.prior = differentiable_prior(
+            goal.problem.kernel.spectrum, grid, layout.split
+        )
         self.n_outputs = self._dataset.geometry.n_outputs
 
     @classmethod

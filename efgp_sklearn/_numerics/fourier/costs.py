@@ -52,8 +52,8 @@ def pass_seconds(rows: float, modes: Modes) -> float:
 
 
 def exact_seconds(rows: float) -> float:
-    """Return the time of scikit-learn's dense fit."""
-    return 1e-3 + 3.5e-8 * rows**2 + 9e-12 * rows**3
+    """Return the time of the dense back end's fit."""
+    return 1e-3 + 1.6e-8 * rows**2 + 4e-12 * rows**3
 
 
 def pass_bytes(modes: Modes, n_outputs: int, upsampling: float = 2.0) -> float:

@@ -33,7 +33,7 @@ from ..plan.problem import Problem
 # Up to these rows, planning a grid costs as much as the exact fit or search.
 ALWAYS_EXACT_ROWS, ALWAYS_EXACT_SEARCH_ROWS = 400, 800
 # The exact search takes more steps than ours, so it is weighed at this many fits.
-EXACT_SEARCH_FACTOR = 3
+EXACT_SEARCH_FACTOR = 7
 
 # The mean
 

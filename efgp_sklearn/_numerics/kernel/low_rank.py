@@ -250,6 +250,11 @@ class LowRankBasis(Lazy):
         return result.reshape(ndim, -1)
 
 
+def negligible_variance(size: BasisSize, covariance: Array) -> float:
+    """Return the variance below which a feature does not matter, or is rounding."""
+    return max(size.negligible, 1e-15 * np.diag(covariance)[1:].max(initial=0), 1e-300)
+
+
 @dataclass(frozen=True)
 class PivotedFactor:
     """A pivoted Cholesky factor: rows (rank, size), and the pivot (rank,) of each."""
@@ -292,7 +297,7 @@ class LowRankFeatures:
         self._cut = max(basis.size.negligible, 1e-300)
         if factor is None:
             covariance = basis.covariance(mixture)
-            self._cut = max(self._cut, 1e-15 * np.diag(covariance)[1:].max(initial=0))
+            self._cut = negligible_variance(basis.size, covariance)
             factor = PivotedFactor.of(covariance, self._cut)
         self.factor, self.coefficients, self._pivots = (
             factor,

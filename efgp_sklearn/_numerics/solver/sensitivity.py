@@ -11,11 +11,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fourier.grid import Grid
 from ..fourier.hartley import Array
-from ..kernel.prior import Prior, mode_variances, truncation_variance
+from ..kernel.low_rank import LowRankBasis, PivotedFactor, negligible_variance
+from ..kernel.prior import MixtureSplit, Prior, mode_variances, truncation_variance
 from ..kernel.spectrum import Kernel, Spectrum
 
 _STEP = 1e-4
+
+
+def differentiable_prior(spectrum: Spectrum, grid: Grid, split: MixtureSplit) -> Prior:
+    """Return a prior whose low-rank features also span their derivatives by theta.
+
+    Those of a Gaussian do so anyway. But a change of period turns ``cos(t)`` into
+    ``t sin(t)``, so such functions get a negligible variance of their own.
+    """
+    factor = None
+    if split.basis is not None and len(split.basis.carriers) > 1:
+        covariance = LowRankBasis(grid, split.basis).covariance(
+            spectrum.mixture[split.low_rank]
+        )
+        cut = negligible_variance(split.basis, covariance)
+        seasonal = np.arange(split.basis.terms[0], len(covariance))
+        covariance[seasonal, seasonal] += 10 * cut
+        factor = PivotedFactor.of(covariance, cut)
+    return Prior(spectrum, grid, split, factor)
 
 
 def central_differences(
