@@ -16,7 +16,7 @@ from .problems import random_problem
 
 PROBLEMS, QUICK_PROBLEMS = 500, 8
 # Seconds on one core for each quantity, with scikit-learn's own fit or search.
-PATIENCE, LEARNING_PATIENCE = 15, 120
+PATIENCE, LEARNING_PATIENCE = 12, 120
 
 
 def _work(seed: int, pipe: Connection) -> None:
