@@ -51,7 +51,7 @@ ALWAYS_DEFER_ROWS = 50_000
 
 # Variances and covariances
 
-# One factor of this many rows takes 30 ms, less than building the tree's levels.
+# One factor of this many rows costs about as little as building the tree's levels.
 DENSE_VARIANCE_ROWS = 1200
 # Factoring these modes takes a second, and buys a std as good as tol. Twice as many
 # take eight, which only repays itself against local systems on still more rows.
@@ -61,7 +61,7 @@ QUICK_VARIANCE_MODES, MOST_VARIANCE_MODES = 4000, 8000
 TOLERATED_CONTRAST = 8
 # A factored variance whose estimated error passes this gives way to the rows.
 DOUBTFUL_STD_ERROR = 3 * TYPICAL_STD_ERROR
-# One system of this many sites takes 5 s; past it, a solve for each point is cheaper.
+# One system of this many sites takes seconds and 800 MB; past it, solve by points.
 MOST_JOINT_SITES = 10_000
 # A tree over more rows than this takes gigabytes, so they are binned first. A model
 # that was asked to keep no rows allows less.
@@ -78,7 +78,7 @@ NEARLY_EXACT_FACTORS = ((1e-8, 1000), (1e-5, 2000))
 FAIR_FACTOR, LAST_FACTOR_MODES = (1e-2, 2000), 3000
 # A truncation variance below this share of the noise is harmless even for repeats.
 HARMLESS_TRUNCATION = 1e-4
-# Vecchia on the rows reads them all at each step, about 4 s for this many.
+# Vecchia on the rows reads them all at each step, which takes seconds for this many.
 MOST_VECCHIA_ROWS, MOST_BORROWED_VECCHIA_ROWS = 500_000, 125_000
 # The hybrid back end would keep this many rows as sites, and so do the same work
 # beside its solve.
@@ -98,7 +98,7 @@ ALWAYS_CLIMB_START_ROWS = 10_000
 SVD_SAMPLE_POINTS = 2000
 # On the Fourier path, a few draws at more points than this are quicker by solves.
 QUICK_COVARIANCE_POINTS, FEW_DRAWS = 200, 20
-# The exact path factors a covariance up to here (5 s), and beyond whenever memory
+# The exact path factors a covariance up to here, and beyond whenever memory
 # allows and a grid would miss a standard deviation by more than this.
 EXACT_SAMPLE_POINTS, EXACT_SAMPLE_ERROR = 10_000, 0.005
 
