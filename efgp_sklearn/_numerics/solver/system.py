@@ -156,7 +156,10 @@ class System:
         variances = np.zeros(prior.size)
         variances[: prior.grid.size] = prior.variances.ravel()
         variances[positions] = 0
-        self._inverse_diagonal = 1 / (summary.moments.weight * variances + noise)
+        # With the mean density in place of the peak, clusters would raise the largest
+        # eigenvalue by the ratio of the two, and the least would stay as it is.
+        density = max(block.peak_density, summary.moments.weight)
+        self._inverse_diagonal = 1 / (density * variances + noise)
         self.edge_variance = float(variances.max())
         self.contrast = block.peak_density * self.edge_variance / noise
 
