@@ -134,7 +134,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         The estimated error of the mean, in the units of `tol`; 0 on the exact path.
     solver_info_ : dict
         What has run. ``"backends"`` names the algorithm behind each kind of result so
-        far. ``"modes"``, ``"low_rank_features"``, ``"cusps"`` and ``"iterations"``
+        far. ``"modes"``, ``"low_rank_features"`` and ``"iterations"``
         describe the mean; ``"errors"`` splits `error_estimate_` by cause, beside
         ``"error_on_rows"`` and ``"checked_outside"``.
     log_marginal_likelihood_value_ : float
@@ -571,7 +571,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         model = self._model()
         if not isinstance(model, FourierModel):
             raise AttributeError("beta_ exists on the Fourier path only; see alpha_.")
-        return self._like_y(model.posterior.mean.weights.T.copy())
+        return self._like_y(model.posterior.inner.weights().T.copy())
 
     @property
     def X_train_(self) -> Array:

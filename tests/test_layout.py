@@ -9,7 +9,8 @@ import pytest
 import efgp_sklearn
 
 ROOT = Path(efgp_sklearn.__file__).parent
-STAGES = ["support", "fourier", "data", "kernel", "plan", "solver", "mean", "local"]
+STAGES = ["support", "fourier", "compiled", "data", "kernel", "plan", "solver", "mean"]
+STAGES += ["split", "local"]
 FOLDERS = [f"_numerics.{stage}" for stage in [*STAGES, "backends", "inference"]]
 FOLDERS += ["_interface", "_dask", "_models", "_saving", "_estimator"]
 

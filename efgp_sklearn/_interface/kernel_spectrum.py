@@ -8,6 +8,7 @@ from sklearn.gaussian_process import kernels as sk
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel import mixture as core
 from .._numerics.kernel.mixture import GaussianMixture, UnsupportedKernelError
+from .._numerics.kernel.radial import Factor
 from .._numerics.kernel.spectrum import Spectrum
 from .._numerics.kernel.tabulated import TabulatedDensity
 
@@ -39,22 +40,27 @@ def is_a(kernel: sk.Kernel, kind: type) -> bool:
     return isinstance(kernel, kind) and type(kernel).__call__ is kind.__call__
 
 
-def _mixture(kernel: sk.Kernel, ndim: int) -> GaussianMixture | None:
+def _factor(kernel: sk.Kernel, ndim: int) -> Factor | None:
+    one = np.ones(1)
     if is_a(kernel, sk.Matern):
         if not kernel.nu >= 0.5:
             raise UnsupportedKernelError(f"Matern needs nu >= 0.5, not {kernel.nu}")
-        return core.matern_mixture(_length_scale(kernel, ndim), kernel.nu)
-    if is_a(kernel, sk.RBF):
-        return core.rbf_mixture(_length_scale(kernel, ndim))
-    if is_a(kernel, sk.RationalQuadratic):
+        unit = core.matern_mixture(one, kernel.nu)
+    elif is_a(kernel, sk.RBF):
+        unit = core.rbf_mixture(one)
+    elif is_a(kernel, sk.RationalQuadratic):
         alpha = _checked(kernel.alpha, "alpha", kernel).item()
-        return core.rational_quadratic_mixture(_length_scale(kernel, ndim), alpha)
-    if is_a(kernel, sk.ExpSineSquared):
+        unit = core.rational_quadratic_mixture(one, alpha)
+    elif is_a(kernel, sk.ExpSineSquared):
         if ndim > 1:
             raise UnsupportedKernelError("ExpSineSquared needs X with one feature")
         period = _checked(kernel.periodicity, "periodicity", kernel).item()
-        return core.periodic_mixture(_length_scale(kernel, 1).item(), period)
-    return None
+        scale = np.array(_length_scale(kernel, 1))
+        harmonics = core.periodic_mixture(scale.item(), period)
+        return Factor(one, one, scale, period, harmonics)
+    else:
+        return None
+    return Factor.of(unit, _length_scale(kernel, ndim))
 
 
 def spectrum_of(kernel: sk.Kernel, ndim: int) -> Spectrum:
@@ -75,8 +81,8 @@ def spectrum_of(kernel: sk.Kernel, ndim: int) -> Spectrum:
     if is_a(kernel, sk.DotProduct):
         value = _checked(kernel.sigma_0, "sigma_0", kernel, zero=True)
         return Spectrum(none, constant=value.item() ** 2, slope=1.0)
-    if (mixture := _mixture(kernel, ndim)) is not None:
-        return Spectrum(mixture)
+    if factor := _factor(kernel, ndim):
+        return Spectrum.of(factor)
     if callable(getattr(kernel, "spectral_density", None)):
         return Spectrum(none, (TabulatedDensity.of(kernel, ndim),))
     raise UnsupportedKernelError(

@@ -2,40 +2,33 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
-
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._numerics.fourier.costs import grid_bytes
-from .._numerics.mean.result import Mean
+from .._numerics.mean.result import Mean, SeriesMean
 from .._numerics.plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
 from .._numerics.plan.problem import Problem
+from .._numerics.support import notices
 from .._numerics.support.resources import format_bytes
 
 
 def warn(message: str) -> None:
     """Issue a `ConvergenceWarning` at the caller's line outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("efgp_sklearn.", "functools", "contextlib")
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    notices.warn(message, ConvergenceWarning)
 
 
 def _grid_advice(mean: Mean, problem: Problem, planned: float | None) -> str:
     """Name what kept the grid too coarse: memory, or a summary that came first."""
     dataset, memory = problem.dataset, problem.settings.grid_memory
-    fixed = dataset.fixed_grid
+    fixed, shape = dataset.fixed_grid, " x ".join(map(str, mean.modes))
     if (
         fixed is None
         or grid_bytes(fixed.modes, dataset.geometry.n_outputs) > memory / 2
     ):
         return (
-            f"The grid ({mean.grid} modes) is too coarse for these data within "
+            f"The grid ({shape} modes) is too coarse for these data within "
             f"max_memory={format_bytes(memory)}. Raise max_memory or tol, or use more "
             "noise or a smoother kernel."
         )
@@ -74,7 +67,8 @@ def missed_tolerance(
         "alpha, sigma or tol; normalize_y=True helps if y has a large mean."
     )
     advice = {
-        "truncation": grid,
+        # The split's products are as accurate as planned, unless rounding forbids it.
+        "truncation": grid if isinstance(mean, SeriesMean) else precision,
         "iterations": (
             f"The solve did not converge within max_iter={settings.iterations}. Raise "
             "max_iter or max_memory, or increase alpha or sigma."

@@ -125,7 +125,6 @@ class ExactModel(Model):
             "backends": self.backends.copy(),
             "modes": (),
             "low_rank_features": 0,
-            "cusps": False,
             "iterations": 1,
             "errors": dict.fromkeys(
                 ("truncation", "aliasing", "iterations", "rounding"), 0.0

@@ -15,8 +15,10 @@ from .._numerics.data.rows import CHUNK_ROWS, Rows, Source
 from .._numerics.data.stats import DataStats, Scaling
 from .._numerics.fourier.grid import Box
 from .._numerics.inference import selection
+from .._numerics.inference.routes import MeanRoutes
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.plan.planner import require_few_dimensions
+from .._numerics.support.budget import OverBudget
 from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas
 from .base import Model
@@ -74,15 +76,19 @@ def _try_fourier(
     starts = pilot_starts(kernel, dataset, options) if options.learns else []
     if isinstance(source, Rows):
         dataset.source = _owned(source, options)
-    plans = None
-    if exact_can_serve:
-        likely = kernel.with_theta(starts[0]) if starts else kernel
-        plans = selection.plan_mean(
-            problem_of(likely, dataset, options), defer_outside=True
-        )
-        if selection.exact_is_quicker(stats.count, options.learns, plans):
-            return None
-    return fit_fourier(kernel, dataset, options, starts, None if starts else plans)
+    if not exact_can_serve:
+        return fit_fourier(kernel, dataset, options, starts)
+    likely = kernel.with_theta(starts[0]) if starts else kernel
+    routes = MeanRoutes(problem_of(likely, dataset, options), defer_outside=True)
+    limit = selection.exact_seconds(stats.count, options.learns)
+    if not routes.within(limit):
+        return None
+    if starts:
+        return fit_fourier(kernel, dataset, options, starts)
+    try:
+        return fit_fourier(kernel, dataset, options, starts, routes, limit=limit)
+    except OverBudget:
+        return None
 
 
 def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, list[str]]:

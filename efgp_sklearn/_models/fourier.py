@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from .._numerics.data.summary import rows_per_transform
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.posterior import FourierPosterior
-from .._numerics.mean.refinement import fit_mean
+from .._numerics.inference.routes import MeanRoutes
 from .._numerics.mean.result import Mean
 from .._numerics.plan.problem import Problem
 from .._numerics.support.lazy import lazy
@@ -71,9 +72,8 @@ class FourierModel(Model):
         mean = self.posterior.mean
         return {
             "backends": self.posterior.backends.copy(),
-            "modes": mean.grid.shape,
-            "low_rank_features": mean.weights.shape[1] - mean.grid.size,
-            "cusps": mean.cusps is not None,
+            "modes": mean.modes,
+            "low_rank_features": mean.low_rank_features,
             "iterations": max(1, mean.iterations),
             "errors": dict(mean.errors),
             "error_on_rows": min(mean.error_on_rows, mean.error),
@@ -106,7 +106,7 @@ class FourierModel(Model):
     @single_threaded_blas()
     def mean(self, X: Array) -> Array:
         size = thread_count() * rows_per_transform(
-            self.posterior.mean.grid.size, self.settings
+            prod(self.posterior.mean.modes), self.settings
         )
         shape = self.scaling.scale.shape
         return self._in_units_of_y(
@@ -198,9 +198,10 @@ def fit_fourier(
     dataset: Dataset,
     options: Options,
     starts: list[Array],
-    plans: selection.MeanPlans | None = None,
+    routes: MeanRoutes | None = None,
     previous: Mean | None = None,
     planned_rows: float | None = None,
+    limit: float = np.inf,
 ) -> FourierFit:
     """Learn the kernel, and solve for the mean.
 
@@ -208,12 +209,14 @@ def fit_fourier(
     ----------
     starts : list of ndarray
         Where to start the hyperparameter search; empty for no search.
-    plans : MeanPlans, optional
-        The plans for the mean, if there is no search and they are already made.
+    routes : MeanRoutes, optional
+        The routes to the mean, if there is no search and they are already planned.
     previous : Mean, optional
         An earlier fit to start the solve from.
     planned_rows : float, optional
         See `FourierModel`.
+    limit : float
+        The modelled seconds past which the solve raises `OverBudget`.
     """
     notes: list[str] = []
     backends, limited = {}, False
@@ -221,8 +224,7 @@ def fit_fourier(
         kernel, notes, optimum = learn(kernel, dataset, options, starts)
         backends["search"], limited = optimum.backend, optimum.limited
     problem = problem_of(kernel, dataset, options)
-    plans = plans or selection.plan_mean(problem, defer_outside=True)
-    mean = fit_mean(plans.everywhere, previous, plans.interior)
+    mean = (routes or MeanRoutes(problem, previous, defer_outside=True)).solve(limit)
     if missed := messages.missed_tolerance(mean, problem, planned_rows):
         notes.append(missed)
     borrowed = dataset.rows if dataset.summary_only else None

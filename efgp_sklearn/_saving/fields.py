@@ -30,9 +30,12 @@ from .._numerics.inference.posterior import FourierPosterior
 from .._numerics.kernel.low_rank import BasisSize, PivotedFactor
 from .._numerics.kernel.mixture import GaussianMixture
 from .._numerics.kernel.prior import MixtureSplit
-from .._numerics.mean.result import Cusps, Mean
+from .._numerics.mean.result import Mean, SeriesMean
 from .._numerics.plan.problem import Problem
+from .._numerics.split.parts import KernelSplit
+from .._numerics.split.result import SplitMean
 from .._numerics.support.resources import Settings
+from .cusps import Cusps
 
 Fields = dict[str, Any]
 
@@ -103,7 +106,22 @@ _OPTIONS = _Record(
 
 
 def _mean_to(mean: Mean) -> Fields:
-    return {
+    common = {
+        "iterations": int(mean.iterations),
+        "errors": {cause: float(error) for cause, error in mean.errors.items()},
+        "error_on_rows": float(mean.error_on_rows),
+        "checked_margin": mean.checked_margin,
+    }
+    if isinstance(mean, SplitMean):
+        return common | {
+            "places": _plain(mean.X),
+            "duals": _plain(mean.duals),
+            "metric": mean.split.metric,
+            "width": float(mean.split.width),
+            "level": float(mean.split.level),
+        }
+    assert isinstance(mean, SeriesMean)
+    return common | {
         "gaussians": _GAUSSIANS.save(mean.spectrum.mixture),
         "grid": _GRID.save(mean.grid),
         "on_grid": mean.split.short,
@@ -113,30 +131,35 @@ def _mean_to(mean: Mean) -> Fields:
         "weights": _plain(mean.weights),
         "cusps": _CUSPS.save(mean.cusps),
         "eps": float(mean.eps),
-        "iterations": int(mean.iterations),
-        "errors": {cause: float(error) for cause, error in mean.errors.items()},
-        "error_on_rows": float(mean.error_on_rows),
-        "checked_margin": mean.checked_margin,
     }
 
 
 def _mean_from(fields: Fields, kernel: KernelAdapter) -> Mean:
-    # The weights belong to the saved Gaussians, whatever a later release would make.
-    spectrum = replace(kernel.spectrum, mixture=_GAUSSIANS.load(fields["gaussians"]))
-    return Mean(
-        spectrum,
-        _GRID.load(fields["grid"]),
-        MixtureSplit(
+    names = "iterations", "errors", "error_on_rows", "checked_margin"
+    common = {name: fields[name] for name in names}
+    if "duals" in fields:
+        # Copies, since the compiled loops cannot take a read-only memory map.
+        X, duals = np.array(fields["places"]), np.array(fields["duals"])
+        split = KernelSplit(
+            kernel.spectrum,
+            Box.around(X),
+            fields["metric"],
+            fields["width"],
+            fields["level"],
+        )
+        return SplitMean(**common, split=split, X=X, duals=duals)
+    return SeriesMean(
+        **common,
+        # The weights belong to the saved Gaussians, whatever this release would make.
+        spectrum=replace(kernel.spectrum, mixture=_GAUSSIANS.load(fields["gaussians"])),
+        grid=_GRID.load(fields["grid"]),
+        split=MixtureSplit(
             fields["on_grid"], fields["low_rank"], _BASIS.load(fields["basis"])
         ),
-        _FACTOR.load(fields["low_rank_factor"]),
-        fields["weights"],
-        _CUSPS.load(fields["cusps"]),
-        fields["eps"],
-        fields["iterations"],
-        fields["errors"],
-        fields["error_on_rows"],
-        fields["checked_margin"],
+        low_rank_factor=_FACTOR.load(fields["low_rank_factor"]),
+        weights=fields["weights"],
+        eps=fields["eps"],
+        cusps=_CUSPS.load(fields["cusps"]),
     )
 
 

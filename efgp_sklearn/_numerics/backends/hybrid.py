@@ -18,7 +18,7 @@ from ..plan.factor_plan import coarse_plan
 from ..plan.goals import LikelihoodGoal
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
-from ..solver.cg import ConjugateGradients, row_dots
+from ..solver.cg import WeightSpaceSolve, row_dots
 from ..solver.sensitivity import Tangents
 from ..solver.solve import build_system, carry_over
 from ..solver.system import System
@@ -46,7 +46,7 @@ def _node_noise(tree: Tree, problem: Problem) -> NodeData:
 
 def _rough_solve(system: System, right: Array) -> Array:
     """Stopping early overstates the curvature, which only shortens a search's steps."""
-    cg = ConjugateGradients(system, right)
+    cg = WeightSpaceSolve(system, right)
     limit = _CURVATURE_ITERATIONS * (1 + int(np.log10(1 + system.contrast)))
     cg.run_to_energy(1e-3 * row_dots(right, system.precondition(right)), limit)
     return cg.solution
@@ -103,7 +103,7 @@ class HybridBackend(Backend):
         right, guess = on_grid.right_side(summary), None
         if start and start.solution:
             guess = carry_over(start.solution[1], start.solution[0], system, right)
-        cg = ConjugateGradients(system, right, guess)
+        cg = WeightSpaceSolve(system, right, guess)
         # The misfit's error is the squared energy norm of the weights', over the noise.
         allowed = max(0.01, self.goal.nats / 100) * system.noise
         converged = cg.run_to_energy(allowed, settings.iterations)

@@ -1,7 +1,8 @@
-"""The paper's method: conjugate gradients in weight space (Algorithm 6)."""
+"""Conjugate gradients: in weight space as in the paper, or on the rows by the split."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,11 +13,13 @@ from ..data.rows import Rows, chunks
 from ..data.stats import DataStats, Scaling
 from ..fourier.hartley import Array
 from ..local.tree import Tree, UnitCube, sites_for
-from ..mean.result import Mean
+from ..mean.result import Mean, SeriesMean
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
-from ..solver.cg import ConjugateGradients
+from ..solver.cg import WeightSpaceSolve
 from ..solver.solve import build_system
+from ..split.result import SplitMean
+from ..split.weights import feature_weights
 from .base import Backend, Estimate
 from .sampling import TOLERATED_CONTRAST, PriorSampler, matheron, telling_points
 
@@ -24,9 +27,14 @@ from .sampling import TOLERATED_CONTRAST, PriorSampler, matheron, telling_points
 _SAMPLING_SITES = 20_000
 # A mean that errs by this share of a standard deviation adds 2% to its variance.
 _SAMPLING_ERROR = 1 / 7
+# The error of a covariance by solves, over the least variance. A column is large only
+# near its own point, while the solve's goal is an RMS over all the rows.
+_COVARIANCE_ERROR = 1e-3
+# Right-hand sides of one solve may take this many numbers.
+_COVARIANCE_ENTRIES = 2**22
 
 
-class IterativeBackend(Backend):
+class IterativeBackend(Backend, ABC):
     """A solved mean. Covariances and samples take further solves.
 
     Parameters
@@ -38,8 +46,6 @@ class IterativeBackend(Backend):
     bin_rows : bool
         Whether the rows are too many to take one by one as sites.
     """
-
-    name = "iterative"
 
     def __init__(
         self,
@@ -55,25 +61,21 @@ class IterativeBackend(Backend):
     def mean(self, X: Array) -> Array:
         return self.solution(X)
 
-    def covariance(self, X: Array) -> Estimate:
-        """Return ``K - phi' (I - s2 inverse(A)) phi``, by one solve for each point."""
-        problem, prior = self.problem.fresh(), self.solution.prior
-        settings, noise = problem.settings, problem.total_noise
-        added = problem.dataset.truncation_noise(prior.tail)
-        summary = problem.dataset.summary_on(
-            prior.grid, self.solution.eps, noise, added, settings
-        )
-        system = build_system(prior, summary, noise + added, settings, len(X))
-        allowed = 1e-4 * self._variance(X).values.min() / system.noise + 1e-300
-        modes, explained = np.arange(prior.grid.size), np.empty((len(X), len(X)))
-        for piece in chunks(len(X), max(1, 2**20 // prior.size)):
-            features = prior.features(X[piece], modes)
-            cg = ConjugateGradients(system, features)
-            cg.run_to_energy(allowed, settings.iterations)
-            explained[:, piece] = prior.evaluate(
-                features - system.noise * cg.solution, X, 1e-12
-            )
-        return Estimate(problem.kernel.between(X) - (explained + explained.T) / 2)
+    @abstractmethod
+    def covariance(self, X: Array) -> Estimate: ...
+
+    @abstractmethod
+    def weights(self) -> Array:
+        """Return the paper's beta (k, size)."""
+
+    def _mean_given(self, rows: Rows, unit: float, error: float) -> Mean:
+        """Solve for the mean of other y, of about this size, to an absolute error."""
+        problem, ones = self.problem, np.ones(rows.y.shape[1])
+        settings = replace(problem.settings, tol=error / unit, verbose=0)
+        stats = DataStats.of(rows)
+        box = stats.box.thickened() if problem.kernel.spectrum.densities else stats.box
+        dataset = Dataset.of(rows, stats, Scaling(0 * ones, ones, unit * ones), box)
+        return self._solve_mean(replace(problem, dataset=dataset, settings=settings))
 
     def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
         problem = self.problem
@@ -98,18 +100,66 @@ class IterativeBackend(Backend):
         )
         variance = max(variance, 1e-10 * spectrum.stationary_variance + 1e-300)
         spread = np.sqrt(spectrum.stationary_variance + variance)
-        tol = _SAMPLING_ERROR * np.sqrt(variance) / spread
-        settings = replace(problem.settings, tol=tol, verbose=0)
+        error = _SAMPLING_ERROR * np.sqrt(variance)
 
         def mean_given(y: Array) -> Estimate:
-            rows, ones = Rows(points, y, weights), np.ones(y.shape[1])
-            stats = DataStats.of(rows)
-            box = stats.box.thickened() if spectrum.densities else stats.box
-            drawn = Dataset.of(rows, stats, Scaling(0 * ones, ones, spread * ones), box)
-            mean = self._solve_mean(replace(problem, dataset=drawn, settings=settings))
-            return Estimate(mean(X), (_SAMPLING_ERROR * mean.error / tol) ** 2 / 2)
+            mean = self._mean_given(Rows(points, y, weights), spread, error)
+            return Estimate(mean(X), (mean.error * spread) ** 2 / variance / 2)
 
         sampler = PriorSampler(
             spectrum, np.vstack([points, X]), variance, problem.settings
         )
         return matheron(sampler, noise / weights, mean_given, count, rng)
+
+
+class SeriesBackend(IterativeBackend):
+    """The paper's Algorithm 6."""
+
+    name = "iterative"
+    solution: SeriesMean
+
+    def weights(self) -> Array:
+        return self.solution.weights
+
+    def covariance(self, X: Array) -> Estimate:
+        """Return ``K - phi' (I - s2 inverse(A)) phi``, by one solve for each point."""
+        problem, prior = self.problem.fresh(), self.solution.prior
+        settings, noise = problem.settings, problem.total_noise
+        added = problem.dataset.truncation_noise(prior.tail)
+        summary = problem.dataset.summary_on(
+            prior.grid, self.solution.eps, noise, added, settings
+        )
+        system = build_system(prior, summary, noise + added, settings, len(X))
+        allowed = 1e-4 * self._variance(X).values.min() / system.noise + 1e-300
+        modes, explained = np.arange(prior.grid.size), np.empty((len(X), len(X)))
+        for piece in chunks(len(X), max(1, 2**20 // prior.size)):
+            features = prior.features(X[piece], modes)
+            cg = WeightSpaceSolve(system, features)
+            cg.run_to_energy(allowed, settings.iterations)
+            explained[:, piece] = prior.evaluate(
+                features - system.noise * cg.solution, X, 1e-12
+            )
+        return Estimate(problem.kernel.between(X) - (explained + explained.T) / 2)
+
+
+class SplitBackend(IterativeBackend):
+    """The kernel split. Further solves take whichever route is quicker for them."""
+
+    name = "split"
+    solution: SplitMean
+
+    def weights(self) -> Array:
+        return feature_weights(self.problem, self.solution)
+
+    def covariance(self, X: Array) -> Estimate:
+        """Return eq. 4: what the rows explain is the mean, given the kernel as y."""
+        problem, kernel = self.problem, self.problem.kernel
+        rows = problem.dataset.scaled_rows()
+        unit = kernel.spectrum.stationary_variance
+        least = self._variance(X).values.min() + kernel.spectrum.white
+        error = _COVARIANCE_ERROR * max(least, 1e-10 * unit)
+        explained = np.empty((len(X), len(X)))
+        for piece in chunks(len(X), max(1, _COVARIANCE_ENTRIES // len(rows))):
+            columns = replace(rows, y=kernel.between(rows.X, X[piece]))
+            explained[:, piece] = self._mean_given(columns, unit, error)(X)
+        return Estimate(kernel.between(X) - (explained + explained.T) / 2)

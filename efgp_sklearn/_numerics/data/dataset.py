@@ -126,16 +126,6 @@ class Dataset:
         )
         return max(1.0, by_weight * self.typical_noise(noise) / noise)
 
-    def merged(self, noise: float) -> Dataset:
-        """Return the same data with one row for each distinct place."""
-        assert self.rows is not None
-        rows = self.rows.load()
-        merged = rows.merged(noise)[0]
-        # Without repeats, the rows keep their order and share their memory.
-        merged = replace(rows if len(merged) == len(rows) else merged, distinct=True)
-        geometry = replace(self.geometry, count=len(merged))
-        return replace(self, source=merged, geometry=geometry, summary=None)
-
     def without_rows(self) -> Dataset:
         """Return a copy that has only the summary in hand."""
         return replace(self, source=None)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from typing import Any, Protocol
@@ -65,15 +65,13 @@ class Rows:
     """Arrays X (n, d) and y (n, k) of any real type, in memory or mapped.
 
     Row ``i`` has noise variance ``(noise + extra_noise[i]) / counts[i]``, where the
-    counts are sample weights. ``distinct`` marks rows at distinct places: each then
-    takes the whole truncation variance as further noise, whatever its count.
+    counts are sample weights.
     """
 
     X: Array
     y: Array
     counts: Array | None = None
     extra_noise: Array | None = None
-    distinct: bool = False
 
     def __len__(self) -> int:
         return len(self.X)
@@ -81,9 +79,7 @@ class Rows:
     @property
     def reweights(self) -> bool:
         """Whether the rows' relative weights change with the noise level."""
-        return self.extra_noise is not None or (
-            self.distinct and self.counts is not None
-        )
+        return self.extra_noise is not None
 
     def load(self, which: slice | Array = slice(None)) -> Rows:
         """Return some rows as float64, without those of zero weight."""
@@ -94,7 +90,7 @@ class Rows:
         rows = Rows(*map(part, (self.X, self.y, self.counts, self.extra_noise)))
         if rows.counts is not None and not rows.counts.all():
             rows = rows.load(np.flatnonzero(rows.counts))
-        return replace(rows, distinct=self.distinct)
+        return rows
 
     def copied(self) -> Rows:
         """Return the rows in memory of their own, copied on all cores."""
@@ -108,13 +104,7 @@ class Rows:
                 copy[piece] = getattr(self, name)[piece]
 
         map_in_threads(fill, chunks(len(self), 16 * CHUNK_ROWS))
-        return Rows(
-            copies["X"],
-            copies["y"],
-            copies.get("counts"),
-            self.extra_noise,
-            self.distinct,
-        )
+        return Rows(copies["X"], copies["y"], copies.get("counts"), self.extra_noise)
 
     def sample(self, size: int) -> Rows:
         """Return a repeatable random subset of at most ``size`` rows."""

@@ -3,6 +3,8 @@
 The coefficients are fitted to timings. An error in one costs speed, never accuracy.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .hartley import Array, Modes, size_of
@@ -13,6 +15,11 @@ BLOCK_SIZES = np.round(2 ** np.arange(6, 13.1, 0.25)).astype(int)
 def product_seconds(size: float, ndim: int) -> float:
     """Return the time of one iteration on ``size`` modes, without the dense block."""
     return 6e-5 * ndim + 1.2e-8 * 2**ndim * size
+
+
+def step_seconds(block: Any, size: float, ndim: int) -> Any:
+    """Return the time of one iteration with a dense block of this order."""
+    return product_seconds(size, ndim) + 3.5e-10 * block**2
 
 
 def factor_seconds(block: Array | float) -> Array:
@@ -37,7 +44,7 @@ def solve_seconds(
     interior: bool,
 ) -> Array:
     """Return the time of a solve for each choice of dense block."""
-    step = product_seconds(size, ndim) + 3.5e-10 * blocks.astype(float) ** 2
+    step = step_seconds(blocks.astype(float), size, ndim)
     return factor_seconds(blocks) + n_outputs * iterations(contrasts, interior) * step
 
 

@@ -9,16 +9,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..backends.base import Backend, Estimate
-from ..backends.iterative import IterativeBackend
+from ..backends.iterative import IterativeBackend, SeriesBackend, SplitBackend
 from ..data.rows import Rows
 from ..fourier.hartley import Array
 from ..mean.result import Mean
 from ..plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
 from ..plan.problem import Problem
+from ..split.result import SplitMean
 from ..support.lazy import Lazy, lazy
 from ..support.resources import TooLargeError
 from . import selection
 from .objective import Objective
+from .routes import solve_mean
 
 Result = TypeVar("Result")
 # Likelihoods within half this step of one another share a plan, so they are smooth.
@@ -44,7 +46,7 @@ class FourierPosterior(Lazy):
     backends: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.backends["mean"] = IterativeBackend.name
+        self.backends["mean"] = self.inner.name
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -73,9 +75,8 @@ class FourierPosterior(Lazy):
 
     def _iterative(self, problem: Problem, mean: Mean) -> IterativeBackend:
         bin_rows = selection.bins_rows(problem.dataset)
-        return IterativeBackend(
-            problem.fresh(), mean, self.variance, selection.solve_mean, bin_rows
-        )
+        kind = SplitBackend if isinstance(mean, SplitMean) else SeriesBackend
+        return kind(problem.fresh(), mean, self.variance, solve_mean, bin_rows)
 
     @property
     def inner(self) -> IterativeBackend:
@@ -85,7 +86,7 @@ class FourierPosterior(Lazy):
     @lazy
     def _outer(self) -> tuple[Problem, Mean]:
         def solve(problem: Problem) -> tuple[Problem, Mean]:
-            mean = selection.solve_mean(problem, self.mean)
+            mean = solve_mean(problem, self.mean)
             return problem.fresh(), mean
 
         if self.mean.checked_margin is None:
@@ -102,7 +103,7 @@ class FourierPosterior(Lazy):
         """Return which of X (n, d) need `outer`."""
         if self.mean.checked_margin is None:
             return np.zeros(len(X), dtype=bool)
-        return ~self.mean.grid.box.contains(X, self.mean.checked_margin)
+        return ~self.mean.box.contains(X, self.mean.checked_margin)
 
     @lazy
     def _variance_backend(self) -> Backend:
@@ -159,5 +160,5 @@ class FourierPosterior(Lazy):
 
     def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
         """Return latent draws (n, count) about the mean."""
-        self.backends["samples"] = IterativeBackend.name
+        self.backends["samples"] = self.inner.name
         return self.inner.samples(X, count, rng)

@@ -5,7 +5,7 @@ Times are for two cores. `docs/method.md` has the same choices as a table.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ..backends.hybrid import HybridBackend
 from ..backends.local import LocalBackend
 from ..data.dataset import Dataset
 from ..fourier import costs
-from ..mean.refinement import fit_mean
 from ..mean.result import Mean
 from ..plan.factor_plan import FactorPlan, coarse_plan, factor_plan
 from ..plan.goals import (
@@ -25,8 +24,9 @@ from ..plan.goals import (
     LikelihoodGoal,
     VarianceGoal,
 )
-from ..plan.mean_plan import TRUNCATION_SHARE, MeanPlan
+from ..plan.mean_plan import MeanPlan
 from ..plan.problem import Problem
+from ..split.neighbours import MAX_AXES
 
 # The path, under method="auto"
 
@@ -37,10 +37,19 @@ EXACT_SEARCH_FACTOR = 7
 
 # The mean
 
-# Cusps keep a copy of X and a k-d tree, and cost a transform at the rows for each grid.
-MOST_CUSP_ROWS = 5_000_000
-# On a grid with fewer modes across the box, more modes are cheaper than cusps.
-LEAST_CUSP_MODES = 500
+# Importing Numba and reading its cache. It counts even where that is done already, so
+# that a fit's route does not depend on earlier fits.
+LOAD_SECONDS = 0.3
+# The kernel split takes at least this long for each row.
+LEAST_SPLIT_SECONDS = 1.5e-6
+# It is planned only if it could be within this factor of weight space's forecast.
+RIVAL_FACTOR = 3
+# A route may spend this many times the next one's forecast. If it gives way, its own
+# forecast becomes at least so many times what it was allowed.
+PATIENCE, SETBACK = 1.5, 2.5
+# Where rounding or conditioning kept one route from tol, the other seldom does better.
+# It may take these seconds, or this many times as long as the first.
+SECOND_CHANCE_SECONDS, SECOND_CHANCE_FACTOR = 3.0, 3
 # Rows any more clustered than this leave gaps, which are as hard as the outside.
 EVEN_CLUSTERING = 1.25
 # A series that solves faster than this everywhere gains nothing by waiting.
@@ -108,10 +117,33 @@ def always_exact(count: int, learns: bool) -> bool:
     return count <= (ALWAYS_EXACT_SEARCH_ROWS if learns else ALWAYS_EXACT_ROWS)
 
 
-def exact_is_quicker(count: int, learns: bool, plans: MeanPlans) -> bool:
-    """Return whether the exact path should beat these plans."""
-    exact = costs.exact_seconds(count) * (EXACT_SEARCH_FACTOR if learns else 1)
-    return (plans.interior or plans.everywhere).seconds > exact
+def exact_seconds(count: int, learns: bool) -> float:
+    """Return what the Fourier path's mean may take, for the exact path to lose."""
+    return costs.exact_seconds(count) * (EXACT_SEARCH_FACTOR if learns else 1)
+
+
+def can_split(problem: Problem) -> bool:
+    """Return whether the kernel split applies. It keeps the rows in the model."""
+    dataset, spectrum = problem.dataset, problem.kernel.spectrum
+    return bool(
+        dataset.rows is not None
+        and not dataset.summary_only
+        and dataset.stats.box.active.sum() <= MAX_AXES
+        and spectrum.terms
+        and not spectrum.densities
+    )
+
+
+def least_split_seconds(count: float) -> float:
+    """Return a lower bound on the kernel split's forecast."""
+    return LOAD_SECONDS + LEAST_SPLIT_SECONDS * count
+
+
+def second_chance(missed: Mean, spent: float) -> float:
+    """Return the seconds for another route, after one took these to miss tol."""
+    if max(missed.errors, key=missed.errors.__getitem__) == "truncation":
+        return np.inf
+    return max(SECOND_CHANCE_SECONDS, SECOND_CHANCE_FACTOR * spent)
 
 
 @dataclass(frozen=True)
@@ -120,20 +152,6 @@ class MeanPlans:
 
     everywhere: MeanPlan
     interior: MeanPlan | None
-
-
-def _needs_cusps(plan: MeanPlan) -> bool:
-    dataset, table = plan.dataset, plan.planner.table
-    if (
-        dataset.rows is None
-        or dataset.summary_only
-        or len(dataset.rows) > MOST_CUSP_ROWS
-    ):
-        return False
-    index = replace(plan, cusps=True).index_for(1)
-    modes = np.maximum(2 * table.cutoff(index) * dataset.geometry.box.extent, 1).prod()
-    share = table.value(table.at_rows, index) / plan.planner.allowed_error
-    return bool(modes > LEAST_CUSP_MODES and share > TRUNCATION_SHARE)
 
 
 def _interior_plan(plan: MeanPlan) -> MeanPlan | None:
@@ -163,16 +181,9 @@ def _interior_plan(plan: MeanPlan) -> MeanPlan | None:
 
 
 def plan_mean(problem: Problem, defer_outside: bool = False) -> MeanPlans:
-    """Choose whether the mean gets cusps, and whether the outside may wait."""
+    """Plan in weight space, and choose whether the outside may wait."""
     plan = MeanPlan.of(problem)
-    if _needs_cusps(plan):
-        plan = plan.with_cusps()
     return MeanPlans(plan, _interior_plan(plan) if defer_outside else None)
-
-
-def solve_mean(problem: Problem, previous: Mean | None = None) -> Mean:
-    """Return a mean that holds everywhere."""
-    return fit_mean(plan_mean(problem).everywhere, previous)
 
 
 def bins_rows(dataset: Dataset) -> bool:

@@ -50,7 +50,7 @@ class GaussianMixture:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def __getitem__(self, which: Array) -> GaussianMixture:
+    def __getitem__(self, which: Array | slice) -> GaussianMixture:
         return GaussianMixture(
             self.weights[which], self.rates[which], self.shifts[which]
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..fourier.hartley import Array
 from .mixture import GaussianMixture, UnsupportedKernelError
+from .radial import Factor, Term
 
 
 class Density(Protocol):
@@ -26,13 +27,22 @@ class Density(Protocol):
 
 @dataclass(frozen=True)
 class Spectrum:
-    """``mixture + densities + constant + slope * x . x' + white * delta``."""
+    """``mixture + densities + constant + slope * x . x' + white * delta``.
+
+    ``terms`` is the mixture once more, as products of radial factors.
+    """
 
     mixture: GaussianMixture
     densities: tuple[Density, ...] = ()
     constant: float = 0.0
     slope: float = 0.0
     white: float = 0.0
+    terms: tuple[Term, ...] = ()
+
+    @classmethod
+    def of(cls, factor: Factor) -> Spectrum:
+        """Return the kernel that is one factor."""
+        return cls(factor.mixture, terms=(Term(1.0, (factor,)),))
 
     @property
     def ndim(self) -> int:
@@ -83,6 +93,7 @@ class Spectrum:
             self.constant * factor,
             self.slope * factor,
             self.white * factor,
+            tuple(term.scaled(factor) for term in self.terms),
         )
 
     def __add__(self, other: Spectrum) -> Spectrum:
@@ -92,6 +103,7 @@ class Spectrum:
             self.constant + other.constant,
             self.slope + other.slope,
             self.white + other.white,
+            self.terms + other.terms,
         )
 
     def __mul__(self, other: Spectrum) -> Spectrum:
@@ -104,13 +116,14 @@ class Spectrum:
                 "DotProduct and your own kernels can be multiplied by constants only"
             )
         mixture = self.mixture * other.mixture
-        if other.constant:
-            mixture += self.mixture.scaled(other.constant)
-        if self.constant:
-            mixture += other.mixture.scaled(self.constant)
+        terms = tuple(a * b for a in self.terms for b in other.terms)
+        for one, constant in (self, other.constant), (other, self.constant):
+            if constant:
+                mixture += one.mixture.scaled(constant)
+                terms += tuple(term.scaled(constant) for term in one.terms)
         mine, theirs = (s.stationary_variance + s.constant for s in (self, other))
         white = self.white * (theirs + other.white) + other.white * mine
-        return Spectrum(mixture, constant=self.constant * other.constant, white=white)
+        return Spectrum(mixture, (), self.constant * other.constant, 0.0, white, terms)
 
     def __pow__(self, exponent: float) -> Spectrum:
         if self.is_constant:
@@ -118,11 +131,9 @@ class Spectrum:
         alone = replace(self, mixture=GaussianMixture.none(self.ndim))
         gaussian = len(self.mixture) == 1 and alone.is_constant and not self.constant
         if gaussian and exponent > 0:
-            weights, rates = (
-                self.mixture.weights**exponent,
-                self.mixture.rates * exponent,
-            )
-            return Spectrum(GaussianMixture(weights, rates, self.mixture.shifts))
+            scale = (self.mixture.rates[0] * exponent) ** -0.5
+            unit = Spectrum.of(Factor(np.ones(1), np.ones(1), scale))
+            return unit.scaled(self.mixture.weights[0] ** exponent)
         if exponent < 1 or exponent != int(exponent):
             raise UnsupportedKernelError("only an RBF takes a power that is not whole")
         return self if exponent == 1 else self * self ** (exponent - 1)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.rows import Rows
 from ..data.summary import Summary
+from ..fourier import costs
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, resize
 from ..fourier.toeplitz import peak_cell_weight
@@ -17,8 +17,9 @@ from ..solver.cg import row_dots
 from ..solver.probes import ProbedPrior, Probes
 from ..solver.solve import Solution, build_system, carry_over, solve
 from ..solver.system import System
+from ..support.budget import Budget
 from .accuracy import Residual, aliasing_error, rounding_error
-from .result import Cusps, Mean
+from .result import SeriesMean
 
 # A preconditioner's dense block that leaves a larger SNR than this was as large as it
 # could be, so a finer grid keeps it.
@@ -27,7 +28,7 @@ _LASTING_CONTRAST = 30
 
 @dataclass(frozen=True)
 class GridSolution:
-    """A solved grid, with its values (k, n) on the probes and (n, k) on the rows.
+    """A solved grid, with its values (k, n) on the probes.
 
     ``floored`` is the factor by which rounding forced the noise up.
     """
@@ -36,8 +37,6 @@ class GridSolution:
     solution: Solution
     probed: ProbedPrior
     on_probes: Array
-    on_rows: Array | None
-    cusps: Cusps | None
     cutoff_index: float
     floored: float
 
@@ -48,15 +47,12 @@ class GridSolution:
 
     def distance(self, other: GridSolution) -> tuple[Array, Array]:
         """Return the RMS differences (k,) from a coarser grid: on rows, on probes."""
-        if self.on_rows is not None and other.on_rows is not None:
-            squares = np.mean((self.on_rows - other.on_rows) ** 2, axis=0)
-        else:
-            change = self.prior.series(self.solution.weights)
-            theirs = other.prior.series(other.solution.weights)
-            change -= resize(theirs, self.prior.grid.modes)
-            image = self.system.toeplitz(change).reshape(len(change), -1)
-            squares = row_dots(change.reshape(len(change), -1), image)
-            squares = np.abs(squares) / self.system.summary.moments.weight
+        change = self.prior.series(self.solution.weights)
+        theirs = other.prior.series(other.solution.weights)
+        change -= resize(theirs, self.prior.grid.modes)
+        image = self.system.toeplitz(change).reshape(len(change), -1)
+        squares = row_dots(change.reshape(len(change), -1), image)
+        squares = np.abs(squares) / self.system.summary.moments.weight
         return np.sqrt(squares), self.probed.probes.size(
             self.on_probes - other.on_probes
         )
@@ -74,8 +70,10 @@ class Assessment:
 class NestedGrids:
     """Solves the grids of one plan; ``first`` sets the spacing of the probes."""
 
-    def __init__(self, plan: MeanPlan, first: Grid, previous: Mean | None) -> None:
-        self.plan, self.previous = plan, previous
+    def __init__(
+        self, plan: MeanPlan, first: Grid, previous: SeriesMean | None, budget: Budget
+    ) -> None:
+        self.plan, self.previous, self.budget = plan, previous, budget
         self.planner, self.dataset = plan.planner, plan.dataset
         self.settings, self.table = plan.planner.settings, plan.planner.table
         self.unit, self._most_iterations = plan.dataset.scaling.unit, 0
@@ -120,6 +118,7 @@ class NestedGrids:
     ) -> GridSolution:
         """Solve a grid to an iteration error of ``goal``, in the units of ``tol``."""
         dataset, settings, interior = self.dataset, self.settings, self.planner.interior
+        self.budget.expect(self.planner.seconds(self.plan.layout, grid) / 2)
         same = below.prior.low_rank if below else None
         prior = Prior(self.planner.spectrum, grid, self.plan.layout.split, same)
         truncation_noise = dataset.truncation_noise(prior.tail)
@@ -143,6 +142,11 @@ class NestedGrids:
         system = build_system(
             prior, summary, max(noise, least_noise), settings, solves, block, interior
         )
+        self.budget.spend(
+            float(
+                costs.factor_seconds(0 if system.block is block else len(system.block))
+            )
+        )
         right = system.right_side(summary.projections(dataset.scaling))
         start = None
         if below:
@@ -155,17 +159,9 @@ class NestedGrids:
         probed = ProbedPrior(prior, self.probes, summary.eps / 3)
         least = 0 if interior else self._least_iterations(system)
         solution = solve(
-            system, right, probed, goal * self.unit, settings, start, least
+            system, right, probed, goal * self.unit, settings, self.budget, start, least
         )
         self._most_iterations = max(self._most_iterations, solution.iterations)
-        cusps = on_rows = None
-        if self.plan.cusps:
-            rows = dataset.source
-            assert isinstance(rows, Rows)
-            on_rows = prior.evaluate(solution.weights, rows.X, self.eps(grid))
-            residuals = dataset.scaling.apply(rows.y) - on_rows
-            cusps = Cusps.of(prior, residuals, rows, self.plan.noise)
-            on_rows += cusps.heights
         cutoff_index, values = (
             self.table.index_of(grid.cutoff),
             probed(solution.weights),
@@ -175,8 +171,6 @@ class NestedGrids:
             solution,
             probed,
             values,
-            on_rows,
-            cusps,
             cutoff_index,
             system.noise / noise,
         )
@@ -226,17 +220,13 @@ class NestedGrids:
         self, coarse: GridSolution, fine: GridSolution, residual: Residual
     ) -> tuple[Array, Array]:
         """Return the error (k,) from the dropped modes: on the rows, and anywhere."""
-        table, errors, cusps = self.table, self.plan.errors, self.plan.cusps
+        table, errors = self.table, self.plan.errors
         on_rows, on_probes = fine.distance(coarse)
-        on_rows *= self._remaining(table.at_rows if cusps else errors, coarse, fine)
+        on_rows *= self._remaining(errors, coarse, fine)
         on_probes *= self._remaining(errors, coarse, fine)
         # Without a coarser grid to compare with, the prediction has to stand.
         alone = coarse.prior.grid.modes == fine.prior.grid.modes
-        floor = (
-            errors
-            if alone
-            else np.maximum(table.from_noise, table.at_rows * (not cusps))
-        )
+        floor = errors if alone else np.maximum(table.from_noise, table.at_rows)
         from_noise = 0.7 * table.value(floor, fine.cutoff_index) * residual.ratio
         unresolved = residual.unresolved_error(self.planner)
         on_rows = np.max([on_rows, from_noise, unresolved], axis=0)

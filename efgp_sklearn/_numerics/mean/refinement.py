@@ -12,10 +12,11 @@ from ..fourier import costs
 from ..fourier.grid import Grid
 from ..fourier.hartley import n_active_dims
 from ..plan.mean_plan import MeanPlan
+from ..support.budget import Budget
 from ..support.resources import TooLargeError
 from .accuracy import fills_box
 from .nested_grids import Assessment, GridSolution, NestedGrids
-from .result import Mean
+from .result import SeriesMean
 
 # Shares of the tolerance for each cause. Their errors add in quadrature.
 _TRUNCATION, _ITERATION, _ALIASING = 0.85, 0.35, 0.55
@@ -35,7 +36,9 @@ _MAX_GRIDS, _MAX_PERIODS = 14, 4
 class _Refinement:
     """Raises the cutoff at one period, until the measured error is small enough."""
 
-    def __init__(self, plan: MeanPlan, previous: Mean | None) -> None:
+    def __init__(
+        self, plan: MeanPlan, previous: SeriesMean | None, budget: Budget
+    ) -> None:
         self.plan, self.planner, self.dataset = plan, plan.planner, plan.dataset
         self.layout, self.table = plan.layout, plan.planner.table
         self.tol = plan.planner.settings.tol
@@ -57,7 +60,7 @@ class _Refinement:
             self.cutoff_index = max(0, planner.highest_index(self.layout, first))
         self.grid = self._grid(self.cutoff_index)
         self.summary_grid = self._summary_grid()
-        self.grids = NestedGrids(plan, self.grid, previous)
+        self.grids = NestedGrids(plan, self.grid, previous, budget)
 
     def _grid(self, cutoff_index: float) -> Grid:
         return self.dataset.within_summary(self.planner.grid(self.layout, cutoff_index))
@@ -157,7 +160,7 @@ class _Refinement:
         coarser = self.grids.solve(grid, self.summary_grid, goal, solved)
         return solved, self._excess(self.grids.assess(coarser, solved), solved)
 
-    def run(self, first_layout: bool) -> tuple[Mean, float]:
+    def run(self, first_layout: bool) -> tuple[SeriesMean, float]:
         """Return the mean, and how much larger its residuals are than the prior's."""
         grids, max_iter = self.grids, self.planner.settings.iterations
         fine, last_excess = self._coarsest()
@@ -199,29 +202,30 @@ class _Refinement:
             errors["iterations"] = float((fine.solution.error / grids.unit).max())
         # The error on the rows is an average by precision, which a few can dominate.
         prior, even = fine.prior, self.planner.precision_contrast <= _DOMINANT_CONTRAST
-        mean = Mean(
+        mean = SeriesMean(
+            fine.solution.iterations,
+            errors,
+            found.on_rows if even else np.inf,
+            grids.probes.checked_margin,
             prior.spectrum,
             prior.grid,
             prior.split,
             prior.low_rank.factor if prior.low_rank is not None else None,
             fine.solution.weights,
-            fine.cusps,
             grids.eps(prior.grid) / 3,
-            fine.solution.iterations,
-            errors,
-            found.on_rows if even else np.inf,
-            grids.probes.checked_margin,
         )
         vars(mean)["prior"] = prior
         return mean, found.misfit_factor
 
 
-def _fit(plan: MeanPlan, previous: Mean | None) -> Mean | None:
+def _fit(
+    plan: MeanPlan, previous: SeriesMean | None, budget: Budget
+) -> SeriesMean | None:
     """Refine, and widen the period if y calls for it. None if an interior has gaps."""
     tol, best = plan.planner.settings.tol, None
     for _ in range(_MAX_PERIODS):
         try:
-            refinement = _Refinement(plan, previous)
+            refinement = _Refinement(plan, previous, budget)
             if plan.planner.interior and not best and not refinement.fills_box():
                 return None
             mean, misfit_factor = refinement.run(first_layout=best is None)
@@ -249,22 +253,25 @@ def _fit(plan: MeanPlan, previous: Mean | None) -> Mean | None:
 
 
 def fit_mean(
-    plan: MeanPlan, previous: Mean | None = None, interior: MeanPlan | None = None
-) -> Mean:
+    plan: MeanPlan,
+    budget: Budget,
+    previous: SeriesMean | None = None,
+    interior: MeanPlan | None = None,
+) -> SeriesMean:
     """Return the posterior mean, as near the tolerance as the limits allow.
 
     Parameters
     ----------
-    previous : Mean, optional
+    previous : SeriesMean, optional
         An earlier fit to start from.
     interior : MeanPlan, optional
         A plan for the box alone, to try first; see `Mean.checked_margin`.
     """
-    if interior and (mean := _fit(interior, previous)):
+    if interior and (mean := _fit(interior, previous, budget)):
         tol = plan.planner.settings.tol
         # If rounding shows inside, the outside may well fail, which fit should say.
         if mean.error > 2 * tol or mean.errors["rounding"] < 1e-3 * tol:
             return mean
-    everywhere = _fit(plan, previous)
+    everywhere = _fit(plan, previous, budget)
     assert everywhere is not None
     return everywhere

@@ -67,34 +67,20 @@ class MeanPlan(Lazy):
     ----------
     noise : float
         The noise variance of a row of unit weight, white noise included.
-    cusps : bool
-        Whether to add the dropped modes' share of the mean at the rows; see `Cusps`.
     """
 
     planner: Planner
     dataset: Dataset
     noise: float
-    cusps: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> MeanPlan:
-        """Plan for a mean that is right everywhere, by the series alone."""
+        """Plan for a mean that is right everywhere."""
         return cls(
             mean_planner(problem, extrapolates=True),
             problem.dataset,
             problem.total_noise,
         )
-
-    def with_cusps(self) -> MeanPlan:
-        """Return the plan with cusps, for which repeated rows have to be merged."""
-        dataset = self.dataset.merged(self.noise)
-        if (
-            dataset.geometry.count == self.dataset.geometry.count
-            and not dataset.reweights
-        ):
-            return replace(self, cusps=True)
-        planner = self.planner.changed(geometry=dataset.geometry)
-        return MeanPlan(planner, dataset, self.noise, cusps=True)
 
     def changed(self, **changes: object) -> MeanPlan:
         """Return the plan with other arguments to its planner."""
@@ -103,7 +89,7 @@ class MeanPlan(Lazy):
     @lazy
     def errors(self) -> Array:
         """The predicted error at each cutoff, in the kernel's units."""
-        return self.planner.table.errors(self.cusps)
+        return self.planner.table.errors()
 
     def index_for(self, safety: float) -> float:
         """Return the cutoff index that meets the tolerance with a factor to spare."""

@@ -42,7 +42,7 @@ def plan_stream(
     table = planner.table
     # Few rows at low noise can need more modes than many rows do.
     sparse = TruncationTable(spectrum, DataGeometry(box, 1000, 1000), noise)
-    errors = np.maximum(table.errors(cusps=False), sparse.errors(cusps=False))
+    errors = np.maximum(table.errors(), sparse.errors())
     index = table.index_where(errors, _SHARE * allowed)
     if len(spectrum.mixture) < 10:
         # A few Gaussians, unlike a Matern's power law, make more digits nearly free.

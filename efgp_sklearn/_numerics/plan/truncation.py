@@ -87,10 +87,9 @@ class TruncationTable:
             geometry.count, geometry.weight * self.posterior_variance / noise
         )
 
-    def errors(self, cusps: bool) -> Array:
-        """Return the mean's RMS error; ``cusps`` removes the part `at_rows`."""
-        at_rows = 0 if cusps else self.at_rows
-        return np.minimum.accumulate(np.hypot(self.between_rows, at_rows))
+    def errors(self) -> Array:
+        """Return the mean's RMS error at the rows."""
+        return np.minimum.accumulate(np.hypot(self.between_rows, self.at_rows))
 
     def nats_a_row(self) -> Array:
         """Return the likelihood's error, ``between_rows**2 / (4 s2)``.

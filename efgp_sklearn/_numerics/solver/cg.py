@@ -2,10 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
+from scipy import linalg
 
 from ..fourier.hartley import Array
 from .system import System
+
+
+class Operator(Protocol):
+    """A positive definite matrix and its preconditioner, for vectors (k, size)."""
+
+    def __call__(self, vectors: Array, /) -> Array: ...
+
+    def precondition(self, residual: Array, /) -> Array: ...
 
 
 def row_dots(left: Array, right: Array) -> Array:
@@ -19,6 +30,8 @@ class ConjugateGradients:
     Attributes
     ----------
     solution : ndarray of shape (k, size)
+    energy : ndarray of shape (k,)
+        The residual's squared norm under the preconditioner.
     gains : list of ndarray of shape (k,)
         What each step took off the squared energy norm of the error.
     indefinite : bool
@@ -27,15 +40,16 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, system: System, right: Array, start: Array | None = None
+        self, system: Operator, right: Array, start: Array | None = None
     ) -> None:
         self.system = system
         self.solution = np.zeros_like(right) if start is None else start.copy()
         self.residual = right.copy() if start is None else right - system(start)
         self._direction = system.precondition(self.residual)
-        self._energy = row_dots(self.residual, self._direction)
+        self.energy = row_dots(self.residual, self._direction)
         self.gains: list[Array] = []
         self.indefinite = False
+        self._energies = [self.energy]
 
     @property
     def iterations(self) -> int:
@@ -47,27 +61,48 @@ class ConjugateGradients:
         for _ in range(steps):
             image = self.system(self._direction)
             curvature = row_dots(self._direction, image)
-            moving = self._energy > 1e-290
+            moving = self.energy > 1e-290
             if (curvature[moving] <= 0).any():
                 self.indefinite = True
                 return
-            step = moving * self._energy / np.where(moving, curvature, 1)
-            self.gains.append(step * self._energy)
+            step = moving * self.energy / np.where(moving, curvature, 1)
+            self.gains.append(step * self.energy)
             self.solution += step[:, None] * self._direction
             image *= step[:, None]
             self.residual -= image
             preconditioned = self.system.precondition(self.residual)
             energy = row_dots(self.residual, preconditioned)
-            self._direction *= (energy / np.where(moving, self._energy, 1))[:, None]
+            self._direction *= (energy / np.where(moving, self.energy, 1))[:, None]
             self._direction += preconditioned
-            self._energy = energy
+            self.energy = energy
+            self._energies.append(energy)
+
+    def least_eigenvalue(self) -> float:
+        """Estimate that of the preconditioned matrix from above, as Lanczos does."""
+        column = self.energy.argmax()
+        energies = np.array(self._energies)[:, column]
+        if not self.gains or energies.min() <= 1e-290:
+            return 1.0
+        inverse_steps = energies[:-1] / np.array(self.gains)[:, column]
+        ratios = energies[1:-1] / energies[:-2]
+        diagonal = inverse_steps + np.r_[0, ratios * inverse_steps[:-1]]
+        beside = np.sqrt(ratios) * inverse_steps[:-1]
+        if len(diagonal) > 1:
+            diagonal = linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))
+        return float(np.clip(diagonal[0], 1e-16, 1))
+
+
+class WeightSpaceSolve(ConjugateGradients):
+    """A solve of eq. 8, whose preconditioner comes with a bound."""
+
+    system: System
 
     def energy_bound(self) -> Array:
         """Return a bound (k,) on the squared energy norm of the error.
 
         It is ``r' inverse(P) r`` over the least eigenvalue of the preconditioned A.
         """
-        return np.abs(self._energy) * 2 * (1 + self.system.contrast)
+        return np.abs(self.energy) * 2 * (1 + self.system.contrast)
 
     def recent_gain(self, steps: int) -> Array:
         """Return the squared energy norm (k,) of the change over the last steps."""

@@ -9,10 +9,12 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ..data.summary import Summary
-from ..fourier.hartley import Array, resize
+from ..fourier import costs
+from ..fourier.hartley import Array, n_active_dims, resize
 from ..kernel.prior import Prior
+from ..support.budget import Budget
 from ..support.resources import Settings
-from .cg import ConjugateGradients, row_dots
+from .cg import WeightSpaceSolve, row_dots
 from .probes import ProbedPrior
 from .system import DenseBlock, System, cheapest_block_size, strongest_modes
 
@@ -110,6 +112,7 @@ def solve(
     probed: ProbedPrior,
     allowed: Array,
     settings: Settings,
+    budget: Budget,
     start: Array | None = None,
     least_iterations: int = 0,
 ) -> Solution:
@@ -120,7 +123,7 @@ def solve(
     energy norm shows that those slow directions have been reached. After a warm
     start they take about as long to reach again, hence ``least_iterations``.
     """
-    cg = ConjugateGradients(system, right, start)
+    cg = WeightSpaceSolve(system, right, start)
     spectrum = system.prior.spectrum
     spread = spectrum.stationary_variance + 1e-300
     # In a gap A is noise * I, so an error of energy E changes the mean by about
@@ -134,7 +137,12 @@ def solve(
         exposure = min(exposure, 10 * blurred / system.summary.moments.weight)
     history = deque([(0, cg.solution.copy())])
     error = np.full(len(right), np.inf)
+    grid = system.prior.grid
+    seconds = costs.step_seconds(
+        len(system.block), grid.size, n_active_dims(grid.modes)
+    )
     while cg.iterations < settings.iterations and not cg.indefinite:
+        before = cg.iterations
         cg.advance(min(1 + cg.iterations // 8, settings.iterations - cg.iterations))
         error = np.sqrt(spread * cg.energy_bound() / system.noise)
         if (error <= allowed).all() and cg.iterations:
@@ -155,8 +163,10 @@ def solve(
             error = np.minimum(error, np.maximum(change, hidden))
         if (error <= allowed).all():
             break
+        progress = (np.minimum(error, hidden) / allowed).max()
+        steps = cg.iterations - before
+        budget.iterated(steps, len(right) * seconds, progress, settings.iterations)
         if cg.iterations > 8:
-            progress = (np.minimum(error, hidden) / allowed).max()
             settings.report(f"solve: iteration {cg.iterations}, {progress:.2g} x goal")
     # The energy norm bounds the sum of squares over the rows.
     energy = np.minimum(cg.energy_bound(), 10 * cg.recent_gain(1 + cg.iterations // 3))

@@ -25,6 +25,8 @@ Result = TypeVar("Result")
 
 # From this order on, a threaded factorisation repays waking the BLAS threads.
 _THREADED_ORDER = 1400
+# Starting a thread takes about a millisecond, so it needs several times that work.
+_LEAST_NANOSECONDS = 4e6
 
 _CHANGED = threading.Condition()
 # For each thread that has lowered limits, their former values by library path.
@@ -119,3 +121,10 @@ def map_in_threads(
             return list(executor.map(single_threaded_blas()(function), items))
         finally:
             executor.shutdown(cancel_futures=True)
+
+
+def shares(count: int, nanoseconds: float) -> list[slice]:
+    """Return a run of ``range(count)`` for each thread that this much work repays."""
+    worthwhile = int(nanoseconds / _LEAST_NANOSECONDS)
+    runs = min(count, worthwhile, thread_count()) if worthwhile > 1 else min(count, 1)
+    return [slice(i * count // runs, (i + 1) * count // runs) for i in range(runs)]

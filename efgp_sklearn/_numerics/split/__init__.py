@@ -1,0 +1,1 @@
+"""The kernel split: conjugate gradients on the rows, for rough or clustered data."""

@@ -1,0 +1,195 @@
+"""Choose the split's width by cost: the short part's pairs against the smooth grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from ..data.geometry import DataGeometry
+from ..fourier.hartley import Array
+from ..plan.problem import Problem
+from ..plan.truncation import TruncationTable
+from .neighbours import kernel_metric
+from .parts import KernelSplit
+from .spline_grid import ORDERS, SplineGrid
+
+# The share of the tolerance for the errors of the products.
+PRODUCT_SHARE = 0.3
+# Earlier neighbours in the preconditioner, by dimension.
+NEIGHBOURS = (8, 8, 16, 20)
+# Nanoseconds on one core, to set up and for each iteration.
+_PAIR_SETUP, _PAIR_STEP = 16, 1.5
+_NEIGHBOUR_STEP = 2.5
+# The other cost models count seconds on two cores.
+SECONDS_A_NANOSECOND = 0.5e-9
+_PAIR_BYTES, _ROW_BYTES = 12, 600
+# A Matern kernel's Gaussians are this far apart, so finer steps would change nothing.
+_WIDTH_STEP = 1.22
+_MOST_SAMPLED_ROWS = 2500
+# Widths are compared with splines of this order, which is usually the quickest.
+_TRIAL_ORDER = 6
+
+
+def factor_seconds(count: float, neighbours: int) -> float:
+    """Return the time to find the neighbours and make the preconditioner."""
+    each = 150 * neighbours + 3 * neighbours**2 + 0.07 * neighbours**3
+    return SECONDS_A_NANOSECOND * count * (each + 1000)
+
+
+@dataclass(frozen=True)
+class SplitPlan:
+    """A split with its grid, and the forecast for solving by it.
+
+    Attributes
+    ----------
+    crowding : float
+        The error of a product at a row, over the split's level times a typical dual.
+    growth : float
+        By how much an error at the rows may grow in gaps and outside the box.
+    """
+
+    split: KernelSplit
+    grid: SplineGrid
+    crowding: float
+    growth: float
+    setup_seconds: float
+    step_seconds: float
+    seconds: float
+    bytes: float
+
+
+class SplitPlanner:
+    """Plans from a sample of the rows, which have to be at hand.
+
+    Attributes
+    ----------
+    count : float
+        The number of distinct places.
+    precision : float
+        `InverseFactor.mean_precision`. Both are forecasts until a solve sets them.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, dataset = problem, problem.dataset
+        self.spectrum, self.box = problem.kernel.spectrum, dataset.stats.box
+        assert dataset.rows is not None
+        noise, old = dataset.typical_noise(problem.total_noise), dataset.geometry
+        geometry = DataGeometry(self.box, old.count, old.weight, old.clustering)
+        table = TruncationTable(self.spectrum, geometry, noise)
+        self.metric = kernel_metric(self.spectrum, table)
+        size = min(_MOST_SAMPLED_ROWS, int(2 * np.sqrt(old.count)) + 300)
+        X = dataset.rows.sample(size).X
+        distances = np.sort(pdist((X - self.box.lower) / self.metric))
+        repeats = np.count_nonzero(distances == 0)
+        self._distances = (
+            distances[repeats:] if repeats < len(distances) else np.ones(1)
+        )
+        self.count: float = old.count / (
+            1 + (old.count - 1) * repeats / max(len(distances), 1)
+        )
+        self.precision: float = 1 / (
+            noise * self.count / old.weight
+            + table.value(table.tail, table.resolved_index)
+            + 1e-300
+        )
+        # Vecchia's neighbours tell less where many rows go to a degree of freedom.
+        crowd = self.count / max(table.degrees_of_freedom, 1)
+        self.iterations = 12 + 3 * np.sqrt(crowd)
+
+    @property
+    def neighbours(self) -> int:
+        """The earlier neighbours of a row in the preconditioner."""
+        return NEIGHBOURS[self.box.active.sum()]
+
+    def _pairs(self, radius: float) -> float:
+        """Estimate the number of pairs within a radius."""
+        distances, ndim = self._distances, self.box.active.sum()
+        within = float(np.searchsorted(distances, radius))
+        # The few nearest pairs of a sample are a poor count.
+        if within < (known := min(8, len(distances))):
+            within = known * (radius / distances[known - 1]) ** ndim
+        return within / len(distances) * self.count**2 / 2
+
+    def _plan_at(
+        self, width: float, error: float, cell: float, order: int | None
+    ) -> SplitPlan:
+        """Plan products that move the mean by this error times a typical dual.
+
+        Their errors add in quadrature over the rows within a ``cell``. In gaps and
+        outside, they grow by at most the ratio of the prior's standard deviation to
+        that of such a cell given the others, and seldom by a third of that.
+        """
+        variance = self.spectrum.stationary_variance
+        split = KernelSplit(self.spectrum, self.box, self.metric, width, error)
+        crowding = np.sqrt(1 + 2 * self._pairs(cell) / self.count)
+        noise = 1 / self.precision
+        of_cell = sum(t.variance for t in split.short_terms) + noise / crowding**2
+        growth = max(1.0, 0.3 * np.sqrt(variance / min(noise, of_cell)))
+        # Larger errors than this could make the matrix indefinite.
+        level = min(error / growth, 1e-2 * min(variance, noise)) / crowding
+        split = replace(split, level=max(level, 1e-16 * variance))
+        smooth, pairs = split.smooth, self._pairs(split.radius)
+        grid = (
+            SplineGrid.of(smooth, self.box, order, split.level)
+            if order
+            else SplineGrid.cheapest(smooth, self.box, split.level, self.count)
+        )
+        on_grid = grid.nanoseconds(self.count) * bool(len(smooth))
+        entries = self.count * (self.neighbours + 1)
+        n_outputs = self.problem.dataset.geometry.n_outputs
+        setup = _PAIR_SETUP * pairs + 3 * on_grid + 4e7
+        step = n_outputs * (_PAIR_STEP * pairs + _NEIGHBOUR_STEP * entries + on_grid)
+        setup, step = SECONDS_A_NANOSECOND * setup, SECONDS_A_NANOSECOND * (step + 2e5)
+        setup += factor_seconds(self.count, self.neighbours)
+        memory = _PAIR_BYTES * pairs + (_ROW_BYTES + 64 * n_outputs) * self.count
+        memory += grid.bytes + 8 * n_outputs * np.prod(grid.shape, dtype=float)
+        seconds = setup + self.iterations * step
+        return SplitPlan(split, grid, crowding, growth, setup, step, seconds, memory)
+
+    def _fits(self, plan: SplitPlan) -> bool:
+        settings = self.problem.settings
+        return (
+            plan.bytes <= settings.dense_memory
+            and plan.grid.bytes <= settings.grid_memory
+        )
+
+    def plan(self, dual_size: Array) -> SplitPlan | None:
+        """Return the quickest plan within memory, for duals of this RMS (k,)."""
+        settings, unit = self.problem.settings, self.problem.dataset.scaling.unit
+        error = PRODUCT_SHARE * settings.tol / max((dual_size / unit).max(), 1e-300)
+        ndim = max(1, self.box.active.sum())
+        sides = np.maximum(self.box.extent / self.metric, 1e-3)[self.box.active]
+        width = (sides.prod() / self.count) ** (1 / ndim) / 4
+        while self._pairs(4 * width) > 4 * self.count and width > 1e-8:
+            width /= 2
+        all_pairs = self._plan_at(np.inf, error, 2.0, _TRIAL_ORDER)
+        best = all_pairs if self._fits(all_pairs) else None
+        least = best.seconds if best else np.inf
+        while width < 1:
+            plan = self._plan_at(width, error, 1.3 * width, _TRIAL_ORDER)
+            if self._fits(plan) and plan.seconds < least:
+                best, least = plan, plan.seconds
+            pairs = self._pairs(plan.split.radius)
+            each = _PAIR_SETUP + _PAIR_STEP * self.iterations
+            if (
+                SECONDS_A_NANOSECOND * each * pairs > least
+                or _PAIR_BYTES * pairs > settings.dense_memory
+            ):
+                break
+            near = plan.grid.nanoseconds(0) < 30 * _PAIR_STEP * pairs
+            width *= _WIDTH_STEP if near else _WIDTH_STEP**2
+        if best is None:
+            return None
+        # The narrowest smooth Gaussian, and so the grid's step, can be far wider.
+        steps = (best.grid.step / self.metric)[self.box.active]
+        cell = min(max(1.3 * best.split.width, steps.max(initial=0)), 2.0)
+        tuned = self._plan_at(best.split.width, error, cell, None)
+        fallback = self._plan_at(best.split.width, error, cell, ORDERS[-1])
+        return next(filter(self._fits, (tuned, fallback)), None)
+
+    def forecast(self) -> SplitPlan | None:
+        """Return the plan for a y like a draw from the prior."""
+        n_outputs = self.problem.dataset.geometry.n_outputs
+        return self.plan(np.full(n_outputs, np.sqrt(self.precision)))

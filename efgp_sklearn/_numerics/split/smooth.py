@@ -1,0 +1,166 @@
+"""Sums of a kernel's smooth Gaussians, by splines on a grid and a convolution.
+
+With P the B-splines at the points and B the same at the nodes, the matrix is
+
+    P' inverse(B) K(nodes, nodes) inverse(B) P,
+
+which is positive semi-definite. This is the smooth particle mesh Ewald method (Essmann
+et al., 1995): a pair of NUFFTs whose window is a B-spline. Unlike a Fourier series of
+the kernel, it never pads by more than the box, however long the length scale is.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from scipy import fft
+from scipy.interpolate import BSpline
+
+from .. import compiled
+from ..data.rows import chunks
+from ..fourier.hartley import Array, outer_sum
+from ..kernel.mixture import GaussianMixture
+from ..support.threads import map_in_threads, shares, thread_count
+from .neighbours import MAX_AXES
+from .spline_grid import SplineGrid
+
+# The inverse of B falls to rounding within this many nodes for each order.
+_FILTER_NODES = 12
+# Smaller FFTs are quicker on one thread.
+_THREADED_SIZE = 200_000
+
+
+@cache
+def _spline_powers(order: int) -> Array:
+    """Return the matrix from powers of a place in [-1/2, 1/2] to a cell's B-splines."""
+    spline = BSpline.basis_element(np.arange(order + 1.0))
+    places = chebpts1(order) / 2
+    values = spline(places[:, None] + order - 0.5 - np.arange(order))
+    return np.linalg.solve(np.vander(places, increasing=True), values)
+
+
+class Stencils:
+    """The B-splines P of a grid at points (n, d) in its box."""
+
+    def __init__(self, grid: SplineGrid, X: Array) -> None:
+        axes, self._grid = np.flatnonzero(grid.box.active), grid
+        shape = [1] * (MAX_AXES - len(axes)) + [grid.shape[axis] for axis in axes]
+        self._strides = shape[1] * shape[2], shape[2]
+        self._corners = np.zeros(len(X), np.int64)
+        self._weights = [np.ones((len(X), 1))] * (MAX_AXES - len(axes))
+        for axis in axes:
+            places = (X[:, axis] - grid.box.lower[axis]) / grid.step[axis]
+            cells = np.clip(places.astype(np.int64), 0, grid.shape[axis] - grid.order)
+            self._corners = self._corners * grid.shape[axis] + cells
+            self._weights.append(self._splines(places - cells - 0.5))
+        self._nanoseconds = len(X) * grid.order ** len(axes)
+
+    def _splines(self, places: Array) -> Array:
+        order = self._grid.order
+        values = np.empty((len(places), order))
+        for piece in chunks(len(places), 2**13):
+            powers = np.ones((order, piece.stop - piece.start))
+            for degree in range(1, order):
+                np.multiply(powers[degree - 1], places[piece], out=powers[degree])
+            np.matmul(powers.T, _spline_powers(order), out=values[piece])
+        return values
+
+    def _of(self, piece: slice) -> tuple:
+        weights = (each[piece] for each in self._weights)
+        return self._corners[piece], *weights, *self._strides
+
+    def spread(self, values: Array) -> Array:
+        """Return ``P values`` on the grid."""
+
+        def part(piece: slice) -> Array:
+            nodes = np.zeros(self._grid.shape)
+            compiled.stencil.spread(*self._of(piece), values[piece], nodes.reshape(-1))
+            return nodes
+
+        total, *others = map_in_threads(part, shares(len(values), self._nanoseconds))
+        return sum(others, total)
+
+    def interpolate(self, nodes: Array) -> Array:
+        """Return ``P' nodes`` at the points."""
+        values, flat = np.empty(len(self._corners)), nodes.ravel()
+        map_in_threads(
+            lambda piece: compiled.stencil.interpolate(
+                *self._of(piece), flat, values[piece]
+            ),
+            shares(len(values), self._nanoseconds),
+        )
+        return values
+
+
+def _axis_spectrum(samples: Array, order: int, length: int) -> Array:
+    """Return the circulant's eigenvalues (a, length) for even functions of the lag.
+
+    ``samples`` (a, n) start at lag zero, and run well past ``length / 2``.
+    """
+    at_nodes = BSpline.basis_element(np.arange(order + 1.0) - order / 2)(
+        np.arange(1, order // 2)
+    )
+    angles = np.linspace(0, np.pi, samples.shape[1])
+    symbol = np.ones(len(angles))
+    for lag, value in enumerate(at_nodes, 1):
+        symbol -= 2 * value * (1 - np.cos(lag * angles))
+    filtered = fft.idct(fft.dct(samples, 1) / symbol**2, 1)
+    lags = np.arange(length)
+    half = fft.rfft(filtered[:, np.minimum(lags, length - lags)]).real
+    return half[:, np.minimum(lags, length - lags)]
+
+
+def _profiles(mixture: GaussianMixture, axis: int, lags: Array, summed: bool) -> Array:
+    """Return each Gaussian's factor (a, n) at sorted lags, or their weighted sum."""
+    values = np.zeros((1 if summed else len(mixture), len(lags)))
+    for index, rate in enumerate(mixture.rates[:, axis]):
+        near = lags[: np.searchsorted(lags, 9 / np.sqrt(max(rate, 1e-200)))]
+        own = np.exp(-0.5 * rate * near**2)
+        if shift := mixture.shifts[index]:
+            own *= np.cos(2 * np.pi * shift * near)
+        values[0 if summed else index, : len(near)] += (
+            mixture.weights[index] * own if summed else own
+        )
+    return values
+
+
+class Convolution:
+    """``inverse(B) K(nodes, nodes) inverse(B)`` for some Gaussians on a grid."""
+
+    def __init__(self, mixture: GaussianMixture, grid: SplineGrid) -> None:
+        self.grid = grid
+        self._axes = np.flatnonzero(grid.box.active).tolist()
+        on_a_line, factors = len(self._axes) == 1, []
+        for axis, length in enumerate(grid.padded):
+            if axis not in self._axes:
+                factors.append(np.ones((1 if on_a_line else len(mixture), 1)))
+                continue
+            last = fft.next_fast_len(length // 2 + _FILTER_NODES * grid.order, True)
+            lags = grid.step[axis] * np.arange(last + 1)
+            samples = _profiles(mixture, axis, lags, on_a_line)
+            spectrum = _axis_spectrum(samples, grid.order, length)
+            factors.append(
+                spectrum[:, : length // 2 + 1 if axis == self._axes[-1] else None]
+            )
+        self._eigenvalues = outer_sum(
+            np.ones(1) if on_a_line else mixture.weights, factors
+        )
+
+    def __call__(self, nodes: Array) -> Array:
+        """Convolve values on the grid. The padding is left out wherever it can be."""
+        if not self._axes:
+            return self._eigenvalues * nodes
+        (*others, last), grid = self._axes, self.grid
+        workers = thread_count() if grid.size > _THREADED_SIZE else 1
+        options = {"workers": workers, "overwrite_x": True}
+        values = fft.rfft(nodes, grid.padded[last], last, workers=workers)
+        for axis in reversed(others):
+            values = fft.fft(values, grid.padded[axis], axis, **options)
+        values *= self._eigenvalues
+        for axis in others:
+            values = fft.ifft(values, axis=axis, **options)
+            values = values[(slice(None),) * axis + (slice(grid.shape[axis]),)]
+        values = fft.irfft(values, grid.padded[last], last, **options)
+        return values[(slice(None),) * last + (slice(grid.shape[last]),)].copy()

@@ -1,0 +1,195 @@
+"""Solve ``(K + noise) alpha = y`` on the rows, by preconditioned conjugate gradients.
+
+Vecchia's factor only preconditions, so the result is the exact GP's.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..solver.cg import ConjugateGradients
+from ..support.budget import Budget
+from ..support.resources import TooLargeError
+from .conditionals import InverseFactor
+from .neighbours import PointTree
+from .parts import trend_sums
+from .plan import PRODUCT_SHARE, SplitPlan, SplitPlanner, factor_seconds
+from .result import Spline, SplitMean
+from .short_range import ShortRange, ShortRangeMatrix
+from .smooth import Convolution, Stencils
+
+# The share of the tolerance for the iteration. Errors add in quadrature.
+_ITERATION_SHARE = 0.6
+_MAX_PLANS = 3
+# The energy norm's bound is met only if the whole error lies at one place. On the
+# audit's problems, the RMS over any region stays below the bound over this.
+_ENERGY_ALLOWANCE = 10
+# A preconditioner gets these steps before it is judged, and at most these neighbours.
+_LEAST_STEPS, _MOST_NEIGHBOURS = 24, 96
+_ENTRY_BYTES = 16
+
+
+def _rms(vectors: Array) -> Array:
+    return np.sqrt(np.mean(vectors**2, axis=1))
+
+
+class RowSystem:
+    """``K + diag(noise)`` on the tree's points, with its preconditioner."""
+
+    def __init__(
+        self, tree: PointTree, noise: Array, plan: SplitPlan, factor: InverseFactor
+    ) -> None:
+        self.factor, self.plan = factor, plan
+        self._X, self._noise, split = tree.X, noise, plan.split
+        self._short = ShortRangeMatrix(
+            ShortRange(tree, split.short_terms, split.radius)
+        )
+        self._smooth = None
+        if len(split.smooth):
+            self._smooth = (
+                Stencils(plan.grid, tree.X),
+                Convolution(split.smooth, plan.grid),
+            )
+
+    def product(self, vectors: Array, splines: list[Array] | None = None) -> Array:
+        """Multiply vectors (k, n); ``splines`` gets the smooth part's coefficients."""
+        result = self._short(vectors)
+        result += self._noise * vectors
+        spectrum = self.plan.split.spectrum
+        if spectrum.constant or spectrum.slope:
+            result += trend_sums(spectrum, self._X, self._X, vectors).T
+        if self._smooth:
+            stencils, convolve = self._smooth
+            for row, own in zip(vectors, result, strict=True):
+                nodes = convolve(stencils.spread(row))
+                own += stencils.interpolate(nodes)
+                if splines is not None:
+                    splines.append(nodes)
+        return result
+
+    def __call__(self, vectors: Array) -> Array:
+        return self.product(vectors)
+
+    def precondition(self, residual: Array) -> Array:
+        """Apply Vecchia's approximation of the inverse."""
+        return self.factor(residual)
+
+
+class _Solve:
+    """The rows at distinct places, in the tree's order, and their preconditioner."""
+
+    def __init__(self, planner: SplitPlanner, budget: Budget) -> None:
+        problem, self.budget = planner.problem, budget
+        self.settings, self.unit = problem.settings, problem.dataset.scaling.unit
+        self.spectrum, total = planner.spectrum, problem.total_noise
+        rows = problem.dataset.scaled_rows().merged(total)[0]
+        self.tree = PointTree(rows.X, planner.box, planner.metric)
+        self.y = np.ascontiguousarray(rows.y[self.tree.order].T)
+        self.noise = rows.variances(total)[self.tree.order]
+        self.factor = self._factor(planner.neighbours)
+        self.iterations, self._eigenvalue = 0, 1.0
+
+    def _factor(self, neighbours: int) -> InverseFactor:
+        return InverseFactor(self.tree, self.spectrum.terms, self.noise, neighbours)
+
+    def _error(self, cg: ConjugateGradients, allowed: Array) -> Array:
+        """Estimate the error (k,) that the iteration has left in the mean.
+
+        At the rows it is less than the residual. Anywhere, it is less than the prior's
+        standard deviation times the error's energy norm.
+        """
+        anywhere = np.sqrt(self.spectrum.stationary_variance * np.abs(cg.energy))
+        anywhere /= _ENERGY_ALLOWANCE
+        if (anywhere <= allowed * np.sqrt(self._eigenvalue)).all():
+            self._eigenvalue = min(self._eigenvalue, cg.least_eigenvalue())
+        return np.maximum(_rms(cg.residual), anywhere / np.sqrt(self._eigenvalue))
+
+    def _repays_more_neighbours(self, plan: SplitPlan, steps: int) -> bool:
+        """Return whether to double them, which about halves the steps that are left."""
+        neighbours, count = 2 * self.factor.neighbours, len(self.tree)
+        seconds = factor_seconds(count, neighbours)
+        memory = plan.bytes + _ENTRY_BYTES * count * neighbours
+        return (
+            steps >= _LEAST_STEPS
+            and neighbours <= min(_MOST_NEIGHBOURS, 2 * count)
+            and self.budget.steps_left() * plan.step_seconds > 2 * seconds
+            and memory <= self.settings.dense_memory
+        )
+
+    def _iterate(
+        self, system: RowSystem, start: Array | None
+    ) -> tuple[ConjugateGradients, Array]:
+        settings, plan = self.settings, system.plan
+        allowed = _ITERATION_SHARE * settings.tol * self.unit
+        cg = ConjugateGradients(system, self.y, start)
+        while self.iterations < settings.iterations:
+            if self._repays_more_neighbours(plan, cg.iterations):
+                neighbours = 2 * self.factor.neighbours
+                self.budget.spend(factor_seconds(len(self.tree), neighbours))
+                self.factor = system.factor = self._factor(neighbours)
+                cg = ConjugateGradients(system, self.y, cg.solution)
+            cg.advance(1)
+            self.iterations += 1
+            shortfall = float((self._error(cg, allowed) / allowed).max())
+            if cg.indefinite or shortfall <= 1:
+                break
+            self.budget.iterated(1, plan.step_seconds, shortfall, settings.iterations)
+            settings.report(
+                f"solve: iteration {self.iterations}, {shortfall:.2g} x goal"
+            )
+        return cg, self._error(cg, np.inf * allowed)
+
+    def run(self, plan: SplitPlan, start: Array | None) -> tuple[SplitMean, bool]:
+        """Return the mean, and whether the products' errors made K indefinite."""
+        split, system = plan.split, RowSystem(self.tree, self.noise, plan, self.factor)
+        cg, error = self._iterate(system, start)
+        splines: list[Array] = []
+        residual = self.y - system.product(cg.solution, splines)
+        from_products = split.level * plan.crowding * _rms(cg.solution)
+        errors = {
+            "truncation": plan.growth * from_products,
+            "aliasing": 0 * error,
+            "iterations": error,
+            # The iteration's own residual falls on where rounding stops the true one.
+            "rounding": plan.growth * _rms(residual - cg.residual),
+        }
+        mean = SplitMean(
+            self.iterations,
+            {cause: float((e / self.unit).max()) for cause, e in errors.items()},
+            float((np.hypot(_rms(residual), from_products) / self.unit).max()),
+            None,
+            split,
+            self.tree.X,
+            cg.solution,
+        )
+        vars(mean).update(tree=self.tree, _sorted_duals=cg.solution)
+        if splines:
+            mean.splines[0] = Spline(plan.grid, np.array(splines))
+        return mean, cg.indefinite
+
+
+def fit_split(planner: SplitPlanner, budget: Budget) -> SplitMean:
+    """Return the posterior mean, as near the tolerance as the limits allow."""
+    solve, settings = _Solve(planner, budget), planner.problem.settings
+    # The preconditioner's own solution tells how accurate the products have to be.
+    dual_size, mean = _rms(solve.factor(solve.y)), None
+    planner.count, planner.precision = len(solve.tree), solve.factor.mean_precision
+    for _ in range(_MAX_PLANS):
+        plan = planner.plan(dual_size)
+        if plan is None or (mean and plan.split.level > mean.split.level / 2):
+            break
+        settings.report(f"solve: {len(solve.tree):,} places, grid {plan.grid.padded}")
+        budget.expect(plan.seconds)
+        budget.spend(plan.setup_seconds)
+        mean, indefinite = solve.run(plan, mean.duals if mean else None)
+        excess = mean.errors["truncation"] / (PRODUCT_SHARE * settings.tol)
+        if mean.iterations >= settings.iterations or (excess < 2.5 and not indefinite):
+            break
+        dual_size = np.maximum(dual_size, _rms(mean.duals)) * (100 if indefinite else 2)
+    if mean is None:
+        raise TooLargeError(
+            "Neither a grid nor the pairs of near rows fit in memory. Raise max_memory "
+            "or tol."
+        )
+    return mean

@@ -1,0 +1,46 @@
+"""Warnings at the user's own line, and early word of work that will take minutes."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+import warnings
+
+_LONG_SECONDS = 90.0
+# A pace that is measured over less than this says little.
+_SETTLING_SECONDS = 2.0
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning at the caller's line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("efgp_sklearn.", "functools", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class LongWork:
+    """One stage of a call. It says once, as soon as it knows, that it will be long.
+
+    The clock decides only this notice, and never a result.
+    """
+
+    def __init__(self, stage: str, advice: str) -> None:
+        self._stage, self._advice = stage, advice
+        self._start, self._unsaid = time.perf_counter(), threading.Lock()
+
+    def expect(self, seconds: float) -> None:
+        """Take note of a forecast for the whole stage."""
+        if seconds > _LONG_SECONDS and self._unsaid.acquire(blocking=False):
+            minutes = seconds / 60
+            length = f"about {minutes:.0f} minutes" if minutes < 120 else "hours"
+            warn(f"{self._stage} may take {length}. {self._advice}", UserWarning)
+
+    def reached(self, share: float) -> None:
+        """Take note of the share of the stage that is done."""
+        elapsed = time.perf_counter() - self._start
+        if elapsed > _SETTLING_SECONDS and 0 < share < 1:
+            self.expect(elapsed / share)
