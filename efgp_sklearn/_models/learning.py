@@ -14,6 +14,7 @@ from .._numerics.data.dataset import Dataset
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.objective import Objective
 from .._numerics.inference.search import INFEASIBLE, Optimum, maximise, may_beat
+from .._numerics.inference.search_plans import SearchPlans
 from .._numerics.inference.selection import ALWAYS_CLIMB_START_ROWS
 from .._numerics.plan.problem import Problem
 from .pilot import POOL_ROWS, propose, with_plausible_scales
@@ -89,13 +90,11 @@ def learn(
     kernel: KernelAdapter, dataset: Dataset, options: Options, starts: list[Array]
 ) -> tuple[KernelAdapter, list[str], Optimum]:
     """Return the most likely kernel for all the rows, warnings, and the optimum."""
-    objective = Objective(
-        Problem(kernel, dataset, options.positive_noise, options.settings)
-    )
+    problem = Problem(kernel, dataset, options.positive_noise, options.settings)
     if options.subclass or callable(options.optimizer):
-        best = _custom_search(objective, kernel, options, starts[0])
+        best = _custom_search(Objective(problem), kernel, options, starts[0])
     else:
-        best = _default_search(objective, kernel, starts)
+        best = _default_search(Objective(problem, SearchPlans()), kernel, starts)
     learned = kernel.wrapped.clone_with_theta(best.theta)
     notes = bounds_reached(learned)
     if best.limited:

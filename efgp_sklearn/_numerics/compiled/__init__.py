@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import batches as batches
+    from . import cells as cells
+    from . import cover as cover
     from . import kdtree as kdtree
     from . import lookup as lookup
     from . import sparse as sparse

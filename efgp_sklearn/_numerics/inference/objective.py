@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..kernel.mixture import UnsupportedKernelError
 from ..plan.goals import PROMISED_NATS, LikelihoodGoal
 from ..plan.problem import Problem
 from ..support.resources import TooLargeError
-from .selection import LikelihoodPlan, plan_likelihood
+from .selection import LikelihoodPlan, has_neighbours, plan_likelihood
 
 FINEST_LEVEL = 8
 # A reported value aims at this error a row, since the estimate is itself rough.
@@ -70,9 +71,11 @@ class Objective:
         return self._goal_at(theta).planner.table.degrees_of_freedom
 
     def can_hold(self, theta: Array) -> bool:
-        """Return whether some grid within the limits holds most of this kernel."""
+        """Return whether some back end within the limits holds most of this kernel."""
         try:
             goal = self._goal_at(theta)
+            if has_neighbours(goal.problem):
+                return True
             best, table = goal.highest_index(np.inf), goal.planner.table
         except (TooLargeError, UnsupportedKernelError):
             return False
@@ -81,7 +84,7 @@ class Objective:
 
     def limit_effort_near(self, theta: Array) -> None:
         """Cap the modes at a few times what these hyperparameters need."""
-        if self.can_hold(theta):
+        with suppress(TooLargeError, UnsupportedKernelError):
             goal = self._goal_at(theta)
             needed = goal.planner.grid(goal.layout, goal.cutoff_index).size
             self._goal = replace(self._goal, most_modes=max(30_000, 4 * needed))

@@ -100,6 +100,17 @@ HOPELESS_ITERATIONS = 3000
 TRUNCATED_MODES = 1500
 # Where scikit-learn can search too, the user's start gets a climb of its own.
 ALWAYS_CLIMB_START_ROWS = 10_000
+# Ordering more rows than this takes longer than a search's coarse steps by the summary.
+MOST_NEIGHBOUR_ROWS = 4_000_000
+# A coarse step by neighbours takes about as long as factoring these modes.
+QUICK_SEARCH_MODES = 1200
+# The coarse steps sum the terms of this many rows, each given so many neighbours.
+SAMPLED_TERMS, SEARCH_NEIGHBOURS = 5000, 20
+# The finer steps sum all rows. Fewer than these get more neighbours in the same time.
+FULL_SEARCH_ROWS, MOST_SEARCH_NEIGHBOURS = 40_000, 100
+# With more rows than this to a degree of freedom, neighbours tell too little, and the
+# finer steps solve on a grid, if that has no more modes than this for each row.
+MOST_NEIGHBOUR_CROWD, HYBRID_MODES_A_ROW = 10, 2
 
 # Samples
 
@@ -353,22 +364,56 @@ def hybrid_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
     )
 
 
-def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
-    """Return the plan for a likelihood: factored, dense, local or hybrid."""
+def _rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
+    """Return the rows, if few enough are at hand, and about the modes for a goal."""
     dataset = goal.problem.dataset
     most = MOST_BORROWED_VECCHIA_ROWS if dataset.summary_only else MOST_VECCHIA_ROWS
-    count = (
-        np.inf
-        if dataset.rows is None or len(dataset.rows) > most
-        else len(dataset.rows)
-    )
+    rows = np.inf if dataset.rows is None else len(dataset.rows)
     # The period is about 1.3 boxes, and there are two modes for each frequency.
     sides = (
         2.6 * goal.planner.table.cutoff(goal.cutoff_index) * dataset.geometry.box.extent
     )
-    rows_are_fewer = count <= max(
-        2 * np.maximum(sides, 1).prod(), DENSE_LIKELIHOOD_ROWS
+    return rows if rows <= most else np.inf, float(np.maximum(sides, 1).prod())
+
+
+def has_neighbours(problem: Problem) -> bool:
+    """Return whether the neighbours back end can take a problem, at any length scale."""
+    return (
+        can_split(problem)
+        and DENSE_LIKELIHOOD_ROWS
+        < problem.dataset.geometry.count
+        <= MOST_NEIGHBOUR_ROWS
+        and problem.kernel.trend_part() is None
     )
+
+
+def searches_by_neighbours(goal: LikelihoodGoal) -> bool:
+    """Return whether a search's steps at this goal take the neighbours back end."""
+    if not has_neighbours(goal.problem):
+        return False
+    count, modes = goal.problem.dataset.geometry.count, _rows_and_modes(goal)[1]
+    if goal.level == 0:
+        return modes > QUICK_SEARCH_MODES
+    crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
+    return (
+        count > ALWAYS_CLIMB_START_ROWS
+        and modes > 2 * LAST_FACTOR_MODES
+        and (crowd <= MOST_NEIGHBOUR_CROWD or modes > HYBRID_MODES_A_ROW * count)
+    )
+
+
+def search_terms(goal: LikelihoodGoal, places: int) -> tuple[float, int]:
+    """Return how many rows' terms to sum, and the neighbours of each."""
+    if goal.level == 0:
+        return SAMPLED_TERMS, SEARCH_NEIGHBOURS
+    growth = max(1, (FULL_SEARCH_ROWS / places) ** 0.4) * 1.5 ** (goal.level - 1)
+    return np.inf, int(min(SEARCH_NEIGHBOURS * growth, MOST_SEARCH_NEIGHBOURS))
+
+
+def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
+    """Return the plan for a likelihood: factored, dense, local or hybrid."""
+    dataset, (count, modes) = goal.problem.dataset, _rows_and_modes(goal)
+    rows_are_fewer = count <= max(2 * modes, DENSE_LIKELIHOOD_ROWS)
     on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
     rounded = (
         dataset.mean_square.max() * dataset.geometry.mean_weight

@@ -23,8 +23,8 @@ from .mixture import GaussianMixture
 Squares = Callable[[Array], Array]
 
 # Tables span squared distances from 2**-80 to 2**80 length scales. With polynomials of
-# degree seven on eight segments an octave, they are good to 3e-13.
-_OCTAVES, _SEGMENTS = 80, 8
+# degree seven on 16 segments an octave, they are good to 2e-15.
+_OCTAVES, _SEGMENTS = 80, 16
 _FIRST_SEGMENT = (1023 - _OCTAVES) * _SEGMENTS
 
 

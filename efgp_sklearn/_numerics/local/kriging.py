@@ -7,6 +7,8 @@ factor. Each point moves on to larger neighbourhoods until two of them agree.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
+from itertools import islice
 
 import numpy as np
 
@@ -15,20 +17,28 @@ from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..plan.truncation import TruncationTable
+from ..support.lazy import RecentArrays
 from ..support.threads import map_in_threads
 from . import cholesky as dense
+from . import small_systems
+from .small_systems import Cell
 from .tree import Tree, UnitCube
 
-# For each level, the opening angle and the nodes of one system. Halving the angle
-# cuts the error about fourfold.
-_OPENING_ANGLES, _BUDGETS = (1.7, 0.85, 0.4, 0.19), (330, 850, 2000, 4500)
-_MAX_NODES = 5000
+# For each level, the opening angle and the nodes of one system over the first level's.
+# Halving the angle cuts the error about fourfold.
+_OPENING_ANGLES, _GROWTH = (1.7, 0.75, 0.35, 0.17, 0.1), (1, 2.3, 5.5, 14, 36)
+# By dimension, the first level's nodes: about half as many again as one point needs.
+_FIRST_BUDGET = (45, 90, 130, 330, 330)
+_MAX_BUDGET, _MAX_NODES = 4500, 5000
+# Factors of more nodes than this take milliseconds, so the latest ones are kept between
+# calls, up to a number of entries.
+_SMALL_NODES, _KEPT_ENTRIES = 640, 2**25
 # A change from one level to the next that leaves the finer level good to about 2%.
 _SETTLED = 0.045
 # A spectrum whose tail falls faster than this power is smoother than Matern 5/2.
 _SMOOTH = 5.5
-# Cells of query points start at 2**12 boxes, so that far points share one too.
-_COARSEST_DEPTH = -12
+# Points farther away than this many boxes all get the same neighbourhoods.
+_FARTHEST = 2.0**12
 
 
 class LocalKriging:
@@ -44,12 +54,14 @@ class LocalKriging:
     def __init__(
         self, kernel: Kernel, sites: Sites, table: TruncationTable, noise: float
     ) -> None:
-        self.kernel, self.noise = kernel, noise
+        self.kernel = kernel
         self._cube = UnitCube(sites, table)
         self._tree = Tree(self._cube, noise)
+        self._noise = noise / self._tree.weights
         # Very smooth kernels extrapolate from fine detail, which the two coarsest
         # levels can both miss, and so agree.
-        self._first_level = int(table.steepness(table.resolved_index) > _SMOOTH)
+        self._first_level = 2 * int(table.steepness(table.resolved_index) > _SMOOTH)
+        self._factors = RecentArrays(_KEPT_ENTRIES)
         shared = sites.weights[sites.weights > 1.5 * table.geometry.mean_weight]
         self.binning_error = self._within_bins = 0.0
         if self._cube.bin_size and len(shared):
@@ -62,62 +74,88 @@ class LocalKriging:
 
     def _system(self, nodes: Array) -> tuple[Kernel, Array, Array]:
         """Return the kernel, the nodes' points, and their Cholesky factor."""
-        points, noise = self._tree.points[nodes], self.noise / self._tree.weights[nodes]
-        matrix = dense.upper_half(self.kernel, points)
-        return self.kernel, points, dense.cholesky_with_jitter(matrix, noise)
+        points, noise = self._tree.points[nodes], self._noise[nodes]
+        if (factor := self._factors.get(key := nodes.tobytes())) is None:
+            matrix = dense.upper_half(self.kernel, points)
+            factor = dense.cholesky_with_jitter(matrix, noise)
+            self._factors.put(key, factor)
+        return self.kernel, points, factor
 
-    def _query_batches(
-        self, unit: Array, level: int
-    ) -> Iterator[list[tuple[Array, Array]]]:
-        """Yield lists of (nodes, query indices). Other points do not affect a cell."""
-        tree, budget, angle = self._tree, _BUDGETS[level], _OPENING_ANGLES[level]
-        pending, parent_size = np.arange(len(unit)), np.full(len(unit), np.inf)
-        last, limit = self._cube.bits, min(4 * budget, _MAX_NODES)
-        for depth in range(_COARSEST_DEPTH, last + 1):
-            if len(pending) == 0:
-                return
-            corners = np.floor(unit[pending] * 2.0**depth)
-            order = np.lexsort(corners.T)
-            corners, pending = corners[order], pending[order]
-            firsts = np.flatnonzero(np.r_[True, np.diff(corners, axis=0).any(axis=1)])
-            members, low = np.split(pending, firsts[1:]), corners[firsts] * 2.0**-depth
-            unsettled = [pending[:0]]
-            for part in chunks(len(low), max(16, 2**18 // budget)):
-                high = low[part] + 2.0**-depth
-                groups = tree.neighbourhoods(
-                    low[part], high, angle, limit, int(0.62 * budget) * (level > 0)
-                )
-                ready = []
-                for nodes, queries in zip(groups, members[part], strict=True):
-                    size = np.inf if nodes is None else len(nodes)
-                    stalled = size > 0.75 * parent_size[queries[0]] or depth == last
-                    if nodes is not None and (size <= budget or stalled):
-                        ready.append((nodes, queries))
-                    else:
-                        parent_size[queries] = size
-                        unsettled.append(queries)
-                yield ready
-            pending = np.concatenate(unsettled)
-            if depth == tree.depth + 1:
-                # Boxes are now smaller than any node, so what is too large stays so.
-                pending = pending[np.isfinite(parent_size[pending])]
+    def _budget(self, level: int) -> int:
+        first = _FIRST_BUDGET[len(self._cube.scale) - 1]
+        return int(min(first * _GROWTH[level], _MAX_BUDGET))
+
+    def _cells(
+        self, unit: Array, pending: Array, half: float, level: int
+    ) -> Iterator[Cell]:
+        """Yield (nodes, queries) for cells that halve a cube of this half-width.
+
+        A cell is halved until its neighbourhood is within budget, or shrinks no more.
+        """
+        tree, budget, ndim = self._tree, self._budget(level), unit.shape[1]
+        limit, corners = min(6 * budget, _MAX_NODES), 2 ** np.arange(ndim)
+        low, cell = np.full((1, ndim), -half), np.zeros(len(pending), np.intp)
+        parent_sizes, coordinates = np.full(1, np.inf), unit[pending].T.copy()
+        while len(pending):
+            child = cell << ndim
+            for axis, x in enumerate(coordinates):
+                child += (x >= (low[:, axis] + half)[cell]) << axis
+            present = np.bincount(child) > 0
+            children, cell = np.flatnonzero(present), (np.cumsum(present) - 1)[child]
+            low = low[children >> ndim] + half * (children[:, None] & corners > 0)
+            angle = _OPENING_ANGLES[level]
+            groups = tree.neighbourhoods(low, low + half, angle, limit, budget)
+            sizes = np.array([np.inf if g is None else len(g) for g in groups])
+            done = (sizes <= budget) | (sizes > 0.8 * parent_sizes[children >> ndim])
+            # Cells are now smaller than any node, so what is too large stays so.
+            last = half < 2.0 ** -(tree.depth + 1)
+            done = (done | last) & np.isfinite(sizes)
+            if done.any() or last:
+                leaving = done[cell]
+                order = np.argsort(cell[leaving], kind="stable")
+                ends = np.cumsum(np.bincount(cell, minlength=len(done))[done])
+                members = np.split(pending[leaving][order], ends)
+                for index, queries in zip(np.flatnonzero(done), members, strict=False):
+                    yield groups[index], queries  # type: ignore[misc]
+                staying = np.flatnonzero(~(leaving | last))
+                pending, cell = pending[staying], cell[staying]
+                coordinates = coordinates[:, staying]
+            half, parent_sizes = half / 2, sizes
 
     def _to_unit(self, X: Array) -> Array:
-        bound = 2.0**-_COARSEST_DEPTH
-        return np.clip(self._cube.to_unit(X), -bound, bound)
+        return np.clip(self._cube.to_unit(X), -_FARTHEST, _FARTHEST)
+
+    def _explain(self, X: Array, cells: list[Cell], explained: Array) -> None:
+        """Set the variance that each cell's nodes explain at its queries."""
+        spectrum, points = self.kernel.spectrum, self._tree.points
+
+        def together(batch: list[Cell]) -> None:
+            explained[np.concatenate([queries for _, queries in batch])] = (
+                small_systems.explained_variance(
+                    spectrum, points, self._noise, X, batch
+                )
+            )
+
+        def alone(cell: Cell) -> None:
+            system = self._system(cell[0])
+            explained[cell[1]] = dense.explained_variance(*system, X[cell[1]])
+
+        if spectrum.terms and not (spectrum.densities or spectrum.slope):
+            small = [cell for cell in cells if len(cell[0]) <= _SMALL_NODES]
+            map_in_threads(together, small_systems.batches(small))
+        map_in_threads(alone, [c for c in cells if np.isnan(explained[c[1][0]])])
 
     def _at_level(self, X: Array, level: int) -> Array:
         """Return variances (n,); NaN where the neighbourhood would be too large."""
-        explained = np.full(len(X), np.nan)
+        explained, unit = np.full(len(X), np.nan), self._to_unit(X)
 
-        def fill(batch: tuple[Array, Array]) -> None:
-            nodes, queries = batch
-            explained[queries] = dense.explained_variance(
-                *self._system(nodes), X[queries]
-            )
-
-        for part in self._query_batches(self._to_unit(X), level):
-            map_in_threads(fill, part)
+        # Each point starts from its own cube, so that other points do not affect it.
+        powers = np.frexp(reduce(np.maximum, np.abs(unit.T), 0.5))[1]
+        for power in np.flatnonzero(np.bincount(powers)):
+            pending = np.flatnonzero(powers == power)
+            cells = self._cells(unit, pending, 2.0**power, level)
+            while batch := list(islice(cells, 2**21 // self._budget(level))):
+                self._explain(X, batch, explained)
         return np.maximum(self.kernel.spectrum.variance(X) - explained, 0)
 
     def variance(self, X: Array) -> tuple[Array, float]:
@@ -126,7 +164,7 @@ class LocalKriging:
         floor = 1e-12 * self.kernel.spectrum.stationary_variance + 1e-300
         pending, change = np.arange(len(X)), np.ones(len(X))
         known = np.zeros(len(X), dtype=bool)
-        for level in range(self._first_level, len(_BUDGETS)):
+        for level in range(self._first_level, len(_GROWTH)):
             finer = self._at_level(X[pending], level)
             found = ~np.isnan(finer)
             done, finer = pending[found], finer[found]
@@ -144,7 +182,7 @@ class LocalKriging:
         """Return the finest nodes that any point needs, which partition the data."""
         tree, unit = self._tree, self._to_unit(X)
         used = np.zeros(len(tree.points), dtype=bool)
-        angle, budget = _OPENING_ANGLES[level], _BUDGETS[level] // 2
+        angle, budget = _OPENING_ANGLES[level], self._budget(level)
         for part in chunks(len(X), 256):
             for group in tree.neighbourhoods(
                 unit[part], unit[part], angle, limit, budget
@@ -159,7 +197,7 @@ class LocalKriging:
 
     def covariance(self, X: Array, limit: int) -> Array | None:
         """Return the covariance (n, n) from one joint system, if it is small enough."""
-        for level, most in ((2, limit // 2), (1, limit)):
+        for level, most in ((3, limit // 2), (2, limit)):
             if (nodes := self._joint_nodes(X, level, most)) is not None:
                 return dense.posterior_covariance(*self._system(nodes), X)
         return None

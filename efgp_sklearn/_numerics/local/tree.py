@@ -11,8 +11,10 @@ from copy import copy
 
 import numpy as np
 
+from .. import compiled
 from ..data.cells import Sites
 from ..data.dataset import Dataset
+from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..plan.truncation import TruncationTable
 
@@ -24,8 +26,6 @@ _LOST_ALONE, _LOST_IN_A_CROWD = 0.003, 0.03
 _BOUNDARY_FACTOR = 3.0
 # A node of fewer effective sites than this is too random to be taken as a crowd.
 _FEW_SITES = 6
-# A neighbourhood under its budget divides its opening angle by this, a few times.
-_NARROWING, _MAX_NARROWINGS = 1.5, 14
 
 
 def sites_for(
@@ -217,6 +217,8 @@ class Tree:
         centres, self._size, self._merge_size, self._children = columns[5:]
         self._first_child = 1 + np.cumsum(self._children) - self._children
         self.points = cube.from_unit(centres)
+        bounds = self.low, self.high, self._size, self._merge_size
+        self._geometry = np.ascontiguousarray(np.column_stack(bounds))
         self._find_leaves()
 
     def _find_leaves(self) -> None:
@@ -227,6 +229,8 @@ class Tree:
             nodes = ranges(self._first_child[nodes], children)
         leaves = np.concatenate(found)
         self.leaves = leaves[np.argsort(self.start[leaves])]
+        links = self._first_child, self._children, self.start, self.stop
+        self._links = np.column_stack(links).astype(np.int64)
 
     def pruned(self, most: float, coarsest: float = 1.0) -> Tree:
         """Return a copy with about ``most`` leaves, within a share of merge size."""
@@ -267,48 +271,6 @@ class Tree:
             [_range_sums(np.add, padded, *run) for run in runs], axis=-1
         )
 
-    def _cover(
-        self, low: Array, high: Array, before: Array | None, angle: float, limit: int
-    ) -> list[Array | None]:
-        boxes = len(low)
-        box, node = np.arange(boxes), np.zeros(boxes, dtype=int)
-        found_box, found_node = [box[:0]], [node[:0]]
-        counts = np.ones(boxes, dtype=int)
-        nearest_found, side = np.full(boxes, np.inf), (high - low).max(axis=1) + 1e-30
-        while len(box):
-            squares = np.zeros(len(box))
-            for axis in range(low.shape[1]):
-                gap = self.low[node, axis] - high[box, axis]
-                np.maximum(gap, low[box, axis] - self.high[node, axis], out=gap)
-                squares += np.maximum(gap, 0) ** 2
-            distance = np.sqrt(squares)
-            nearest = nearest_found.copy()
-            np.minimum.at(nearest, box, distance)
-            # Detail is worth less behind nearer data, and beyond the kernel's reach.
-            behind = np.minimum(
-                distance / (2 * (nearest + side)[box]), _BOUNDARY_FACTOR
-            )
-            beyond = (squares / self.cube.reach**2) ** 2
-            worth = distance * (np.maximum(behind, 1) + beyond)
-            opened = self._size[node] > angle * (worth + self._merge_size[node])
-            wanted = np.ones(len(box), dtype=bool)
-            if before is not None:
-                wanted = self.start[node] < before[box]
-                opened = wanted & (opened | (self.stop[node] > before[box]))
-            children = self._children[node] * opened
-            done = wanted & (children == 0)
-            np.minimum.at(nearest_found, box[done], distance[done])
-            found_box.append(box[done])
-            found_node.append(node[done])
-            counts += np.bincount(box, children - 1 + done, boxes).astype(int)
-            children *= counts[box] <= limit
-            node = ranges(self._first_child[node], children)
-            box = np.repeat(box, children)
-        box, node = np.concatenate(found_box), np.concatenate(found_node)
-        edges = np.cumsum(np.bincount(box, minlength=boxes))[:-1]
-        groups = np.split(node[np.argsort(box, kind="stable")], edges)[:boxes]
-        return [g if n <= limit else None for g, n in zip(groups, counts, strict=True)]
-
     def neighbourhoods(
         self,
         low: Array,
@@ -332,21 +294,28 @@ class Tree:
         before : ndarray of shape (b,), optional
             Cover only the sites ahead of this place in the order.
         """
-        groups = self._cover(low, high, before, angle, limit)
-        most = min(0.7 * budget, len(self.leaves))
-        for _ in range(_MAX_NARROWINGS):
-            under_budget = [
-                i for i, g in enumerate(groups) if g is not None and len(g) < most
-            ]
-            angle /= _NARROWING
-            if not under_budget:
-                break
-            ahead = None if before is None else before[under_budget]
-            finer = self._cover(
-                low[under_budget], high[under_budget], ahead, angle, budget
+        limit, boxes = min(limit, len(self.points)), np.hstack([low, high])
+        before = np.full(len(low), self.stop[0]) if before is None else before
+        groups: list[Array | None] = []
+        for piece in chunks(len(low), max(1, 2**21 // limit)):
+            count = piece.stop - piece.start
+            found = np.empty((count, limit), np.int64)
+            counts, angles = np.empty(count, np.int64), np.empty(count)
+            compiled.cover.cover(
+                self._geometry,
+                self._links,
+                boxes[piece],
+                before[piece].astype(np.int64),
+                self.cube.reach,
+                _BOUNDARY_FACTOR,
+                angle,
+                min(budget, limit),
+                found,
+                counts,
+                angles,
             )
-            if all(nodes is None for nodes in finer):
-                break
-            for index, nodes in zip(under_budget, finer, strict=True):
-                groups[index] = groups[index] if nodes is None else nodes
+            groups += [
+                nodes[:size].copy() if reached <= angle else None
+                for nodes, size, reached in zip(found, counts, angles, strict=True)
+            ]
         return groups

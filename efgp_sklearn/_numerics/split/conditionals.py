@@ -22,7 +22,7 @@ from .neighbours import CoarseToFine, PointTree
 _BATCH_ENTRIES = 2**16
 # Noise that makes a row tell nothing, for the places of missing neighbours.
 _IGNORED = 1e200
-# Tables of the kernel are good to a third of this share of its variance.
+# With less noise than this share of the variance, rounding would decide the factors.
 LEAST_NOISE = 1e-12
 
 
@@ -72,10 +72,13 @@ class Batch:
         # A large constant would round away the differences between near rows.
         matrices += np.minimum(constant, 100 * variance) * ~self._missing[:, -2:-1]
 
+    def own_noise(self, noise: Array) -> Array:
+        """Return the members' noise variances, from every row's (N,)."""
+        return np.where(self._missing, _IGNORED, noise[self.members])
+
     def factor(self, matrices: Array, noise: Array) -> None:
         """Turn matrices into their Cholesky factors, for each row's noise (N,)."""
-        own = np.where(self._missing, _IGNORED, noise[self.members])
-        compiled.batches.cholesky(matrices, own)
+        compiled.batches.cholesky(matrices, self.own_noise(noise))
 
     def last_rows(self, factors: Array) -> Array:
         """Return the last row of each inverse factor."""

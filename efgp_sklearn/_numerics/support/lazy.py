@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -48,3 +49,24 @@ class Lazy:
             for name, value in vars(self).copy().items()
             if name != _LOCKS and not isinstance(getattr(type(self), name, None), lazy)
         }
+
+
+class RecentArrays:
+    """The arrays that were put in last, up to a total number of entries."""
+
+    def __init__(self, entries: int) -> None:
+        self._room, self._lock = entries, threading.Lock()
+        self._arrays: OrderedDict[bytes, Any] = OrderedDict()
+
+    def get(self, key: bytes) -> Any:
+        """Return an array, or None."""
+        return self._arrays.get(key)
+
+    def put(self, key: bytes, array: Any) -> None:
+        """Keep an array, and forget the oldest ones to make room."""
+        with self._lock:
+            if key not in self._arrays:
+                self._arrays[key] = array
+                self._room -= array.size
+            while self._room < 0:
+                self._room += self._arrays.popitem(last=False)[1].size

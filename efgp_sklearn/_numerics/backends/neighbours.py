@@ -1,0 +1,194 @@
+"""A search's likelihood by Vecchia's approximation, row by row.
+
+It takes microseconds a row for any kernel, and each row's term is a true conditional
+density, so its optimum is consistent. Its value is too rough to report. The gradient and
+the information follow Guinness (2021), *Gaussian process learning via Fisher scoring of
+Vecchia's approximation*.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import compiled
+from ..data.rows import add, chunks
+from ..fourier.grid import Box
+from ..fourier.hartley import Array
+from ..kernel.spectrum import Kernel, Spectrum
+from ..plan.problem import Problem
+from ..split.conditionals import LEAST_NOISE, Batch
+from ..split.neighbours import CoarseToFine, PointTree
+from ..support.threads import map_in_threads
+from .base import Backend, Evaluation
+
+# The step in theta for differences of the kernel.
+_STEP = 1e-5
+_TASK_ROWS = 1024
+
+
+class OrderedRows:
+    """The rows of a problem, repeats merged, with a coarse-to-fine order in a metric.
+
+    Attributes
+    ----------
+    rows : Rows
+        In the tree's order.
+    scatter : float
+        The sum of squares that merging took out of y.
+    """
+
+    def __init__(self, problem: Problem, metric: Array) -> None:
+        rows, self.scatter = problem.dataset.scaled_rows(), 0.0
+        # With per-row noise, the mean at a place would change with the noise level.
+        if not rows.reweights:
+            rows, self.scatter = rows.merged(problem.total_noise)
+        self.tree = PointTree(rows.X, Box.around(rows.X), metric)
+        self.rows = rows.load(self.tree.order)
+        self.order = CoarseToFine(self.tree, self.rows.variances(problem.total_noise))
+        self._chance = np.random.default_rng(0).random(len(rows))[self.tree.order]
+        self._samples: dict[tuple[float, int], Conditionals] = {}
+
+    def conditionals(self, most_rows: float, neighbours: int) -> Conditionals:
+        """Return the terms of all rows, or of a sample that favours the early ones.
+
+        Those few tell all that is known about the largest scales.
+        """
+        if (key := (most_rows, neighbours)) not in self._samples:
+            count, chances = len(self.rows), np.ones(len(self.rows))
+            if count > most_rows:
+                early = 1 / (np.log(count / 100) * (self.order.ranks + 1))
+                chances = np.minimum(most_rows * (0.7 / count + 0.3 * early), 1)
+            which = np.flatnonzero(self._chance < chances)
+            near = self.order.earlier_neighbours(min(neighbours, count), which)
+            self._samples[key] = Conditionals(which, near, 1 / chances[which])
+        return self._samples[key]
+
+
+@dataclass(frozen=True)
+class Conditionals:
+    """Some rows (n,), their neighbours (n, m), and how many rows each stands for."""
+
+    rows: Array
+    neighbours: Array
+    weights: Array
+
+    @property
+    def sampling_error(self) -> float:
+        """The standard error in nats of the weighted sum; a term scatters by one."""
+        return float(np.sqrt(self.weights @ (self.weights - 1)))
+
+
+def _same_but_for_noise(one: Spectrum, other: Spectrum) -> bool:
+    def key(spectrum: Spectrum) -> list:
+        terms = [(t.coefficient, [f.key for f in t.factors]) for t in spectrum.terms]
+        return [spectrum.constant, *terms]
+
+    return key(one) == key(other)
+
+
+class NeighbourBackend(Backend):
+    """The likelihood of stationary built-in kernels, for a fixed set of terms."""
+
+    name = "neighbours"
+
+    def __init__(
+        self, ordered: OrderedRows, conditionals: Conditionals, noise: float
+    ) -> None:
+        self._ordered, self._terms, self._noise = ordered, conditionals, noise
+
+    def _batch_sums(
+        self,
+        piece: slice,
+        noise: Array,
+        here: Spectrum,
+        moved: list[Spectrum | None],
+        by_white: Array,
+    ) -> Array:
+        """Return the deviance, the misfit, the former's gradient and the information."""
+        rows, terms, solve = self._ordered.rows, self._terms, compiled.batches.solve
+        batch = Batch(self._ordered.tree.X, terms.rows[piece], terms.neighbours[piece])
+        weights = np.zeros(batch.members[:, 0].shape)
+        weights.flat[: batch.count] = terms.weights[piece]
+        factors = batch.matrices(here.terms) + here.constant
+        batch.factor(factors, noise)
+        whitened = np.array([y[batch.members] for y in rows.y.T])
+        for each in whitened:
+            solve(factors, each, False)
+        n_outputs, residuals = len(whitened), whitened[:, :, -1]
+        squares = np.sum(residuals**2, axis=0)
+        misfit = np.vdot(weights, squares)
+        deviance = misfit - 2 * n_outputs * np.vdot(weights, np.log(factors[:, -1]))
+        if not moved:
+            return np.array([deviance, misfit])
+        last = batch.last_rows(factors)
+        # The factor gives K times its inverse's last row without a product.
+        image = -batch.own_noise(noise) * last
+        image[:, -1] += 1 / factors[:, -1]
+        by_noise = last if rows.counts is None else last / rows.counts[batch.members]
+        changes = by_white[:, None, None, None] * by_noise
+        for spectrum, change in zip(moved, changes, strict=True):
+            if spectrum is not None:
+                other = spectrum.constant * last.sum(axis=1, keepdims=True) - image
+                compiled.batches.add_product(
+                    batch.matrices(spectrum.terms), last, other
+                )
+                change += other / _STEP
+            solve(factors, change, False)
+        own = changes[:, :, -1]
+        pull = np.einsum("kgl,kgml->gml", residuals * weights, whitened)
+        gradient = np.tensordot(own, weights * (n_outputs + squares), 2)
+        gradient -= 2 * np.tensordot(changes, pull, 3)
+        own /= np.sqrt(2)
+        flat = (changes * np.sqrt(weights)[:, None]).reshape(len(moved), -1)
+        return np.r_[deviance, misfit, gradient, n_outputs * (flat @ flat.T).ravel()]
+
+    def _of_repeats(self, total: float) -> tuple[float, float, float]:
+        """Return the deviance beside the terms', its slope and information by noise."""
+        rows, scatter = self._ordered.rows, self._ordered.scatter
+        n_outputs = rows.y.shape[1]
+        deviance = n_outputs * len(rows) * np.log(2 * np.pi)
+        if rows.counts is None:
+            return deviance, 0.0, 0.0
+        single, extra = rows.variances(total) * rows.counts, rows.counts - 1
+        deviance += n_outputs * np.sum(
+            extra * np.log(2 * np.pi * single) + np.log(rows.counts)
+        )
+        slope = n_outputs * np.sum(extra / single) - scatter / total / total
+        information = n_outputs * max(np.sum(extra / single / single), 0) / 2
+        return deviance + scatter / total, slope, information
+
+    def likelihood(
+        self, kernel: Kernel, order: int, start: Evaluation | None = None
+    ) -> Evaluation:
+        theta = kernel.theta
+        here, steps = (
+            kernel.spectrum,
+            _STEP * np.eye(len(theta))[: len(theta) * bool(order)],
+        )
+        spectra = [kernel.with_theta(theta + step).spectrum for step in steps]
+        by_white = np.array([(each.white - here.white) / _STEP for each in spectra])
+        moved = [None if _same_but_for_noise(here, s) else s for s in spectra]
+        total = self._noise + here.white
+        noise = self._ordered.rows.variances(total)
+        floor = LEAST_NOISE * (here.stationary_variance + here.constant)
+        floored, width = np.maximum(noise, floor), self._terms.neighbours.shape[1]
+
+        def task(run: slice) -> Array:
+            return add(
+                self._batch_sums(piece, floored, here, moved, by_white)
+                for piece in Batch.pieces(run, width)
+            )
+
+        sums = add(map_in_threads(task, chunks(len(self._terms.rows), _TASK_ROWS)))
+        deviance, slope, information = self._of_repeats(total)
+        size = len(moved)
+        return Evaluation(
+            -(sums[0] + deviance) / 2,
+            -(sums[2 : 2 + size] + slope * by_white) / 2,
+            sums[2 + size :].reshape(size, size)
+            + information * np.outer(by_white, by_white),
+            sums[1],
+            bool(noise.min() >= floor),
+        )
