@@ -13,7 +13,13 @@ from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.objective import Objective
-from .._numerics.inference.search import INFEASIBLE, Optimum, maximise, may_beat
+from .._numerics.inference.search import (
+    INFEASIBLE,
+    Optimum,
+    maximise,
+    may_beat,
+    no_worse_than,
+)
 from .._numerics.inference.search_plans import SearchPlans
 from .._numerics.inference.selection import ALWAYS_CLIMB_START_ROWS
 from .._numerics.plan.problem import Problem
@@ -54,14 +60,16 @@ def _default_search(
     bounds = kernel.wrapped.bounds
     own = np.clip(kernel.theta, *bounds.T)
     starts = [_nearest_held(objective, kernel, theta) for theta in starts]
-    if any(np.array_equal(own, theta) for theta in starts):
-        return maximise(objective, starts, bounds)
     if objective.problem.dataset.geometry.count <= ALWAYS_CLIMB_START_ROWS:
-        return maximise(objective, starts + [own] * objective.can_hold(own), bounds)
+        if not any(np.array_equal(own, theta) for theta in starts):
+            starts += [own] * objective.can_hold(own)
+        return maximise(objective, starts, bounds)
     best = maximise(objective, starts, bounds)
     if not may_beat(objective, own, best):
         return best
-    return max(best, maximise(objective, [own], bounds), key=lambda end: end.value)
+    if not any(np.array_equal(own, theta) for theta in starts):
+        best = max(best, maximise(objective, [own], bounds), key=lambda end: end.value)
+    return no_worse_than(objective.problem, own, best)
 
 
 def _custom_search(

@@ -19,7 +19,7 @@ from .._numerics.data.rows import Rows
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.support.resources import Settings
-from .._numerics.support.threads import single_threaded_blas
+from .._numerics.support.threads import map_in_threads, single_threaded_blas
 
 POOL_ROWS = 200_000
 # Dense fits cost the cube of these sizes; they make one evaluation take 10 ms.
@@ -112,7 +112,7 @@ def _descend(
             method="L-BFGS-B",
             jac=True,
             bounds=np.clip(bounds, theta[:, None] - reach, theta[:, None] + reach),
-            options={"maxfun": 150, "ftol": 1e-5},
+            options={"maxfun": 150, "ftol": 1e-4},
         )
         moved, theta = np.abs(found.x - theta).max(), found.x
         if moved < 0.999 * reach:
@@ -124,10 +124,10 @@ def _distinct_optima(
     view: _View, kernel: KernelAdapter, tries: list[tuple[Array, float]]
 ) -> list[tuple[float, Array]]:
     """Return the (loss, theta) that descents end at, best first and each once."""
-    ends = [_descend(view, kernel, theta, reach) for theta, reach in tries]
+    ends = map_in_threads(lambda each: _descend(view, kernel, *each), tries)
     distinct: list[tuple[float, Array]] = []
     for end in sorted(ends, key=lambda end: end[0]):
-        if not distinct or end[0] > distinct[-1][0] + 0.3:
+        if not distinct or end[0] > distinct[-1][0] + 1:
             distinct.append(end)
     return distinct
 

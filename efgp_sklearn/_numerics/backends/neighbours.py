@@ -1,9 +1,9 @@
 """A search's likelihood by Vecchia's approximation, row by row.
 
 It takes microseconds a row for any kernel, and each row's term is a true conditional
-density, so its optimum is consistent. Its value is too rough to report. The gradient and
-the information follow Guinness (2021), *Gaussian process learning via Fisher scoring of
-Vecchia's approximation*.
+density, so its optimum is consistent. Its value is too rough to report. The gradient
+and the information follow Guinness (2021), *Gaussian process learning via Fisher
+scoring of Vecchia's approximation*.
 """
 
 from __future__ import annotations
@@ -80,14 +80,6 @@ class Conditionals:
         return float(np.sqrt(self.weights @ (self.weights - 1)))
 
 
-def _same_but_for_noise(one: Spectrum, other: Spectrum) -> bool:
-    def key(spectrum: Spectrum) -> list:
-        terms = [(t.coefficient, [f.key for f in t.factors]) for t in spectrum.terms]
-        return [spectrum.constant, *terms]
-
-    return key(one) == key(other)
-
-
 class NeighbourBackend(Backend):
     """The likelihood of stationary built-in kernels, for a fixed set of terms."""
 
@@ -103,15 +95,16 @@ class NeighbourBackend(Backend):
         piece: slice,
         noise: Array,
         here: Spectrum,
-        moved: list[Spectrum | None],
+        moved: list[Spectrum],
         by_white: Array,
     ) -> Array:
-        """Return the deviance, the misfit, the former's gradient and the information."""
+        """Return the deviance, the misfit, then the gradient and the information."""
         rows, terms, solve = self._ordered.rows, self._terms, compiled.batches.solve
         batch = Batch(self._ordered.tree.X, terms.rows[piece], terms.neighbours[piece])
         weights = np.zeros(batch.members[:, 0].shape)
         weights.flat[: batch.count] = terms.weights[piece]
-        factors = batch.matrices(here.terms) + here.constant
+        factors = batch.matrices(here.terms)
+        factors += here.constant
         batch.factor(factors, noise)
         whitened = np.array([y[batch.members] for y in rows.y.T])
         for each in whitened:
@@ -123,18 +116,17 @@ class NeighbourBackend(Backend):
         if not moved:
             return np.array([deviance, misfit])
         last = batch.last_rows(factors)
-        # The factor gives K times its inverse's last row without a product.
-        image = -batch.own_noise(noise) * last
-        image[:, -1] += 1 / factors[:, -1]
+        known: dict[tuple, Array] = {}
+
+        def image(spectrum: Spectrum) -> Array:
+            constant = spectrum.constant * last.sum(axis=1, keepdims=True)
+            return batch.product(spectrum.terms, last, known) + constant
+
+        before = image(here)
         by_noise = last if rows.counts is None else last / rows.counts[batch.members]
         changes = by_white[:, None, None, None] * by_noise
         for spectrum, change in zip(moved, changes, strict=True):
-            if spectrum is not None:
-                other = spectrum.constant * last.sum(axis=1, keepdims=True) - image
-                compiled.batches.add_product(
-                    batch.matrices(spectrum.terms), last, other
-                )
-                change += other / _STEP
+            change += (image(spectrum) - before) / _STEP
             solve(factors, change, False)
         own = changes[:, :, -1]
         pull = np.einsum("kgl,kgml->gml", residuals * weights, whitened)
@@ -167,9 +159,8 @@ class NeighbourBackend(Backend):
             kernel.spectrum,
             _STEP * np.eye(len(theta))[: len(theta) * bool(order)],
         )
-        spectra = [kernel.with_theta(theta + step).spectrum for step in steps]
-        by_white = np.array([(each.white - here.white) / _STEP for each in spectra])
-        moved = [None if _same_but_for_noise(here, s) else s for s in spectra]
+        moved = [kernel.with_theta(theta + step).spectrum for step in steps]
+        by_white = np.array([(each.white - here.white) / _STEP for each in moved])
         total = self._noise + here.white
         noise = self._ordered.rows.variances(total)
         floor = LEAST_NOISE * (here.stationary_variance + here.constant)

@@ -5,6 +5,8 @@ Cell c has the rows of ``points`` from ``starts[c]`` to ``starts[c + 1]``: first
 nodes up to that point: a lower triangle, and then a rectangle.
 """
 
+from typing import Any
+
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import types
@@ -14,7 +16,7 @@ from ..fourier.hartley import Array
 from .jit import jit
 
 
-def _from_scipy(library: str, name: str, arguments: int) -> types.ExternalFunction:
+def _from_scipy(library: str, name: str, arguments: int) -> Any:
     """Return a routine by symbol, which unlike a pointer lets its caller be cached."""
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     add_symbol(f"efgp_sklearn_{name}", address)

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
 from ..backends.base import Evaluation
+from ..backends.neighbours import NeighbourBackend
 from ..fourier.hartley import Array
 from ..kernel.mixture import UnsupportedKernelError
+from ..plan.problem import Problem
 from ..support.resources import TooLargeError
 from .objective import FINEST_LEVEL, Objective, error_nats
 from .selection import LikelihoodPlan
@@ -29,6 +31,8 @@ _LOCAL_GAIN, _SECANTS = 300, 4
 # The quadratic model understates the gain from a variance that is r times too large
 # by about 2 log r, which the usual bounds keep below this.
 _OPTIMISM = 30
+# The optimum by neighbours is uncertain by a few times this share of the value's error.
+_NEGLIGIBLE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -133,10 +137,19 @@ class _Climb:
         """The value here, less what its discretisation may add."""
         return self.here.value - _finite_error(self.plan)
 
+    @property
+    def negligible(self) -> float:
+        """A gain well below what the approximation itself moves the optimum by."""
+        by_neighbours = self.plan.backend.name == NeighbourBackend.name
+        return _NEGLIGIBLE_SHARE * error_nats(self.plan) * by_neighbours
+
     def has_joined(self, other: _Climb) -> bool:
         """Return whether this climb is near another's optimum, and no higher."""
         gap = self.theta - other.theta
-        near = np.abs(gap).max() < 0.3 or gap @ other.here.information @ gap < 1
+        near = (
+            np.abs(gap).max() < 0.3
+            or gap @ other.here.information @ gap < 1 + other.negligible
+        )
         return bool(near and self.here.value <= other.here.value + 0.1)
 
     def _is_pointless(self, rivals: Sequence[_Climb]) -> bool:
@@ -144,6 +157,11 @@ class _Climb:
             return False
         hope = self.ceiling + _OPTIMISM * self._model_step(2 * _WIDEST)[1]
         return any(hope < rival.floor or self.has_joined(rival) for rival in rivals)
+
+    def _is_safe(self, step: Array, expected: float) -> bool:
+        """Return whether a step may end the climb without being evaluated."""
+        short = np.abs(step).max() < 0.2
+        return bool(self.plan.is_last and short and expected < self.negligible)
 
     def run(self, level: int, rivals: Sequence[_Climb] = ()) -> float:
         """Climb at a level, unless that cannot beat the rivals; return the gain."""
@@ -154,6 +172,7 @@ class _Climb:
             enough *= 3
         elif self.plan.error_nats == 0:
             enough = 1e-3
+        enough = max(enough, self.negligible / (5 if self.plan.is_last else 40))
         while self.steps < _MAX_STEPS and radius > 2e-3:
             if self._is_pointless(rivals):
                 break
@@ -162,6 +181,10 @@ class _Climb:
                 break
             step, expected = self._model_step(radius)
             self.steps += 1
+            if self._is_safe(step, expected):
+                self.theta, gained = self.theta + step, gained + expected
+                self.here = replace(self.here, value=self.here.value + expected)
+                break
             trial, length = self._try(self.theta + step, level), np.abs(step).max()
             self.blocked = trial is None
             gain = self._gain(step, *trial) if trial else -np.inf
@@ -194,7 +217,11 @@ def _refine(climb: _Climb) -> Optimum:
             break
         gained = climb.run(level)
         negligible = max(1, 1e-3 * climb.objective.degrees_of_freedom(climb.theta))
-        if settled := climb.plan.error_nats == 0 or gained < negligible:
+        if (
+            settled := climb.plan.error_nats == 0
+            or climb.plan.is_last
+            or gained < negligible
+        ):
             break
     short = climb.plan.limited and not settled
     limited = climb.blocked or short or not climb.here.trusted
@@ -238,3 +265,18 @@ def may_beat(objective: Objective, theta: Array, best: Optimum) -> bool:
     except INFEASIBLE:
         return False
     return value + _finite_error(apart.plan) > best.value
+
+
+def no_worse_than(problem: Problem, theta: Array, best: Optimum) -> Optimum:
+    """Return the optimum, or theta if that is more likely by a finer back end.
+
+    An optimum by neighbours can lie some nats below a start that was the true one.
+    """
+    if best.backend != NeighbourBackend.name:
+        return best
+    objective = Objective(problem)
+    try:
+        found, start = (objective.evaluate(t, 0, 0).value for t in (best.theta, theta))
+    except INFEASIBLE:
+        return best
+    return replace(best, theta=theta) if start > found else best

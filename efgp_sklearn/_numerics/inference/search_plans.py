@@ -10,14 +10,14 @@ from ..split.neighbours import kernel_metric
 from . import selection
 from .selection import LikelihoodPlan
 
-# An order and its neighbours serve until the kernel's anisotropy changes by this factor.
+# An order and its neighbours serve until the anisotropy changes by this factor.
 _STRETCH = 1.6
 # A generous guess at what the approximation loses, in nats a row over its neighbours.
 _LOST_NATS = 0.2
 
 
 class SearchPlans:
-    """Chooses for each goal of one search, and keeps the rows' order while it serves."""
+    """Chooses for each goal of a search, and keeps the rows' order while it serves."""
 
     def __init__(self) -> None:
         self._ordered: OrderedRows | None = None
@@ -40,8 +40,8 @@ class SearchPlans:
         if not selection.searches_by_neighbours(goal):
             return selection.plan_likelihood(goal)
         ordered = self._order_for(goal)
-        most_rows, neighbours = selection.search_terms(goal, len(ordered.rows))
+        most_rows, neighbours = selection.search_terms(goal)
         terms = ordered.conditionals(most_rows, neighbours)
         error = _LOST_NATS * len(ordered.rows) / neighbours + terms.sampling_error
         backend = NeighbourBackend(ordered, terms, goal.problem.noise)
-        return LikelihoodPlan(goal, backend, error, reach=1.0)
+        return LikelihoodPlan(goal, backend, error, reach=1.0, is_last=goal.level > 0)

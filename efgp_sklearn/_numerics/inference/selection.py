@@ -105,9 +105,9 @@ MOST_NEIGHBOUR_ROWS = 4_000_000
 # A coarse step by neighbours takes about as long as factoring these modes.
 QUICK_SEARCH_MODES = 1200
 # The coarse steps sum the terms of this many rows, each given so many neighbours.
-SAMPLED_TERMS, SEARCH_NEIGHBOURS = 5000, 20
-# The finer steps sum all rows. Fewer than these get more neighbours in the same time.
-FULL_SEARCH_ROWS, MOST_SEARCH_NEIGHBOURS = 40_000, 100
+SAMPLED_TERMS, SEARCH_NEIGHBOURS = 4000, 20
+# The finer steps sum all rows, with more neighbours in 3-D.
+FINE_NEIGHBOURS = {False: 24, True: 28}
 # With more rows than this to a degree of freedom, neighbours tell too little, and the
 # finer steps solve on a grid, if that has no more modes than this for each row.
 MOST_NEIGHBOUR_CROWD, HYBRID_MODES_A_ROW = 10, 2
@@ -278,6 +278,8 @@ class LikelihoodPlan:
         The size of its conditioning sets, if it has any.
     is_exact : bool
         Whether it is one dense system of all the rows.
+    is_last : bool
+        Whether a finer level would give the same plan.
     """
 
     goal: LikelihoodGoal
@@ -287,6 +289,7 @@ class LikelihoodPlan:
     reach: float = 0.4
     vecchia_level: int | None = None
     is_exact: bool = False
+    is_last: bool = False
 
 
 def factored_likelihood(
@@ -377,7 +380,7 @@ def _rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
 
 
 def has_neighbours(problem: Problem) -> bool:
-    """Return whether the neighbours back end can take a problem, at any length scale."""
+    """Return whether the neighbours back end takes a problem, at any length scale."""
     return (
         can_split(problem)
         and DENSE_LIKELIHOOD_ROWS
@@ -396,18 +399,18 @@ def searches_by_neighbours(goal: LikelihoodGoal) -> bool:
         return modes > QUICK_SEARCH_MODES
     crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
     return (
-        count > ALWAYS_CLIMB_START_ROWS
+        count > ALWAYS_VECCHIA_ROWS
         and modes > 2 * LAST_FACTOR_MODES
         and (crowd <= MOST_NEIGHBOUR_CROWD or modes > HYBRID_MODES_A_ROW * count)
     )
 
 
-def search_terms(goal: LikelihoodGoal, places: int) -> tuple[float, int]:
+def search_terms(goal: LikelihoodGoal) -> tuple[float, int]:
     """Return how many rows' terms to sum, and the neighbours of each."""
     if goal.level == 0:
         return SAMPLED_TERMS, SEARCH_NEIGHBOURS
-    growth = max(1, (FULL_SEARCH_ROWS / places) ** 0.4) * 1.5 ** (goal.level - 1)
-    return np.inf, int(min(SEARCH_NEIGHBOURS * growth, MOST_SEARCH_NEIGHBOURS))
+    ndim = goal.problem.dataset.stats.box.active.sum()
+    return np.inf, FINE_NEIGHBOURS[ndim == MAX_AXES]
 
 
 def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:

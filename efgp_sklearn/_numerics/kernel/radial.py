@@ -121,6 +121,13 @@ class Term:
         """The term's Gaussians."""
         return reduce(mul, (f.mixture for f in self.factors)).scaled(self.coefficient)
 
+    def unit_values(self, squares: Squares, known: dict[tuple, Array]) -> Array:
+        """Return the factors' product at each pair, which may be one of ``known``."""
+        for factor in self.factors:
+            if factor.key not in known:
+                known[factor.key] = factor(squares)
+        return reduce(mul, (known[factor.key] for factor in self.factors))
+
     def reach(self, level: float) -> Array:
         """Return the half-axes (d,) of an ellipsoid outside which it is below a level.
 
@@ -150,10 +157,7 @@ def evaluate(
     known = {} if known is None else known
     total: Any = None
     for term in terms:
-        for factor in term.factors:
-            if factor.key not in known:
-                known[factor.key] = factor(squares)
-        values = reduce(mul, (known[f.key] for f in term.factors), term.coefficient)
+        values = term.coefficient * term.unit_values(squares, known)
         total = values if total is None else total + values
     return total
 

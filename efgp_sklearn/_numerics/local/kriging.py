@@ -27,8 +27,8 @@ from .tree import Tree, UnitCube
 # For each level, the opening angle and the nodes of one system over the first level's.
 # Halving the angle cuts the error about fourfold.
 _OPENING_ANGLES, _GROWTH = (1.7, 0.75, 0.35, 0.17, 0.1), (1, 2.3, 5.5, 14, 36)
-# By dimension, the first level's nodes: about half as many again as one point needs.
-_FIRST_BUDGET = (45, 90, 130, 330, 330)
+# By dimension, the first level's nodes: somewhat more than one point needs.
+_FIRST_BUDGET = (45, 90, 100, 330, 330)
 _MAX_BUDGET, _MAX_NODES = 4500, 5000
 # Factors of more nodes than this take milliseconds, so the latest ones are kept between
 # calls, up to a number of entries.

@@ -26,6 +26,7 @@ _LOST_ALONE, _LOST_IN_A_CROWD = 0.003, 0.03
 _BOUNDARY_FACTOR = 3.0
 # A node of fewer effective sites than this is too random to be taken as a crowd.
 _FEW_SITES = 6
+_BARELY_MERGEABLE = 0.7
 
 
 def sites_for(
@@ -217,7 +218,10 @@ class Tree:
         centres, self._size, self._merge_size, self._children = columns[5:]
         self._first_child = 1 + np.cumsum(self._children) - self._children
         self.points = cube.from_unit(centres)
-        bounds = self.low, self.high, self._size, self._merge_size
+        # A node that is only just mergeable has to be opened beside a query, or two
+        # neighbourhoods would agree on what merging lost.
+        slack = np.maximum(self._merge_size - _BARELY_MERGEABLE * self._size, 0)
+        bounds = self.low, self.high, self._size, slack
         self._geometry = np.ascontiguousarray(np.column_stack(bounds))
         self._find_leaves()
 

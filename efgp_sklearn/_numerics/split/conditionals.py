@@ -19,7 +19,7 @@ from ..support.threads import map_in_threads, shares
 from .neighbours import CoarseToFine, PointTree
 
 # Matrix entries that are worked on at once, which should stay in the cache.
-_BATCH_ENTRIES = 2**16
+_BATCH_ENTRIES = 2**17
 # Noise that makes a row tell nothing, for the places of missing neighbours.
 _IGNORED = 1e200
 # With less noise than this share of the variance, rounding would decide the factors.
@@ -60,6 +60,19 @@ class Batch:
             return np.zeros(self._shape)
         return evaluate(terms, self._squares, self._known)
 
+    def product(
+        self, terms: tuple[Term, ...], vectors: Array, known: dict[tuple, Array]
+    ) -> Array:
+        """Return a kernel's matrices times vectors; ``known`` keeps each term's own."""
+        total = np.zeros(vectors.shape)
+        for term in terms:
+            if (key := tuple(factor.key for factor in term.factors)) not in known:
+                known[key] = np.zeros(vectors.shape)
+                unit = term.unit_values(self._squares, self._known)
+                compiled.batches.add_product(unit, vectors, known[key])
+            total += term.coefficient * known[key]
+        return total
+
     def add_unknown_mean(self, matrices: Array) -> None:
         """Add a constant as large as the neighbours are alike, as in ordinary kriging.
 
@@ -72,13 +85,10 @@ class Batch:
         # A large constant would round away the differences between near rows.
         matrices += np.minimum(constant, 100 * variance) * ~self._missing[:, -2:-1]
 
-    def own_noise(self, noise: Array) -> Array:
-        """Return the members' noise variances, from every row's (N,)."""
-        return np.where(self._missing, _IGNORED, noise[self.members])
-
     def factor(self, matrices: Array, noise: Array) -> None:
         """Turn matrices into their Cholesky factors, for each row's noise (N,)."""
-        compiled.batches.cholesky(matrices, self.own_noise(noise))
+        own = np.where(self._missing, _IGNORED, noise[self.members])
+        compiled.batches.cholesky(matrices, own)
 
     def last_rows(self, factors: Array) -> Array:
         """Return the last row of each inverse factor."""
