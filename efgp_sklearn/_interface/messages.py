@@ -7,9 +7,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._numerics.fourier.costs import grid_bytes
-from .._numerics.mean.result import Mean, SeriesMean
+from .._numerics.mean.result import Mean
 from .._numerics.plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
 from .._numerics.plan.problem import Problem
+from .._numerics.split.result import SplitMean
 from .._numerics.support import notices
 from .._numerics.support.resources import format_bytes
 
@@ -68,7 +69,7 @@ def missed_tolerance(
     )
     advice = {
         # The split's products are as accurate as planned, unless rounding forbids it.
-        "truncation": grid if isinstance(mean, SeriesMean) else precision,
+        "truncation": precision if isinstance(mean, SplitMean) else grid,
         "iterations": (
             f"The solve did not converge within max_iter={settings.iterations}. Raise "
             "max_iter or max_memory, or increase alpha or sigma."
@@ -89,6 +90,16 @@ def missed_tolerance(
     return (
         f"The mean did not reach tol={settings.tol:g}: its estimated error is "
         f"{mean.error:.2g} times std(y).{where} {advice[cause]}"
+    )
+
+
+def warn_of_missing_noise(std: float, alpha: float) -> None:
+    """Warn that y scatters by this much, which the model cannot call noise."""
+    warn(
+        f"The model has no noise term (alpha={alpha:g}), but y scatters by about "
+        f"{std:.2g} around what the kernel can follow. The fit has to pass through "
+        "every row, which is slow and predicts badly. Add a WhiteKernel, as in "
+        "1.0 * RBF() + WhiteKernel(), or set sigma."
     )
 
 

@@ -24,13 +24,17 @@ from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.local.cholesky import safe_threads
+from .._numerics.mean.result import CAUSES
 from .._numerics.support.lazy import lazy
+from .._numerics.support.notices import LongWork
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
 from .base import Model, in_chunks
 
 _CHUNK = 2**20
 # Below this share of the variance, noise leaves repeated rows half their digits.
 _FAINT_NOISE = 1e-8
+# A whole exact search takes about this many times the figure that selection weighs.
+_SEARCH_STEPS = 10
 
 
 def exact_shortage(count: int, n_outputs: int, options: Options) -> str | None:
@@ -126,9 +130,7 @@ class ExactModel(Model):
             "modes": (),
             "low_rank_features": 0,
             "iterations": 1,
-            "errors": dict.fromkeys(
-                ("truncation", "aliasing", "iterations", "rounding"), 0.0
-            ),
+            "errors": dict.fromkeys(CAUSES, 0.0),
             "error_on_rows": 0.0,
             "checked_outside": True,
         }
@@ -219,6 +221,11 @@ def fit_exact(
 ) -> tuple[ExactModel, list[str]]:
     """Learn the kernel unless it is fixed, and solve; also return warnings."""
     options.settings.report(f"exact fit: {len(rows):,} rows")
+    advice = "The Fourier path, with a built-in kernel, or fewer rows would shorten it."
+    seconds = selection.exact_seconds(len(rows), options.learns)
+    LongWork(f"The exact fit to {len(rows):,} rows", advice).expect(
+        seconds * (_SEARCH_STEPS if options.learns else 1)
+    )
     model = ExactModel(options.kernel, rows, scaling, options.noise, options.settings)
     notes: list[str] = []
     if options.learns:

@@ -15,7 +15,7 @@ from .._numerics.data.rows import CHUNK_ROWS, Rows, Source
 from .._numerics.data.stats import DataStats, Scaling
 from .._numerics.fourier.grid import Box
 from .._numerics.inference import selection
-from .._numerics.inference.routes import MeanRoutes
+from .._numerics.inference.routes import mean_routes
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.plan.planner import require_few_dimensions
 from .._numerics.support.budget import OverBudget
@@ -24,7 +24,7 @@ from .._numerics.support.threads import single_threaded_blas
 from .base import Model
 from .exact import exact_shortage, fit_exact
 from .fourier import FourierFit, fit_fourier, problem_of
-from .learning import pilot_starts
+from .learning import advise_on_noise, pilot_starts
 
 _SUPPORTED = (
     "It takes RBF, Matern, RationalQuadratic, ExpSineSquared (in 1-D), DotProduct, "
@@ -74,12 +74,13 @@ def _try_fourier(
         isinstance(source, Rows) and (options.copy or source.reweights)
     )
     starts = pilot_starts(kernel, dataset, options) if options.learns else []
+    advise_on_noise(kernel, dataset, options, starts)
     if isinstance(source, Rows):
         dataset.source = _owned(source, options)
     if not exact_can_serve:
         return fit_fourier(kernel, dataset, options, starts)
     likely = kernel.with_theta(starts[0]) if starts else kernel
-    routes = MeanRoutes(problem_of(likely, dataset, options), defer_outside=True)
+    routes = mean_routes(problem_of(likely, dataset, options), defer_outside=True)
     limit = selection.exact_seconds(stats.count, options.learns)
     if not routes.within(limit):
         return None

@@ -22,7 +22,7 @@ from .._numerics.data.summary import rows_per_transform
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.posterior import FourierPosterior
-from .._numerics.inference.routes import MeanRoutes
+from .._numerics.inference.routes import Routes, mean_routes
 from .._numerics.mean.result import Mean
 from .._numerics.plan.problem import Problem
 from .._numerics.support.lazy import lazy
@@ -77,12 +77,12 @@ class FourierModel(Model):
             "iterations": max(1, mean.iterations),
             "errors": dict(mean.errors),
             "error_on_rows": min(mean.error_on_rows, mean.error),
-            "checked_outside": mean.checked_margin is None,
+            "checked_outside": mean.checked_outside,
         }
 
     def _mean_of_chunk(self, X: Array) -> Array:
         posterior = self.posterior
-        inner, outside = posterior.inner, posterior.outside(X)
+        inner, outside = posterior.inner, posterior.mean.unchecked(X)
         if not outside.any():
             return inner.mean(X)
         outer = posterior.outer
@@ -198,7 +198,7 @@ def fit_fourier(
     dataset: Dataset,
     options: Options,
     starts: list[Array],
-    routes: MeanRoutes | None = None,
+    routes: Routes | None = None,
     previous: Mean | None = None,
     planned_rows: float | None = None,
     limit: float = np.inf,
@@ -209,7 +209,7 @@ def fit_fourier(
     ----------
     starts : list of ndarray
         Where to start the hyperparameter search; empty for no search.
-    routes : MeanRoutes, optional
+    routes : Routes, optional
         The routes to the mean, if there is no search and they are already planned.
     previous : Mean, optional
         An earlier fit to start the solve from.
@@ -224,7 +224,7 @@ def fit_fourier(
         kernel, notes, optimum = learn(kernel, dataset, options, starts)
         backends["search"], limited = optimum.backend, optimum.limited
     problem = problem_of(kernel, dataset, options)
-    mean = (routes or MeanRoutes(problem, previous, defer_outside=True)).solve(limit)
+    mean = (routes or mean_routes(problem, previous, defer_outside=True)).solve(limit)
     if missed := messages.missed_tolerance(mean, problem, planned_rows):
         notes.append(missed)
     borrowed = dataset.rows if dataset.summary_only else None

@@ -8,10 +8,11 @@ import numpy as np
 
 from .._interface.custom_search import Candidate, starting_points
 from .._interface.kernel_adapter import KernelAdapter
-from .._interface.messages import bounds_reached
+from .._interface.messages import bounds_reached, warn_of_missing_noise
 from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
 from .._numerics.fourier.hartley import Array
+from .._numerics.inference.likelihood_plans import LikelihoodPlans
 from .._numerics.inference.objective import Objective
 from .._numerics.inference.search import (
     INFEASIBLE,
@@ -20,10 +21,14 @@ from .._numerics.inference.search import (
     may_beat,
     no_worse_than,
 )
-from .._numerics.inference.search_plans import SearchPlans
 from .._numerics.inference.selection import ALWAYS_CLIMB_START_ROWS
 from .._numerics.plan.problem import Problem
-from .pilot import POOL_ROWS, propose, with_plausible_scales
+from .pilot import POOL_ROWS, missing_noise, propose, with_plausible_scales
+
+# Up to this, alpha only steadies a factorisation; scikit-learn's default is 1e-10.
+_JITTER = 1e-9
+# With fewer rows any fit is quick, and stays as quiet as scikit-learn's.
+_ADVISED_ROWS = 800
 
 
 def pilot_starts(
@@ -43,6 +48,27 @@ def pilot_starts(
         noise=options.positive_noise,
     )
     return dataset.source.on_sample(pilot, POOL_ROWS)
+
+
+def advise_on_noise(
+    kernel: KernelAdapter, dataset: Dataset, options: Options, starts: list[Array]
+) -> None:
+    """Warn now, before the long steps, if noisy rows meet a model without noise."""
+    rows = dataset.rows
+    if (
+        rows is None
+        or rows.reweights
+        or kernel.spectrum.white
+        or len(rows) < _ADVISED_ROWS
+    ):
+        return
+    if options.noise <= _JITTER:
+        theta, scaling = starts[0] if starts else None, dataset.scaling
+        sample = rows.sample(POOL_ROWS if starts else _ADVISED_ROWS)
+        if found := missing_noise(
+            sample, kernel, theta, scaling, options.positive_noise
+        ):
+            warn_of_missing_noise(found * float(scaling.scale.mean()), options.noise)
 
 
 def _nearest_held(objective: Objective, kernel: KernelAdapter, theta: Array) -> Array:
@@ -102,7 +128,9 @@ def learn(
     if options.subclass or callable(options.optimizer):
         best = _custom_search(Objective(problem), kernel, options, starts[0])
     else:
-        best = _default_search(Objective(problem, SearchPlans()), kernel, starts)
+        best = _default_search(
+            Objective(problem, LikelihoodPlans(for_search=True)), kernel, starts
+        )
     learned = kernel.wrapped.clone_with_theta(best.theta)
     notes = bounds_reached(learned)
     if best.limited:

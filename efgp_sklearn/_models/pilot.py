@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
+from sklearn.gaussian_process.kernels import WhiteKernel
 
 from .._interface.kernel_adapter import KernelAdapter
 from .._numerics.backends.dense import DenseBackend
@@ -29,6 +30,9 @@ _DENSITY_RATIO = 30
 # Nats by which chance alone seldom sets two fits to the same rows apart.
 _DECISIVE = 8.0
 _MAX_PROPOSALS = 6
+# Nats a row that noise has to gain before it is advised. A fixed kernel is the user's
+# choice, so it has to be off by about 30 standard deviations.
+_LEARNED_GAIN, _FIXED_GAIN = 0.1, 500.0
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,12 @@ def _views(rows: Rows, kernel: KernelAdapter, noise: float) -> list[_View]:
     if len(rows) <= 1.5 * _SPREAD_ROWS:
         return [view([rows])]
     order = np.random.default_rng(0).permutation(len(rows))
-    unit = (rows.X[order] - rows.X[0]) / np.maximum(np.ptp(rows.X, axis=0), 1e-300)
+    # A few far rows should not squeeze an axis.
+    sides = np.ptp(
+        np.quantile(rows.X[order[:_SPREAD_ROWS]], [0.05, 0.95], axis=0), axis=0
+    )
+    sides = np.where(sides > 0, sides, np.maximum(np.ptp(rows.X, axis=0), 1e-300))
+    unit = (rows.X[order] - rows.X[order[0]]) / sides
     steps = int(np.ceil(np.log(len(rows) / _SPREAD_ROWS) / np.log(_DENSITY_RATIO)))
     views = [view([rows.load(order[:_SPREAD_ROWS])])]
     for step, size in enumerate(np.geomspace(_SPREAD_ROWS, len(rows), steps + 1)[1:]):
@@ -100,10 +109,9 @@ def _with_finest_scale(kernel: KernelAdapter, theta: Array, view: _View) -> Arra
 
 
 def _descend(
-    view: _View, kernel: KernelAdapter, theta: Array, reach: float
+    view: _View, kernel: KernelAdapter, theta: Array, reach: float, bounds: Array
 ) -> tuple[float, Array]:
     """Run L-BFGS-B in boxes of this half-width, moving on while it ends at a side."""
-    bounds = kernel.wrapped.bounds
     for _ in range(20):
         found = optimize.minimize(
             view.loss,
@@ -124,7 +132,8 @@ def _distinct_optima(
     view: _View, kernel: KernelAdapter, tries: list[tuple[Array, float]]
 ) -> list[tuple[float, Array]]:
     """Return the (loss, theta) that descents end at, best first and each once."""
-    ends = map_in_threads(lambda each: _descend(view, kernel, *each), tries)
+    bounds = kernel.wrapped.bounds
+    ends = map_in_threads(lambda each: _descend(view, kernel, *each, bounds), tries)
     distinct: list[tuple[float, Array]] = []
     for end in sorted(ends, key=lambda end: end[0]):
         if not distinct or end[0] > distinct[-1][0] + 1:
@@ -159,3 +168,42 @@ def propose(
             proposals.append(theta)
     proposals += [theta for loss, theta in optima[1:] if loss < least + 3 * _DECISIVE]
     return proposals[:_MAX_PROPOSALS]
+
+
+@single_threaded_blas()
+def missing_noise(
+    rows: Rows,
+    kernel: KernelAdapter,
+    theta: Array | None,
+    scaling: Scaling,
+    noise: float,
+) -> float | None:
+    """Return the std of the noise that the rows call for, if they clearly do.
+
+    ``theta`` is the best that the kernel has found without it, or None if it is fixed.
+    """
+    rows = replace(rows, y=scaling.apply(rows.y))
+    blocks = [block for view in _views(rows, kernel, noise) for block in view.blocks]
+    joint = _View(blocks, np.ptp(rows.X, axis=0))
+    size, variance = (
+        sum(block.rows.y.size for block in blocks),
+        rows.y.var(axis=0).mean(),
+    )
+    best, least_gain = (
+        (kernel.theta, _FIXED_GAIN) if theta is None else (theta, _LEARNED_GAIN)
+    )
+    without = joint.loss(best, kernel)[0]
+    # A fixed kernel that suits the rows is not worth a search for noise.
+    if not variance or (
+        theta is None and without < size * (least_gain + np.log(variance) / 2)
+    ):
+        return None
+    white = WhiteKernel(0.1 * variance, (1e-10 * variance, 10 * variance))
+    noisy = KernelAdapter(kernel.wrapped + white, kernel.ndim)
+    bounds = noisy.wrapped.bounds
+    start = with_plausible_scales(noisy, noisy.theta, joint.extent)
+    if theta is None:
+        start = noisy.theta
+        bounds[:-1] = start[:-1, None]
+    loss, found = _descend(joint, noisy, start, 4.0, bounds)
+    return float(np.exp(found[-1] / 2)) if without - loss > least_gain * size else None

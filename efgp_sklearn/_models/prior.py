@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._interface.inputs import as_float, is_points
-from .._interface.kernel_spectrum import spectrum_of
+from .._interface.kernel_adapter import KernelAdapter
 from .._interface.options import Options
 from .._numerics.backends.base import Estimate
 from .._numerics.backends.sampling import sample_prior
@@ -50,10 +50,10 @@ class PriorModel(Predictor):
         if not is_points(X) or (dense and self.covariance_fits(len(X))):
             return None
         try:
-            spectrum = spectrum_of(self.kernel, X.shape[1])
-            draws = sample_prior(spectrum, as_float(X), count, rng(), self.settings)
+            kernel = KernelAdapter(self.kernel, X.shape[1])
+            draws = sample_prior(kernel, as_float(X), count, rng(), self.settings)
         except (UnsupportedKernelError, TooLargeError):
             if self._method == "efgp":
                 raise
             return None
-        return draws, spectrum.white
+        return draws, kernel.spectrum.white

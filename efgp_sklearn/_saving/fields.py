@@ -30,6 +30,7 @@ from .._numerics.inference.posterior import FourierPosterior
 from .._numerics.kernel.low_rank import BasisSize, PivotedFactor
 from .._numerics.kernel.mixture import GaussianMixture
 from .._numerics.kernel.prior import MixtureSplit
+from .._numerics.mean.grouped import DirectMean, GroupedMean
 from .._numerics.mean.result import Mean, SeriesMean
 from .._numerics.plan.problem import Problem
 from .._numerics.split.parts import KernelSplit
@@ -112,6 +113,11 @@ def _mean_to(mean: Mean) -> Fields:
         "error_on_rows": float(mean.error_on_rows),
         "checked_margin": mean.checked_margin,
     }
+    if isinstance(mean, GroupedMean):
+        parts = [_mean_to(part) for part in mean.parts]
+        return common | {"parts": parts, "reach": mean.reach}
+    if isinstance(mean, DirectMean):
+        return common | {"places": _plain(mean.X), "duals": _plain(mean.duals)}
     if isinstance(mean, SplitMean):
         return common | {
             "places": _plain(mean.X),
@@ -137,6 +143,11 @@ def _mean_to(mean: Mean) -> Fields:
 def _mean_from(fields: Fields, kernel: KernelAdapter) -> Mean:
     names = "iterations", "errors", "error_on_rows", "checked_margin"
     common = {name: fields[name] for name in names}
+    if "parts" in fields:
+        parts = tuple(_mean_from(part, kernel) for part in fields["parts"])
+        return GroupedMean(**common, parts=parts, reach=fields["reach"])
+    if "duals" in fields and "width" not in fields:
+        return DirectMean.of(kernel, fields["places"], fields["duals"])
     if "duals" in fields:
         # Copies, since the compiled loops cannot take a read-only memory map.
         X, duals = np.array(fields["places"]), np.array(fields["duals"])

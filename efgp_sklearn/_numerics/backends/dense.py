@@ -113,7 +113,7 @@ class DenseBackend(Backend):
         variances = self.variance(checked if len(checked) else X[:1]).values
         least = max(np.quantile(variances, 0.05), 1e-12 * spectrum.stationary_variance)
         sampler = PriorSampler(
-            spectrum, np.vstack([points, X]), least or 1.0, self._settings
+            self.kernel, np.vstack([points, X]), least or 1.0, self._settings
         )
 
         def mean_given(y: Array) -> Estimate:

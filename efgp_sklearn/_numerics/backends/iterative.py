@@ -13,6 +13,7 @@ from ..data.rows import Rows, chunks
 from ..data.stats import DataStats, Scaling
 from ..fourier.hartley import Array
 from ..local.tree import Tree, UnitCube, sites_for
+from ..mean.grouped import GroupedMean
 from ..mean.result import Mean, SeriesMean
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
@@ -64,9 +65,9 @@ class IterativeBackend(Backend, ABC):
     @abstractmethod
     def covariance(self, X: Array) -> Estimate: ...
 
-    @abstractmethod
     def weights(self) -> Array:
-        """Return the paper's beta (k, size)."""
+        """Return the paper's beta (k, size); for groups, one after the other."""
+        return _weights(self.problem, self.solution)
 
     def _mean_given(self, rows: Rows, unit: float, error: float) -> Mean:
         """Solve for the mean of other y, of about this size, to an absolute error."""
@@ -107,7 +108,7 @@ class IterativeBackend(Backend, ABC):
             return Estimate(mean(X), (mean.error * spread) ** 2 / variance / 2)
 
         sampler = PriorSampler(
-            spectrum, np.vstack([points, X]), variance, problem.settings
+            problem.kernel, np.vstack([points, X]), variance, problem.settings
         )
         return matheron(sampler, noise / weights, mean_given, count, rng)
 
@@ -117,9 +118,6 @@ class SeriesBackend(IterativeBackend):
 
     name = "iterative"
     solution: SeriesMean
-
-    def weights(self) -> Array:
-        return self.solution.weights
 
     def covariance(self, X: Array) -> Estimate:
         """Return ``K - phi' (I - s2 inverse(A)) phi``, by one solve for each point."""
@@ -142,14 +140,25 @@ class SeriesBackend(IterativeBackend):
         return Estimate(problem.kernel.between(X) - (explained + explained.T) / 2)
 
 
-class SplitBackend(IterativeBackend):
-    """The kernel split. Further solves take whichever route is quicker for them."""
+def _weights(problem: Problem, mean: Mean) -> Array:
+    if isinstance(mean, SeriesMean):
+        return mean.weights
+    if isinstance(mean, SplitMean):
+        return feature_weights(problem, mean)
+    empty = np.zeros((problem.dataset.geometry.n_outputs, 0))
+    parts = mean.parts if isinstance(mean, GroupedMean) else ()
+    return np.hstack([empty, *(_weights(problem, part) for part in parts)])
 
-    name = "split"
-    solution: SplitMean
 
-    def weights(self) -> Array:
-        return feature_weights(self.problem, self.solution)
+class RowsBackend(IterativeBackend):
+    """A mean by the split, or of groups. Further solves choose their own route."""
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        mean = self.solution
+        largest = mean.parts[0] if isinstance(mean, GroupedMean) else mean
+        names = {SeriesMean: SeriesBackend.name, SplitMean: "split"}
+        return names.get(type(largest), "dense")
 
     def covariance(self, X: Array) -> Estimate:
         """Return eq. 4: what the rows explain is the mean, given the kernel as y."""

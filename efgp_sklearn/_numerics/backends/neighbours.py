@@ -58,7 +58,7 @@ class OrderedRows:
         if (key := (most_rows, neighbours)) not in self._samples:
             count, chances = len(self.rows), np.ones(len(self.rows))
             if count > most_rows:
-                early = 1 / (np.log(count / 100) * (self.order.ranks + 1))
+                early = 1 / (np.log(count / 10) * (self.order.ranks + 1))
                 chances = np.minimum(most_rows * (0.7 / count + 0.3 * early), 1)
             which = np.flatnonzero(self._chance < chances)
             near = self.order.earlier_neighbours(min(neighbours, count), which)

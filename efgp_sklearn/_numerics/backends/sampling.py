@@ -14,8 +14,9 @@ from ..data.rows import chunks, distinct_points
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from ..kernel.prior import Prior
-from ..kernel.spectrum import Spectrum
+from ..kernel.spectrum import Kernel, Spectrum
 from ..local.cholesky import safe_threads
+from ..plan.groups import POOLED_ROWS, coupling_reach, far_groups
 from ..plan.planner import Planner
 from ..support.resources import Settings
 from .base import Estimate
@@ -43,23 +44,15 @@ def draws_from(covariance: Array, count: int, rng: Any) -> Array:
     return draws
 
 
-class PriorSampler:
-    """Draws a kernel's functions at fixed points, accurately beside a given variance.
-
-    Attributes
-    ----------
-    error : float
-        The relative error of a standard deviation: half the share of that variance
-        which is drawn without its correlation.
-    """
+class _GridSampler:
+    """Draws at distinct points X (n, d), from one grid. See `PriorSampler`."""
 
     def __init__(
         self, spectrum: Spectrum, X: Array, variance: float, settings: Settings
     ) -> None:
-        # Equal points must get equal values, also of the white part.
-        self._points, self._inverse = distinct_points(X)
+        self._X = X
         box = Box.around(X).thickened() if spectrum.densities else Box.around(X)
-        geometry = DataGeometry(box, len(self._points), len(self._points))
+        geometry = DataGeometry(box, len(X), len(X))
         planner = Planner(
             spectrum, geometry, variance, settings, 1e-2 * np.sqrt(variance)
         )
@@ -75,40 +68,77 @@ class PriorSampler:
             max(fair, planner.highest_index(layout, _COMFORTABLE_MODES)),
         )
         grid = planner.grid(layout, planner.affordable(layout, index))
-        self._prior = Prior(spectrum, grid, layout.split)
-        self.error = self._prior.tail / variance / 2
+        self.prior = Prior(spectrum, grid, layout.split)
+        self.error = self.prior.tail / variance / 2
         share = variance / (spectrum.variance(X[:1])[0] + variance)
         self._eps = float(np.clip(1e-4 * np.sqrt(share), 1e-14, 1e-6))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        weights = rng.standard_normal((count, self.prior.size))
+        values = self.prior.evaluate(weights, self._X, self._eps)
+        values += np.sqrt(self.prior.tail) * rng.standard_normal(values.shape)
+        return values
+
+
+class PriorSampler:
+    """Draws a kernel's functions at fixed points, accurately beside a given variance.
+
+    Attributes
+    ----------
+    error : float
+        The relative error of a standard deviation: half the share of that variance
+        which is drawn without its correlation.
+    """
+
+    def __init__(
+        self, kernel: Kernel, X: Array, variance: float, settings: Settings
+    ) -> None:
+        # Equal points must get equal values, also of the white part.
+        X, self._inverse = distinct_points(X)
+        spectrum, self._count = kernel.spectrum, len(X)
+        self._on_grids: list[tuple[Array | slice, _GridSampler]] = []
+        self._pooled: list[tuple[Array, Array]] = []
+        groups = far_groups(X, coupling_reach(spectrum))
+        for group in groups or [np.arange(len(X))]:
+            if groups and len(group) <= POOLED_ROWS:
+                self._pooled.append((group, kernel.between(X[group], X[group])))
+            else:
+                sampler = _GridSampler(spectrum, X[group], variance, settings)
+                self._on_grids.append((group if groups else slice(None), sampler))
+        self.error = max((each.error for _, each in self._on_grids), default=0.0)
 
     def __len__(self) -> int:
         return len(self._inverse)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return ``count`` draws (n, count)."""
-        weights = rng.standard_normal((count, self._prior.size))
-        values = self._prior.evaluate(weights, self._points, self._eps)
-        values += np.sqrt(self._prior.tail) * rng.standard_normal(values.shape)
+        values = np.empty((self._count, count))
+        for group, sampler in self._on_grids:
+            values[group] = sampler.draw(count, rng)
+        for group, covariance in self._pooled:
+            values[group] = draws_from(covariance.copy(), count, rng)
         return values[self._inverse]
 
     def batches(self, count: int) -> list[slice]:
         """Return slices of ``count`` draws that are small enough to make at once."""
-        width = max(16 * self._prior.size, len(self) // 4)
-        return chunks(count, max(1, _BATCH_ENTRIES // width))
+        sizes = [16 * sampler.prior.size for _, sampler in self._on_grids]
+        return chunks(count, max(1, _BATCH_ENTRIES // max(1, len(self) // 4, *sizes)))
 
 
 def sample_prior(
-    spectrum: Spectrum,
+    kernel: Kernel,
     X: Array,
     count: int,
     rng: np.random.Generator,
     settings: Settings,
 ) -> Estimate:
     """Return draws (n, count) from the prior, without its white noise."""
+    spectrum = kernel.spectrum
     spread = max(
         spectrum.variance_over(Box.around(X).extent),
         1e-10 * spectrum.stationary_variance,
     )
-    sampler = PriorSampler(spectrum, X, spread or 1.0, settings)
+    sampler = PriorSampler(kernel, X, spread or 1.0, settings)
     draws = np.empty((len(X), count))
     for batch in sampler.batches(count):
         draws[:, batch] = sampler.draw(batch.stop - batch.start, rng)

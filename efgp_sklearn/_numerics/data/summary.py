@@ -16,6 +16,7 @@ from ..fourier import nufft
 from ..fourier.costs import pass_bytes
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, crop, size_of
+from ..support.notices import LongWork
 from ..support.resources import Settings
 from ..support.threads import thread_count
 from .cells import Cells
@@ -162,13 +163,15 @@ def rows_per_transform(size: int, settings: Settings) -> int:
 def _reporting(
     function: Callable[[Rows], Summary], total: int, settings: Settings
 ) -> Callable[[Rows], Summary]:
-    """Wrap the work on a chunk so that it prints progress every two seconds."""
+    """Wrap the work on a chunk so that it keeps the user informed."""
     done, last = [], time.perf_counter()
+    work = LongWork(f"The pass over {total:,} rows", "A larger tol would shorten it.")
 
     def wrapped(rows: Rows) -> Summary:
         nonlocal last
         summary = function(rows)
         done.append(len(rows))
+        work.reached(sum(done) / total)
         if time.perf_counter() > last + 2:
             last = time.perf_counter()
             settings.report(f"data pass: {sum(done) / total:.0%}")
@@ -195,7 +198,7 @@ def summarise(
         truncation_noise=truncation_noise,
         summary_only=summary_only,
     )
-    if settings.verbose and isinstance(source, Rows):
+    if isinstance(source, Rows):
         one_chunk = _reporting(one_chunk, len(source), settings)
     step = rows_per_transform(size_of(grid.doubled), settings)
     one_thread = pass_bytes(grid.modes, 1, nufft.upsampling(grid.doubled, step, eps))

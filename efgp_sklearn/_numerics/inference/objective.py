@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,9 +13,12 @@ from ..backends.base import Evaluation
 from ..fourier.hartley import Array
 from ..kernel.mixture import UnsupportedKernelError
 from ..plan.goals import PROMISED_NATS, LikelihoodGoal
+from ..plan.groups import Groups
 from ..plan.problem import Problem
+from ..support.notices import LongWork
 from ..support.resources import TooLargeError
-from .selection import LikelihoodPlan, has_neighbours, plan_likelihood
+from .likelihood_plans import LikelihoodPlans
+from .selection import LikelihoodPlan, has_neighbours
 
 FINEST_LEVEL = 8
 # A reported value aims at this error a row, since the estimate is itself rough.
@@ -24,6 +28,12 @@ _TYPICAL_MISFIT = 2.0
 _MAX_CHECKS = 4
 # A grid holds a kernel if it drops at most this share of its variance.
 _MOST_DROPPED = 0.3
+# A search takes about this many steps of its dearest kind.
+_SEARCH_STEPS = 8
+_SEARCH_ADVICE = (
+    "To shorten it, learn the kernel on a part of the rows, and then fit them all with "
+    "that kernel_ and optimizer=None."
+)
 
 
 class Objective:
@@ -31,7 +41,7 @@ class Objective:
 
     Parameters
     ----------
-    choose : callable
+    choose : callable, optional
         Returns the plan for a goal.
 
     Attributes
@@ -45,11 +55,12 @@ class Objective:
     def __init__(
         self,
         problem: Problem,
-        choose: Callable[[LikelihoodGoal], LikelihoodPlan] = plan_likelihood,
+        choose: Callable[[LikelihoodGoal], LikelihoodPlan] | None = None,
     ) -> None:
-        self.problem, self._choose = problem, choose
+        self.problem, self._choose = problem, choose or LikelihoodPlans()
         self._goal = LikelihoodGoal(problem)
         self._last: Evaluation | None = None
+        self._search = LongWork("The search for hyperparameters", _SEARCH_ADVICE)
 
     def apart(self) -> Objective:
         """Return an objective whose data passes leave this one's summary in hand."""
@@ -74,7 +85,7 @@ class Objective:
         """Return whether some back end within the limits holds most of this kernel."""
         try:
             goal = self._goal_at(theta)
-            if has_neighbours(goal.problem):
+            if has_neighbours(goal.problem) or Groups.of(goal.problem):
                 return True
             best, table = goal.highest_index(np.inf), goal.planner.table
         except (TooLargeError, UnsupportedKernelError):
@@ -104,7 +115,7 @@ class Objective:
 
         ``order`` is 0 for the value, 1 for the gradient and 2 for the information too.
         """
-        found = None
+        found, started = None, time.perf_counter()
         if anchor is not None:
             self.plan = self._choose(self._goal_at(anchor, level))
         if anchor is not None or self._serves(theta, level):
@@ -116,6 +127,8 @@ class Objective:
             found = self.plan.backend.likelihood(goal.problem.kernel, order, self._last)
         assert found is not None
         self._last = found
+        if order == 2:
+            self._search.expect(_SEARCH_STEPS * (time.perf_counter() - started))
         return found
 
     @property

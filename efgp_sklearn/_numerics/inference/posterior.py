@@ -9,13 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..backends.base import Backend, Estimate
-from ..backends.iterative import IterativeBackend, SeriesBackend, SplitBackend
+from ..backends.iterative import IterativeBackend, RowsBackend, SeriesBackend
 from ..data.rows import Rows
 from ..fourier.hartley import Array
-from ..mean.result import Mean
+from ..mean.result import Mean, SeriesMean
 from ..plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
 from ..plan.problem import Problem
-from ..split.result import SplitMean
 from ..support.lazy import Lazy, lazy
 from ..support.resources import TooLargeError
 from . import selection
@@ -75,7 +74,7 @@ class FourierPosterior(Lazy):
 
     def _iterative(self, problem: Problem, mean: Mean) -> IterativeBackend:
         bin_rows = selection.bins_rows(problem.dataset)
-        kind = SplitBackend if isinstance(mean, SplitMean) else SeriesBackend
+        kind = SeriesBackend if isinstance(mean, SeriesMean) else RowsBackend
         return kind(problem.fresh(), mean, self.variance, solve_mean, bin_rows)
 
     @property
@@ -89,7 +88,7 @@ class FourierPosterior(Lazy):
             mean = solve_mean(problem, self.mean)
             return problem.fresh(), mean
 
-        if self.mean.checked_margin is None:
+        if self.mean.checked_outside:
             return self.problem, self.mean
         tol = self.problem.settings.tol
         return self._from_summary_or_rows(solve, lambda found: found[1].meets(tol))
@@ -98,12 +97,6 @@ class FourierPosterior(Lazy):
     def outer(self) -> IterativeBackend:
         """The back end whose mean holds outside the box too; solved on first use."""
         return self._iterative(*self._outer)
-
-    def outside(self, X: Array) -> Array:
-        """Return which of X (n, d) need `outer`."""
-        if self.mean.checked_margin is None:
-            return np.zeros(len(X), dtype=bool)
-        return ~self.mean.box.contains(X, self.mean.checked_margin)
 
     @lazy
     def _variance_backend(self) -> Backend:

@@ -8,11 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
+from ..mean.grouped import DirectMean, GroupedMean
 from ..mean.refinement import fit_mean
 from ..mean.result import Mean, SeriesMean
+from ..plan.groups import Groups, coupling_reach
 from ..plan.problem import Problem
 from ..split.plan import SplitPlanner
 from ..split.solve import fit_split
@@ -138,6 +141,54 @@ class MeanRoutes:
         raise self._refusal
 
 
+class GroupRoutes:
+    """The routes of each group of rows. See `MeanRoutes`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        groups: Groups,
+        previous: Mean | None,
+        defer_outside: bool,
+    ) -> None:
+        parts, self._reach = (
+            groups.problems(problem),
+            coupling_reach(problem.kernel.spectrum),
+        )
+        self._pooled = [part for part in parts if selection.is_pooled(part)]
+        earlier = previous.parts if isinstance(previous, GroupedMean) else ()
+        self._routes = [
+            MeanRoutes(part, start, defer_outside)
+            for part, start in zip_longest(parts, earlier[: len(parts)])
+            if not selection.is_pooled(part)
+        ]
+
+    def within(self, seconds: float) -> bool:
+        """Return whether each group is forecast to take no more than its share."""
+        return all(each.within(seconds / len(self._routes)) for each in self._routes)
+
+    def solve(self, limit: float = np.inf) -> Mean:
+        """Return the sum of the groups' means."""
+        means = [each.solve(limit / len(self._routes)) for each in self._routes]
+        for part in self._pooled:
+            dense = selection.dense_backend(part)
+            means.append(DirectMean.of(part.kernel, dense.rows.X, dense.duals.T))
+        return GroupedMean.of(means, self._reach)
+
+
+Routes = MeanRoutes | GroupRoutes
+
+
+def mean_routes(
+    problem: Problem, previous: Mean | None = None, defer_outside: bool = False
+) -> Routes:
+    """Return the routes to a problem's mean. See `MeanRoutes`."""
+    groups = Groups.of(problem)
+    if groups and not selection.is_pooled(problem):
+        return GroupRoutes(problem, groups, previous, defer_outside)
+    return MeanRoutes(problem, previous, defer_outside)
+
+
 def solve_mean(problem: Problem, previous: Mean | None = None) -> Mean:
     """Return a mean that holds everywhere."""
-    return MeanRoutes(problem, previous).solve()
+    return mean_routes(problem, previous).solve()

@@ -31,8 +31,6 @@ _LOCAL_GAIN, _SECANTS = 300, 4
 # The quadratic model understates the gain from a variance that is r times too large
 # by about 2 log r, which the usual bounds keep below this.
 _OPTIMISM = 30
-# The optimum by neighbours is uncertain by a few times this share of the value's error.
-_NEGLIGIBLE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -137,18 +135,12 @@ class _Climb:
         """The value here, less what its discretisation may add."""
         return self.here.value - _finite_error(self.plan)
 
-    @property
-    def negligible(self) -> float:
-        """A gain well below what the approximation itself moves the optimum by."""
-        by_neighbours = self.plan.backend.name == NeighbourBackend.name
-        return _NEGLIGIBLE_SHARE * error_nats(self.plan) * by_neighbours
-
     def has_joined(self, other: _Climb) -> bool:
         """Return whether this climb is near another's optimum, and no higher."""
         gap = self.theta - other.theta
         near = (
             np.abs(gap).max() < 0.3
-            or gap @ other.here.information @ gap < 1 + other.negligible
+            or gap @ other.here.information @ gap < 1 + other.plan.negligible
         )
         return bool(near and self.here.value <= other.here.value + 0.1)
 
@@ -161,7 +153,7 @@ class _Climb:
     def _is_safe(self, step: Array, expected: float) -> bool:
         """Return whether a step may end the climb without being evaluated."""
         short = np.abs(step).max() < 0.2
-        return bool(self.plan.is_last and short and expected < self.negligible)
+        return bool(self.plan.is_last and short and expected < self.plan.negligible)
 
     def run(self, level: int, rivals: Sequence[_Climb] = ()) -> float:
         """Climb at a level, unless that cannot beat the rivals; return the gain."""
@@ -172,7 +164,7 @@ class _Climb:
             enough *= 3
         elif self.plan.error_nats == 0:
             enough = 1e-3
-        enough = max(enough, self.negligible / (5 if self.plan.is_last else 40))
+        enough = max(enough, self.plan.negligible / (5 if self.plan.is_last else 40))
         while self.steps < _MAX_STEPS and radius > 2e-3:
             if self._is_pointless(rivals):
                 break

@@ -12,6 +12,7 @@ import numpy as np
 from ..backends.base import Backend
 from ..backends.dense import DenseBackend
 from ..backends.factored import FactoredBackend
+from ..backends.grouped import GroupedBackend
 from ..backends.hybrid import HybridBackend
 from ..backends.local import LocalBackend
 from ..data.dataset import Dataset
@@ -24,6 +25,7 @@ from ..plan.goals import (
     LikelihoodGoal,
     VarianceGoal,
 )
+from ..plan.groups import POOLED_ROWS, Groups
 from ..plan.mean_plan import MeanPlan
 from ..plan.problem import Problem
 from ..split.neighbours import MAX_AXES
@@ -204,6 +206,11 @@ def bins_rows(dataset: Dataset) -> bool:
     return dataset.rows is None or not (dataset.reweights or len(dataset.rows) <= most)
 
 
+def is_pooled(group: Problem) -> bool:
+    """Return whether a group of rows is so small that a dense system is quickest."""
+    return group.dataset.geometry.count <= POOLED_ROWS
+
+
 def dense_backend(problem: Problem) -> DenseBackend:
     """Return the dense back end for a problem with few rows."""
     rows = problem.dataset.scaled_rows()
@@ -236,6 +243,16 @@ def _variance_factor(goal: VarianceGoal, few_rows: bool) -> FactorPlan | None:
 
 def variance_backend(problem: Problem) -> Backend:
     """Return the back end for variances and covariances: factored, dense or local."""
+    if (groups := Groups.of(problem)) is None:
+        return _one_variance_backend(problem)
+    parts = [
+        (dense_backend if is_pooled(part) else _one_variance_backend)(part)
+        for part in groups.problems(problem)
+    ]
+    return GroupedBackend(problem.kernel, groups, parts)
+
+
+def _one_variance_backend(problem: Problem) -> Backend:
     dataset, typical = problem.dataset, VarianceGoal(problem)
     few_rows = (
         dataset.rows is not None and dataset.geometry.count <= DENSE_VARIANCE_ROWS
@@ -280,6 +297,8 @@ class LikelihoodPlan:
         Whether it is one dense system of all the rows.
     is_last : bool
         Whether a finer level would give the same plan.
+    negligible : float
+        A gain well below what the approximation itself moves the optimum by.
     """
 
     goal: LikelihoodGoal
@@ -290,6 +309,7 @@ class LikelihoodPlan:
     vecchia_level: int | None = None
     is_exact: bool = False
     is_last: bool = False
+    negligible: float = 0.0
 
 
 def factored_likelihood(
@@ -390,19 +410,22 @@ def has_neighbours(problem: Problem) -> bool:
     )
 
 
-def searches_by_neighbours(goal: LikelihoodGoal) -> bool:
-    """Return whether a search's steps at this goal take the neighbours back end."""
-    if not has_neighbours(goal.problem):
-        return False
-    count, modes = goal.problem.dataset.geometry.count, _rows_and_modes(goal)[1]
+def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
+    """Return a search's plan where it `has_neighbours`, or None to take those."""
+    dataset, modes = goal.problem.dataset, _rows_and_modes(goal)[1]
+    count = dataset.geometry.count
     if goal.level == 0:
-        return modes > QUICK_SEARCH_MODES
+        return factored_likelihood(goal) if modes <= QUICK_SEARCH_MODES else None
+    if count <= ALWAYS_VECCHIA_ROWS:
+        return plan_likelihood(goal)
+    if count > 2 * modes and (plan := factored_likelihood(goal)):
+        return plan
     crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
-    return (
-        count > ALWAYS_VECCHIA_ROWS
-        and modes > 2 * LAST_FACTOR_MODES
-        and (crowd <= MOST_NEIGHBOUR_CROWD or modes > HYBRID_MODES_A_ROW * count)
-    )
+    # In 3-D the hybrid determinant needs blocks of thousands, and takes far longer.
+    hybrid = dataset.stats.box.active.sum() < MAX_AXES and crowd > MOST_NEIGHBOUR_CROWD
+    if hybrid and modes <= HYBRID_MODES_A_ROW * count:
+        return plan_likelihood(goal)
+    return None
 
 
 def search_terms(goal: LikelihoodGoal) -> tuple[float, int]:

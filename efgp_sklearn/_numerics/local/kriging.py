@@ -18,6 +18,7 @@ from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..plan.truncation import TruncationTable
 from ..support.lazy import RecentArrays
+from ..support.notices import LongWork
 from ..support.threads import map_in_threads
 from . import cholesky as dense
 from . import small_systems
@@ -33,6 +34,8 @@ _MAX_BUDGET, _MAX_NODES = 4500, 5000
 # Factors of more nodes than this take milliseconds, so the latest ones are kept between
 # calls, up to a number of entries.
 _SMALL_NODES, _KEPT_ENTRIES = 640, 2**25
+# Nodes of the cells that the threads share between two looks at the clock.
+_BATCH_NODES = 2**18
 # A change from one level to the next that leaves the finer level good to about 2%.
 _SETTLED = 0.045
 # A spectrum whose tail falls faster than this power is smoother than Matern 5/2.
@@ -145,17 +148,21 @@ class LocalKriging:
             map_in_threads(together, small_systems.batches(small))
         map_in_threads(alone, [c for c in cells if np.isnan(explained[c[1][0]])])
 
-    def _at_level(self, X: Array, level: int) -> Array:
+    def _at_level(self, X: Array, level: int, work: LongWork) -> Array:
         """Return variances (n,); NaN where the neighbourhood would be too large."""
-        explained, unit = np.full(len(X), np.nan), self._to_unit(X)
+        explained, unit, done = np.full(len(X), np.nan), self._to_unit(X), 0
 
+        work.restart()
         # Each point starts from its own cube, so that other points do not affect it.
         powers = np.frexp(reduce(np.maximum, np.abs(unit.T), 0.5))[1]
         for power in np.flatnonzero(np.bincount(powers)):
             pending = np.flatnonzero(powers == power)
             cells = self._cells(unit, pending, 2.0**power, level)
-            while batch := list(islice(cells, 2**21 // self._budget(level))):
+            while batch := list(islice(cells, _BATCH_NODES // self._budget(level))):
                 self._explain(X, batch, explained)
+                done += sum(len(queries) for _, queries in batch)
+                # The next level takes about three times as long.
+                work.reached(done / len(X) / (4 if level == self._first_level else 1))
         return np.maximum(self.kernel.spectrum.variance(X) - explained, 0)
 
     def variance(self, X: Array) -> tuple[Array, float]:
@@ -164,8 +171,11 @@ class LocalKriging:
         floor = 1e-12 * self.kernel.spectrum.stationary_variance + 1e-300
         pending, change = np.arange(len(X)), np.ones(len(X))
         known = np.zeros(len(X), dtype=bool)
+        work = LongWork(
+            f"The std at {len(X):,} points", "Fewer points would shorten it."
+        )
         for level in range(self._first_level, len(_GROWTH)):
-            finer = self._at_level(X[pending], level)
+            finer = self._at_level(X[pending], level, work)
             found = ~np.isnan(finer)
             done, finer = pending[found], finer[found]
             ratio = np.sqrt((result[done] + floor) / (finer + floor))

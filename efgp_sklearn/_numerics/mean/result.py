@@ -17,6 +17,7 @@ from ..support.lazy import Lazy, lazy
 
 # The promise is twice tol, and the estimate can itself be low by a third.
 _WARNING_FACTOR = 1.3
+CAUSES = ("truncation", "aliasing", "iterations", "rounding")
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,17 @@ class Mean(Lazy, ABC):
     @abstractmethod
     def __call__(self, X: Array) -> Array:
         """Return the mean (n, k) at X (n, d)."""
+
+    @property
+    def checked_outside(self) -> bool:
+        """Whether the errors hold everywhere."""
+        return self.checked_margin is None
+
+    def unchecked(self, X: Array) -> Array:
+        """Return which of X (n, d) lie where the errors were not checked."""
+        if self.checked_margin is None:
+            return np.zeros(len(X), dtype=bool)
+        return ~self.box.contains(X, self.checked_margin)
 
     @property
     def error(self) -> float:

@@ -138,6 +138,8 @@ class LikelihoodGoal(Goal):
             noise,
             problem.settings,
             allowed,
+            # Only the rows matter here, so the margins of two copies may overlap.
+            interior=True,
             precision_contrast=contrast,
             table=table,
         )

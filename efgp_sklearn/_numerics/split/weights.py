@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..data.rows import add, chunks
@@ -19,7 +21,8 @@ _CHUNK_ROWS = 2**21
 
 def feature_weights(problem: Problem, mean: SplitMean) -> Array:
     """Return the posterior mean (k, size) of the weights of the smooth part's modes."""
-    planner = mean_planner(problem, extrapolates=False)
+    geometry = replace(problem.dataset.geometry, box=mean.box)
+    planner = mean_planner(problem, extrapolates=False).changed(geometry=geometry)
     cutoff = np.where(mean.box.active, 0.5 / mean.grid.step, np.inf)
     index = planner.table.index_of(cutoff)
     layout = planner.layout(index)

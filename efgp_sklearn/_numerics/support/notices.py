@@ -32,6 +32,10 @@ class LongWork:
         self._stage, self._advice = stage, advice
         self._start, self._unsaid = time.perf_counter(), threading.Lock()
 
+    def restart(self) -> None:
+        """Measure the pace anew, for another round of the same stage."""
+        self._start = time.perf_counter()
+
     def expect(self, seconds: float) -> None:
         """Take note of a forecast for the whole stage."""
         if seconds > _LONG_SECONDS and self._unsaid.acquire(blocking=False):
