@@ -5,9 +5,11 @@ back end    mean  variance, covariance  likelihood  samples
 ==========  ====  ====================  ==========  =======
 dense       yes   yes                   yes         yes
 iterative   yes   covariance                        yes
+split       yes   covariance                        yes
 factored          yes                   yes
 local             yes                   yes
 hybrid                                  yes
+neighbours                              to search
 ==========  ====  ====================  ==========  =======
 
 `inference.selection` says which one runs when. Results are in the kernel's units and,
@@ -62,6 +64,10 @@ class Backend(Lazy):
     """One algorithm for one problem. It overrides the methods that it offers."""
 
     name: ClassVar[str]
+
+    def serving(self, n_points: int) -> Backend:
+        """Return the back end that answers a query of this size."""
+        return self
 
     def mean(self, X: Array) -> Array:
         """Return the posterior mean (n, k) at X (n, d)."""

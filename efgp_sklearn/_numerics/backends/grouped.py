@@ -34,7 +34,7 @@ class GroupedBackend(Backend):
         for dataset, part in zip(self._groups.datasets, self._parts, strict=True):
             box: Box = dataset.geometry.box
             if len(near := np.flatnonzero(box.contains(X, reach))):
-                yield part, near
+                yield part.serving(len(near)), near
 
     def variance(self, X: Array) -> Estimate:
         prior = self._kernel.variance(X)

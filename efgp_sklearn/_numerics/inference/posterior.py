@@ -107,15 +107,16 @@ class FourierPosterior(Lazy):
 
     def variance(self, X: Array) -> Estimate:
         """Return the latent function's variance (n,) at X (n, d)."""
-        self.backends["variance"] = self._variance_backend.name
-        return self._variance_backend.variance(X)
+        backend = self._variance_backend.serving(len(X))
+        self.backends["variance"] = backend.name
+        return backend.variance(X)
 
     def covariance(self, X: Array, variance: Array) -> Estimate:
         """Return the latent covariance (n, n), scaled to have this diagonal (n,).
 
         Its error is the largest change in a standard deviation that this takes.
         """
-        backend = self._variance_backend
+        backend = self._variance_backend.serving(len(X))
         found = backend.covariance(X)
         if found is None:
             backend = self.outer

@@ -29,6 +29,7 @@ from ..plan.groups import POOLED_ROWS, Groups
 from ..plan.mean_plan import MeanPlan
 from ..plan.problem import Problem
 from ..split.neighbours import MAX_AXES
+from ..support.lazy import lazy
 
 # The path, under method="auto"
 
@@ -64,6 +65,8 @@ ALWAYS_DEFER_ROWS = 50_000
 
 # One factor of this many rows costs about as little as building the tree's levels.
 DENSE_VARIANCE_ROWS = 1200
+# Up to these rows it takes a second, and then beats neighbourhoods up to these points.
+SOMETIMES_DENSE_ROWS, MOST_DENSE_POINTS = 5000, 20_000
 # Factoring these modes takes a second, and buys a std as good as tol. Twice as many
 # take eight, which only repays itself against local systems on still more rows.
 QUICK_VARIANCE_MODES, MOST_VARIANCE_MODES = 4000, 8000
@@ -252,11 +255,36 @@ def variance_backend(problem: Problem) -> Backend:
     return GroupedBackend(problem.kernel, groups, parts)
 
 
+class _DenseForFewPoints(Backend):
+    """Dense, unless one call asks for so many points that another back end repays."""
+
+    name = DenseBackend.name
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._dense = problem, dense_backend(problem)
+
+    @lazy
+    def _for_many(self) -> Backend:
+        return _sparing_variance_backend(self._problem, few_rows=False)
+
+    def serving(self, n_points: int) -> Backend:
+        return self._dense if n_points <= MOST_DENSE_POINTS else self._for_many
+
+
 def _one_variance_backend(problem: Problem) -> Backend:
+    dataset = problem.dataset
+    count = np.inf if dataset.rows is None else dataset.geometry.count
+    # The factor, the matrix and a temporary.
+    fits = 24 * count**2 <= problem.settings.dense_memory
+    few_rows = count <= (SOMETIMES_DENSE_ROWS if fits else DENSE_VARIANCE_ROWS)
+    backend = _sparing_variance_backend(problem, few_rows)
+    if isinstance(backend, DenseBackend) and count > DENSE_VARIANCE_ROWS:
+        return _DenseForFewPoints(problem)
+    return backend
+
+
+def _sparing_variance_backend(problem: Problem, few_rows: bool) -> Backend:
     dataset, typical = problem.dataset, VarianceGoal(problem)
-    few_rows = (
-        dataset.rows is not None and dataset.geometry.count <= DENSE_VARIANCE_ROWS
-    )
     goal, plan = typical, _variance_factor(typical, few_rows)
     # The variance is smallest, and the dropped modes matter most, where rows are
     # precise or crowded. Plan as if the whole box were like that. A finer grid has
@@ -407,6 +435,7 @@ def has_neighbours(problem: Problem) -> bool:
         < problem.dataset.geometry.count
         <= MOST_NEIGHBOUR_ROWS
         and problem.kernel.trend_part() is None
+        and not problem.kernel.spectrum.slope
     )
 
 

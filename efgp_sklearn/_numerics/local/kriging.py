@@ -28,8 +28,9 @@ from .tree import Tree, UnitCube
 # For each level, the opening angle and the nodes of one system over the first level's.
 # Halving the angle cuts the error about fourfold.
 _OPENING_ANGLES, _GROWTH = (1.7, 0.75, 0.35, 0.17, 0.1), (1, 2.3, 5.5, 14, 36)
-# By dimension, the first level's nodes: somewhat more than one point needs.
-_FIRST_BUDGET = (45, 90, 100, 330, 330)
+# By dimension, the first level's nodes: somewhat more than one point needs. On a
+# line cells are few, so more cost little.
+_FIRST_BUDGET = (140, 90, 100, 330, 330)
 _MAX_BUDGET, _MAX_NODES = 4500, 5000
 # Factors of more nodes than this take milliseconds, so the latest ones are kept between
 # calls, up to a number of entries.
@@ -37,9 +38,11 @@ _SMALL_NODES, _KEPT_ENTRIES = 640, 2**25
 # Nodes of the cells that the threads share between two looks at the clock.
 _BATCH_NODES = 2**18
 # A change from one level to the next that leaves the finer level good to about 2%.
-_SETTLED = 0.045
-# A spectrum whose tail falls faster than this power is smoother than Matern 5/2.
-_SMOOTH = 5.5
+_SETTLED = 0.035
+# Tails that fall faster than these powers are smoother than Matern 3/2 and 5/2.
+_SMOOTH = (3.5, 5.5)
+# Sites whose precisions differ by more than this are uneven.
+_UNEVEN = 8
 # Points farther away than this many boxes all get the same neighbourhoods.
 _FARTHEST = 2.0**12
 
@@ -61,9 +64,11 @@ class LocalKriging:
         self._cube = UnitCube(sites, table)
         self._tree = Tree(self._cube, noise)
         self._noise = noise / self._tree.weights
-        # Very smooth kernels extrapolate from fine detail, which the two coarsest
-        # levels can both miss, and so agree.
-        self._first_level = 2 * int(table.steepness(table.resolved_index) > _SMOOTH)
+        # Two coarse levels can both miss, and so agree: on the fine detail that smooth
+        # kernels extrapolate from, and on a precise row among noisy ones.
+        steepness = table.steepness(table.resolved_index)
+        uneven = sites.weights.max() > _UNEVEN * np.quantile(sites.weights, 0.1)
+        self._first_level = max(int(np.searchsorted(_SMOOTH, steepness)), int(uneven))
         self._factors = RecentArrays(_KEPT_ENTRIES)
         shared = sites.weights[sites.weights > 1.5 * table.geometry.mean_weight]
         self.binning_error = self._within_bins = 0.0
