@@ -6,17 +6,28 @@ import numpy as np
 import pytest
 from helpers import assert_std_close, draw, efgp, everywhere, exact_twin, points, wave
 from sklearn.gaussian_process.kernels import ConstantKernel as C
-from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared
+from sklearn.gaussian_process.kernels import (
+    DotProduct,
+    ExpSineSquared,
+    RationalQuadratic,
+)
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 from efgp_sklearn._numerics.backends.factored import FactoredBackend
+from efgp_sklearn._numerics.backends.iterative import RowsBackend, SeriesBackend
 from efgp_sklearn._numerics.backends.local import LocalBackend
+from efgp_sklearn._numerics.backends.neighbours import NeighbourBackend, OrderedRows
 from efgp_sklearn._numerics.inference import selection
 from efgp_sklearn._numerics.inference.objective import Objective
+from efgp_sklearn._numerics.inference.routes import solve_mean
 from efgp_sklearn._numerics.inference.search import maximise
+from efgp_sklearn._numerics.mean.refinement import fit_mean
 from efgp_sklearn._numerics.plan.factor_plan import factor_plan
 from efgp_sklearn._numerics.plan.goals import VarianceGoal
+from efgp_sklearn._numerics.split.plan import SplitPlanner
+from efgp_sklearn._numerics.split.solve import fit_split
+from efgp_sklearn._numerics.support.budget import Budget
 
 SEASONAL = C() * ExpSineSquared(1.0, 1.0) * RBF(30.0)
 SEASONAL += C(0.1) * DotProduct() + C(0.3) * Matern(0.1)
@@ -38,18 +49,37 @@ def factored(model):
     return FactoredBackend(goal, plan)
 
 
+def iterative(model):
+    posterior, problem = model._fitted.posterior, problem_of(model)
+    mean = fit_mean(selection.plan_mean(problem).everywhere, Budget())
+    return SeriesBackend(problem, mean, posterior.variance, solve_mean)
+
+
+def split(model):
+    def by_split(problem):
+        return fit_split(SplitPlanner(problem), Budget())
+
+    posterior, problem = model._fitted.posterior, problem_of(model)
+    return RowsBackend(problem, by_split(problem), posterior.variance, by_split)
+
+
 COVARIANCES = {
+    "split": split,
     "dense": lambda model: selection.dense_backend(problem_of(model)),
     "factored": factored,
     "local": lambda model: LocalBackend(VarianceGoal(problem_of(model))),
-    "iterative": lambda model: model._fitted.posterior.outer,
+    "iterative": iterative,
 }
 
 
 @pytest.mark.parametrize(
     ("name", "kernel", "ndim", "side"),
     [(name, Matern(0.3, nu=2.5), 2, 1) for name in COVARIANCES]
-    + [("iterative", Matern(0.1), 2, 1), ("local", SEASONAL, 1, 20)],
+    + [
+        ("iterative", Matern(0.1), 2, 1),
+        ("split", Matern(0.1, nu=0.5), 3, 1),
+        ("local", SEASONAL, 1, 20),
+    ],
     ids=str,
 )
 def test_variance_and_covariance(name, kernel, ndim, side):
@@ -64,7 +94,7 @@ def test_variance_and_covariance(name, kernel, ndim, side):
     assert (
         np.abs(found / np.outer(own, own) - expected / np.outer(std, std)).max() < 0.03
     )
-    if name != "iterative":
+    if name not in ("iterative", "split"):
         assert_std_close(np.sqrt(backend.variance(Z).values), std)
 
 
@@ -75,7 +105,7 @@ def test_a_covariance_too_large_for_one_system_takes_solves():
     found = model.predict(Z, return_cov=True)[1]
     expected = exact_twin(model).fit(X, wave(X)).predict(Z, return_cov=True)[1]
     std = np.sqrt(np.diag(expected))
-    assert model.solver_info_["backends"]["covariance"] == "iterative"
+    assert model.solver_info_["backends"]["covariance"] in ("iterative", "split")
     assert np.abs((found - expected) / np.outer(std, std)).max() < 0.06
 
 
@@ -130,6 +160,28 @@ def test_likelihood_with_weights_and_per_row_noise(name, per_row):
     assert found == pytest.approx(exact.log_marginal_likelihood())
 
 
+@pytest.mark.parametrize("per_row", [False, True])
+def test_with_every_neighbour_the_searchs_likelihood_is_exact(per_row):
+    X, rng = points("uniform", 60, 2)[np.r_[:60, :15]], np.random.default_rng(0)
+    y, counts = np.column_stack([wave(X), wave(X, 0.3, 2)]), rng.integers(0, 3, 75)
+    alpha = rng.uniform(0.01, 0.2, 75) if per_row else np.full(75, 0.01)
+    kernel = C() * Matern([0.2, 0.4], nu=0.5) * RationalQuadratic() + C(2) + White(0.05)
+    model = efgp(kernel, alpha=alpha).fit(X, y, counts)
+    problem, exact = problem_of(model), exact_twin(model)
+    exact.set_params(alpha=alpha.repeat(counts))
+    exact.fit(X.repeat(counts, axis=0), y.repeat(counts, axis=0))
+    ordered = OrderedRows(problem, np.ones(2))
+    backend = NeighbourBackend(ordered, ordered.conditionals(np.inf, 75), problem.noise)
+    found = backend.likelihood(problem.kernel, order=2)
+    value, gradient = exact.log_marginal_likelihood(kernel.theta, eval_gradient=True)
+    assert found.value == pytest.approx(value, abs=1e-6)
+    np.testing.assert_allclose(found.gradient, gradient, rtol=1e-3, atol=1e-3)
+    matrix, slopes = kernel(exact.X_train_, eval_gradient=True)
+    steps = np.linalg.solve(matrix + np.diag(exact.alpha), slopes.transpose(2, 0, 1))
+    fisher = np.einsum("aij,bji->ab", steps, steps)
+    np.testing.assert_allclose(found.information, fisher, rtol=1e-3, atol=1e-3)
+
+
 def test_the_gradient_of_a_low_rank_kernel_at_a_million_rows():
     X, near = points("uniform", 10**6, 2), C(0.4) * RBF(0.18) + White(0.04)
     objective = Objective(problem_of(efgp(near, tol=0.1).fit(X, wave(X, 0.2))))
@@ -157,24 +209,23 @@ def test_each_back_end_can_lead_a_search(name):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "count", "options", "variance", "likelihood"),
+    ("kernel", "count", "options", "mean", "variance", "likelihood"),
     [
-        (RBF(0.3), 300, {"method": "exact"}, "dense", "dense"),
-        (RBF(0.3), 3000, {}, "factored", "factored"),
-        (Matern(0.1, nu=0.5), 900, {}, "dense", "dense"),
-        (Matern(0.1, nu=0.5), 3000, {}, "local", "local"),
-        (Matern(0.03, nu=2.5), 60_000, {"sigma": 1.0}, "local", "hybrid"),
+        (RBF(0.3), 300, {"method": "exact"}, "dense", "dense", "dense"),
+        (RBF(0.3), 3000, {}, "iterative", "factored", "factored"),
+        (Matern(0.1, nu=0.5), 900, {}, "split", "dense", "dense"),
+        (Matern(0.1, nu=0.5), 6000, {}, "split", "local", "local"),
+        (Matern(0.03, nu=2.5), 60_000, {"sigma": 1.0}, "iterative", "local", "hybrid"),
     ],
     ids=str,
 )
 def test_solver_info_tells_what_the_manual_says_runs(
-    kernel, count, options, variance, likelihood
+    kernel, count, options, mean, variance, likelihood
 ):
     X = points("uniform", count, 2)
     model = efgp(kernel, **{"sigma": 0.3, "tol": 0.05} | options).fit(X, wave(X, 0.3))
     model.predict(X[:3], return_std=True), model.log_marginal_likelihood()
     info = model.solver_info_
-    mean = "dense" if model.method_ == "exact" else "iterative"
     assert info["backends"] == {
         "mean": mean,
         "variance": variance,

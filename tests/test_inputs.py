@@ -259,9 +259,7 @@ def test_bad_parameters_are_named(options):
         (sk.DotProduct() ** 2, 2, "constants only"),
         (Matern(nu=0.2), 2, "nu >= 0.5"),
         (RBF(), 10, "at most 5 features.*exact method needs"),
-        (RBF(1e-5), 2, "length scale is too short.*max_memory"),
-        (Matern(1e-3), 3, "length scale is too short"),
-        (RBF(1e-12), 1, "length scale is too short"),
+        (RBF(1e-5), 4, "length scale is too short.*max_memory"),
         (RBF(0.02), 5, "5 dimensions.*max_memory"),
         (RBF([1.0, 2.0, 3.0]), 2, "same number of dimensions"),
         (RBF(-1.0), 2, "positive"),
@@ -272,6 +270,17 @@ def test_what_neither_path_can_hold_is_refused(kernel, ndim, message):
     big = points("uniform", 200_000, ndim)
     with pytest.raises(ValueError, match=message):
         EFGPRegressor(kernel, sigma=0.1, optimizer=None).fit(big, big[:, 0])
+
+
+@pytest.mark.parametrize(("scale", "ndim"), [(1e-5, 2), (1e-3, 3), (1e-12, 1)])
+def test_a_scale_too_short_for_a_grid_needs_the_rows(scale, ndim):
+    big = points("uniform", 20_000, ndim)
+    model = efgp(Matern(scale), sigma=0.1)
+    # Rows so far apart are independent, and each keeps its share of its own value.
+    found = model.fit(big, big[:, 0]).predict(big)
+    assert np.median(np.abs(found - big[:, 0] / 1.01)) < 1e-4
+    with pytest.raises(ValueError, match="length scale is too short"):
+        model.set_params(copy_X_train=False).fit(big, big[:, 0])
 
 
 def test_efgp_never_falls_back_and_exact_never_overflows():

@@ -222,7 +222,8 @@ def test_predictions_do_not_depend_on_other_targets_or_earlier_calls():
     ("options", "advice"),
     [
         ({"max_iter": 2}, "max_iter=2"),
-        ({"max_memory": 3e6}, "max_memory"),
+        ({"max_memory": 3e6, "copy_X_train": False}, "max_memory"),
+        ({"max_memory": 8e5}, "max_memory"),
         ({"kernel": RBF(0.2), "tol": 1e-15}, "Double precision"),
     ],
 )
@@ -244,16 +245,21 @@ def test_a_grid_that_is_far_too_coarse_does_not_understate_its_error(layout, spr
     alpha = 1e-2 * 10 ** (-spread * X[:, 0].clip(0, 1))
     y = draw(kernel, X) + np.sqrt(alpha) * np.random.default_rng(0).normal(size=len(X))
     y[0] += 1
-    model = efgp(kernel, alpha=alpha, max_memory=2.5e7)
+    # Without its rows, the model has no other route.
+    model = efgp(kernel, alpha=1.0, max_memory=2.5e7, copy_X_train=False)
+    exact = exact_twin(model).set_params(alpha=alpha).fit(X, y)
     with pytest.warns(ConvergenceWarning, match="max_memory") as caught:
-        errors = mean_errors(model.fit(X, y), exact_twin(model).fit(X, y), X, y)
+        errors = mean_errors(model.fit(X, y, 1 / alpha), exact, X, y)
     stated = [float(re.search(r"is (\S+) times", str(w.message))[1]) for w in caught]
     assert max(stated) >= max(errors.values()) / 2
 
 
 def test_a_warning_says_when_its_doubt_lies_outside_the_data():
     X = np.linspace(0, 1, 3000)[:, None]
-    y, model = np.sin(50 * X[:, 0] ** 3), efgp(RBF(0.02), alpha=1e-14)
+    y, model = (
+        np.sin(50 * X[:, 0] ** 3),
+        efgp(RBF(0.02), alpha=1e-14, copy_X_train=False),
+    )
     with pytest.warns(ConvergenceWarning, match="outside the data") as caught:
         model.fit(X, y)
     stated = float(re.search(r"the estimate is (\S+)\. ", str(caught[0].message))[1])

@@ -95,7 +95,7 @@ def _default_search(
         return best
     if not any(np.array_equal(own, theta) for theta in starts):
         best = max(best, maximise(objective, [own], bounds), key=lambda end: end.value)
-    return no_worse_than(objective.problem, own, best)
+    return no_worse_than(objective, own, best)
 
 
 def _custom_search(

@@ -33,7 +33,7 @@ from .._numerics.kernel.prior import MixtureSplit
 from .._numerics.mean.grouped import DirectMean, GroupedMean
 from .._numerics.mean.result import Mean, SeriesMean
 from .._numerics.plan.problem import Problem
-from .._numerics.split.parts import KernelSplit
+from .._numerics.split.parts import Islands, KernelSplit
 from .._numerics.split.result import SplitMean
 from .._numerics.support.resources import Settings
 from .cusps import Cusps
@@ -119,12 +119,18 @@ def _mean_to(mean: Mean) -> Fields:
     if isinstance(mean, DirectMean):
         return common | {"places": _plain(mean.X), "duals": _plain(mean.duals)}
     if isinstance(mean, SplitMean):
+        islands = mean.split.islands
         return common | {
             "places": _plain(mean.X),
             "duals": _plain(mean.duals),
             "metric": mean.split.metric,
             "width": float(mean.split.width),
             "level": float(mean.split.level),
+            "islands": islands
+            and {
+                "boxes": [_BOX.save(box) for box in islands.boxes],
+                "gap": islands.gap,
+            },
         }
     assert isinstance(mean, SeriesMean)
     return common | {
@@ -151,12 +157,15 @@ def _mean_from(fields: Fields, kernel: KernelAdapter) -> Mean:
     if "duals" in fields:
         # Copies, since the compiled loops cannot take a read-only memory map.
         X, duals = np.array(fields["places"]), np.array(fields["duals"])
+        islands = fields["islands"]
         split = KernelSplit(
             kernel.spectrum,
             Box.around(X),
             fields["metric"],
             fields["width"],
             fields["level"],
+            islands
+            and Islands(tuple(map(_BOX.load, islands["boxes"])), islands["gap"]),
         )
         return SplitMean(**common, split=split, X=X, duals=duals)
     return SeriesMean(

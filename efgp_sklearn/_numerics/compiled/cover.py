@@ -47,6 +47,7 @@ def cover(
     reach: float,
     screening: float,
     angle: float,
+    least_angle: float,
     budget: int,
     found: Array,
     counts: Array,
@@ -54,8 +55,8 @@ def cover(
 ) -> None:
     """Cover the sites ahead of ``before`` for each box (b, 2 d).
 
-    Nodes are opened while they are within the budget, and past it while their angle is
-    too wide and ``found`` (b, limit) has room. ``angles`` gets the widest that is left.
+    Nodes are opened down to ``least_angle`` within the budget, and down to ``angle``
+    while ``found`` (b, limit) has room. ``angles`` gets the widest that is left.
     """
     limit, last = found.shape[1], geometry.shape[1] - 1
     keys, nodes = np.empty(limit + 1), np.empty(limit + 1, np.int64)
@@ -80,7 +81,7 @@ def cover(
             0,
             int(before[b] > 0),
         )
-        while size and keys[0] > 0:
+        while size and keys[0] > least_angle:
             node = nodes[0]
             grown = size - 1 + links[node, 1]
             if grown > (limit if keys[0] > angle else budget):

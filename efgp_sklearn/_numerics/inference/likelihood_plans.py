@@ -18,9 +18,9 @@ from .selection import LikelihoodPlan
 _STRETCH = 1.6
 # What too few neighbours lose is measured on these rows, against so many times more.
 _CHECKED_ROWS, _MORE_NEIGHBOURS = 200, 3
-# The optimum by neighbours is off by a few times these nats a row, and by a few times
-# this share of the sampling error.
-_NEGLIGIBLE_NATS, _NEGLIGIBLE_SHARE = 3e-4, 0.03
+# The optimum by neighbours is off by a few times these nats a row over the square
+# of their number, and by a few times this share of the sampling error.
+_NEGLIGIBLE_NATS, _NEGLIGIBLE_SHARE = 0.15, 0.03
 
 
 class LikelihoodPlans:
@@ -50,9 +50,9 @@ class LikelihoodPlans:
         self._ordered = OrderedRows(problem, metric)
         return self._ordered
 
-    def _by_neighbours(self, goal: LikelihoodGoal) -> LikelihoodPlan:
+    def _by_neighbours(self, goal: LikelihoodGoal, all_rows: float) -> LikelihoodPlan:
         ordered = self._order_for(goal)
-        most_rows, neighbours = selection.search_terms(goal)
+        most_rows, neighbours, is_last = selection.search_terms(goal, all_rows)
         terms = ordered.conditionals(most_rows, neighbours)
         kernel, noise = goal.problem.kernel, goal.problem.noise
 
@@ -61,31 +61,30 @@ class LikelihoodPlans:
             found = NeighbourBackend(ordered, sample, noise).likelihood(kernel, order=0)
             return -2 * found.value - found.misfit
 
+        finer = min(_MORE_NEIGHBOURS * neighbours, neighbours + 50)
         # The loss is half the determinant's excess, of which this shows about half.
-        lost = log_determinant(neighbours) - log_determinant(
-            _MORE_NEIGHBOURS * neighbours
-        )
+        lost = log_determinant(neighbours) - log_determinant(finer)
         return LikelihoodPlan(
             goal,
             NeighbourBackend(ordered, terms, noise),
             abs(lost) + terms.sampling_error + 1,
             reach=1.0,
-            is_last=goal.level > 0,
-            negligible=_NEGLIGIBLE_NATS * len(ordered.rows)
+            is_last=is_last,
+            negligible=_NEGLIGIBLE_NATS * len(ordered.rows) / neighbours**2
             + _NEGLIGIBLE_SHARE * terms.sampling_error,
         )
 
-    def _of_one_group(self, goal: LikelihoodGoal) -> LikelihoodPlan:
+    def _of_one_group(self, goal: LikelihoodGoal, all_rows: float) -> LikelihoodPlan:
         if self._for_search and selection.has_neighbours(goal.problem):
-            return selection.plan_search(goal) or self._by_neighbours(goal)
+            return selection.plan_search(goal) or self._by_neighbours(goal, all_rows)
         return selection.plan_likelihood(goal)
 
     def __call__(self, goal: LikelihoodGoal) -> LikelihoodPlan:
         """Return the plan for a goal."""
-        problem = goal.problem
+        problem, count = goal.problem, goal.problem.dataset.geometry.count
         if not (self._groups and self._groups[0].serve(problem.kernel.spectrum)):
             if (found := Groups.of(problem)) is None:
-                return self._of_one_group(goal)
+                return self._of_one_group(goal, count)
             self._groups = (
                 found,
                 [LikelihoodPlans(self._for_search) for _ in found.datasets],
@@ -94,7 +93,7 @@ class LikelihoodPlans:
         plans = [
             selection.dense_likelihood(replace(goal, problem=part))
             if selection.is_pooled(part)
-            else chooser._of_one_group(replace(goal, problem=part))
+            else chooser._of_one_group(replace(goal, problem=part), count)
             for part, chooser in zip(groups.problems(problem), choosers, strict=True)
         ]
         errors = [plan.error_nats for plan in plans if plan.error_nats is not None]

@@ -65,12 +65,13 @@ class MeanRoutes:
         previous: Mean | None = None,
         defer_outside: bool = False,
     ) -> None:
-        self._settings, self._routes = problem.settings, []
+        self.problem, self._settings = problem, problem.settings
+        self.routes: list[_Route] = []
         self._refusal: TooLargeError | None = None
         start = previous if isinstance(previous, SeriesMean) else None
         try:
             plans = selection.plan_mean(problem, defer_outside)
-            self._routes.append(
+            self.routes.append(
                 _Route(
                     (plans.interior or plans.everywhere).seconds,
                     lambda budget: fit_mean(
@@ -82,11 +83,11 @@ class MeanRoutes:
             self._refusal = error
         if selection.can_split(problem):
             least = selection.least_split_seconds(problem.dataset.geometry.count)
-            self._routes.append(_Route(least, plan=lambda: _split_route(problem)))
+            self.routes.append(_Route(least, plan=lambda: _split_route(problem)))
 
     def _quickest(self, limit: float) -> _Route | None:
         """Sort the routes, and plan each one whose forecast could matter."""
-        routes = self._routes
+        routes = self.routes
         for route in [route for route in routes if route.plan]:
             least = min((r.seconds for r in routes if r.run), default=np.inf)
             if route.plan and route.seconds <= min(
@@ -105,7 +106,7 @@ class MeanRoutes:
         """Return the best mean; raise `OverBudget` if none comes within a limit."""
         best, routes, work = (
             None,
-            self._routes,
+            self.routes,
             LongWork("Solving for the mean", _ADVICE),
         )
         while route := self._quickest(limit):

@@ -17,7 +17,6 @@ from ..backends.base import Evaluation
 from ..backends.neighbours import NeighbourBackend
 from ..fourier.hartley import Array
 from ..kernel.mixture import UnsupportedKernelError
-from ..plan.problem import Problem
 from ..support.resources import TooLargeError
 from .objective import FINEST_LEVEL, Objective, error_nats
 from .selection import LikelihoodPlan
@@ -144,7 +143,8 @@ class _Climb:
         )
         return bool(near and self.here.value <= other.here.value + 0.1)
 
-    def _is_pointless(self, rivals: Sequence[_Climb]) -> bool:
+    def is_pointless(self, rivals: Sequence[_Climb]) -> bool:
+        """Return whether this climb has joined one of the rivals, or cannot beat it."""
         if not rivals:
             return False
         hope = self.ceiling + _OPTIMISM * self._model_step(2 * _WIDEST)[1]
@@ -153,7 +153,7 @@ class _Climb:
     def _is_safe(self, step: Array, expected: float) -> bool:
         """Return whether a step may end the climb without being evaluated."""
         short = np.abs(step).max() < 0.2
-        return bool(self.plan.is_last and short and expected < self.plan.negligible)
+        return bool(self.plan.goal.level and short and expected < self.plan.negligible)
 
     def run(self, level: int, rivals: Sequence[_Climb] = ()) -> float:
         """Climb at a level, unless that cannot beat the rivals; return the gain."""
@@ -164,19 +164,20 @@ class _Climb:
             enough *= 3
         elif self.plan.error_nats == 0:
             enough = 1e-3
-        enough = max(enough, self.plan.negligible / (5 if self.plan.is_last else 40))
+        enough = max(enough, self.plan.negligible / (5 if level else 40))
         while self.steps < _MAX_STEPS and radius > 2e-3:
-            if self._is_pointless(rivals):
+            if self.is_pointless(rivals):
                 break
-            if self._model_step(max(radius, 1.0))[1] < enough:
-                self.blocked = False
-                break
-            step, expected = self._model_step(radius)
-            self.steps += 1
+            step, expected = self._model_step(max(radius, 1.0))
             if self._is_safe(step, expected):
                 self.theta, gained = self.theta + step, gained + expected
                 self.here = replace(self.here, value=self.here.value + expected)
                 break
+            if expected < enough:
+                self.blocked = False
+                break
+            step, expected = self._model_step(radius)
+            self.steps += 1
             trial, length = self._try(self.theta + step, level), np.abs(step).max()
             self.blocked = trial is None
             gain = self._gain(step, *trial) if trial else -np.inf
@@ -201,19 +202,18 @@ class _Climb:
         return gained
 
 
-def _refine(climb: _Climb) -> Optimum:
+def _refine(climb: _Climb, rivals: Sequence[_Climb]) -> Optimum:
     """Go on from level 0 to ever finer levels, until the optimum stays put."""
     settled = False
     for level in range(1, FINEST_LEVEL + 1):
         if climb.plan.limited or climb.steps >= _MAX_STEPS:
             break
-        gained = climb.run(level)
+        gained = climb.run(level, rivals)
         negligible = max(1, 1e-3 * climb.objective.degrees_of_freedom(climb.theta))
-        if (
-            settled := climb.plan.error_nats == 0
-            or climb.plan.is_last
-            or gained < negligible
-        ):
+        # Two levels of neighbours can be so alike that a small gain says nothing.
+        still = gained < negligible and not climb.plan.negligible
+        settled = climb.plan.error_nats == 0 or climb.plan.is_last or still
+        if settled or climb.is_pointless(rivals):
             break
     short = climb.plan.limited and not settled
     limited = climb.blocked or short or not climb.here.trusted
@@ -245,30 +245,36 @@ def maximise(objective: Objective, starts: list[Array], bounds: Array) -> Optimu
             map(climb.has_joined, contenders)
         ):
             contenders.append(climb)
-    return max(map(_refine, contenders), key=lambda optimum: optimum.value)
+    ends = [_refine(climb, contenders[:i]) for i, climb in enumerate(contenders)]
+    return max(ends, key=lambda optimum: optimum.value)
 
 
 def may_beat(objective: Objective, theta: Array, best: Optimum) -> bool:
     """Return whether theta is about as likely as an optimum, or more so."""
     apart = objective.apart()
     apart.limit_effort_near(best.theta)
-    try:
-        value = apart.evaluate(theta, level=0, order=0).value
-    except INFEASIBLE:
-        return False
-    return value + _finite_error(apart.plan) > best.value
+    # A sample of the neighbours' terms can only rule out a theta that is far worse.
+    for level in (0, 1) if best.backend == NeighbourBackend.name else (0,):
+        try:
+            value = apart.evaluate(theta, level, order=0).value
+        except INFEASIBLE:
+            return False
+        if value + _finite_error(apart.plan) <= best.value:
+            return False
+    return True
 
 
-def no_worse_than(problem: Problem, theta: Array, best: Optimum) -> Optimum:
-    """Return the optimum, or theta if that is more likely by a finer back end.
+def no_worse_than(objective: Objective, theta: Array, best: Optimum) -> Optimum:
+    """Return the optimum, or theta if that is more likely with more neighbours.
 
     An optimum by neighbours can lie some nats below a start that was the true one.
     """
     if best.backend != NeighbourBackend.name:
         return best
-    objective = Objective(problem)
     try:
-        found, start = (objective.evaluate(t, 0, 0).value for t in (best.theta, theta))
+        found, start = (
+            objective.evaluate(t, 2, 0, best.theta).value for t in (best.theta, theta)
+        )
     except INFEASIBLE:
         return best
     return replace(best, theta=theta) if start > found else best

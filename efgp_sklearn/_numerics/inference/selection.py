@@ -29,6 +29,7 @@ from ..plan.groups import POOLED_ROWS, Groups
 from ..plan.mean_plan import MeanPlan
 from ..plan.problem import Problem
 from ..split.neighbours import MAX_AXES
+from ..split.result import SplitMean
 from ..support.lazy import lazy
 
 # The path, under method="auto"
@@ -113,9 +114,13 @@ QUICK_SEARCH_MODES = 1200
 SAMPLED_TERMS, SEARCH_NEIGHBOURS = 4000, 20
 # The finer steps sum all rows, with more neighbours in 3-D.
 FINE_NEIGHBOURS = {False: 24, True: 28}
+# Those can end 0.002 nats a row short of the optimum. Where scikit-learn could search
+# too, a last level of these neighbours leaves under a tenth of that.
+FINEST_SEARCH_ROWS, FINEST_NEIGHBOURS = 20_000, 90
 # With more rows than this to a degree of freedom, neighbours tell too little, and the
-# finer steps solve on a grid, if that has no more modes than this for each row.
-MOST_NEIGHBOUR_CROWD, HYBRID_MODES_A_ROW = 10, 2
+# finer steps solve on a grid. Its determinant takes seconds, which needs these rows to
+# repay.
+MOST_NEIGHBOUR_CROWD, LEAST_HYBRID_SEARCH_ROWS = 100, 200_000
 
 # Samples
 
@@ -157,7 +162,8 @@ def least_split_seconds(count: float) -> float:
 
 def second_chance(missed: Mean, spent: float) -> float:
     """Return the seconds for another route, after one took these to miss tol."""
-    if max(missed.errors, key=missed.errors.__getitem__) == "truncation":
+    cause = max(missed.errors, key=missed.errors.__getitem__)
+    if cause == "truncation" and not isinstance(missed, SplitMean):
         return np.inf
     return max(SECOND_CHANCE_SECONDS, SECOND_CHANCE_FACTOR * spent)
 
@@ -445,24 +451,29 @@ def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
     count = dataset.geometry.count
     if goal.level == 0:
         return factored_likelihood(goal) if modes <= QUICK_SEARCH_MODES else None
-    if count <= ALWAYS_VECCHIA_ROWS:
-        return plan_likelihood(goal)
-    if count > 2 * modes and (plan := factored_likelihood(goal)):
+    if plan := factored_likelihood(goal, nearly_exact_only=count <= 2 * modes):
         return plan
     crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
     # In 3-D the hybrid determinant needs blocks of thousands, and takes far longer.
     hybrid = dataset.stats.box.active.sum() < MAX_AXES and crowd > MOST_NEIGHBOUR_CROWD
-    if hybrid and modes <= HYBRID_MODES_A_ROW * count:
+    if hybrid and count >= max(LEAST_HYBRID_SEARCH_ROWS, modes):
         return plan_likelihood(goal)
     return None
 
 
-def search_terms(goal: LikelihoodGoal) -> tuple[float, int]:
-    """Return how many rows' terms to sum, and the neighbours of each."""
+def search_terms(goal: LikelihoodGoal, all_rows: float) -> tuple[float, int, bool]:
+    """Return how many rows' terms to sum, their neighbours, and if that is the last.
+
+    ``all_rows`` counts those of other groups too.
+    """
+    dataset = goal.problem.dataset
     if goal.level == 0:
-        return SAMPLED_TERMS, SEARCH_NEIGHBOURS
-    ndim = goal.problem.dataset.stats.box.active.sum()
-    return np.inf, FINE_NEIGHBOURS[ndim == MAX_AXES]
+        return SAMPLED_TERMS, SEARCH_NEIGHBOURS, False
+    neighbours = FINE_NEIGHBOURS[dataset.stats.box.active.sum() == MAX_AXES]
+    few = all_rows <= FINEST_SEARCH_ROWS
+    if goal.level == 1:
+        return np.inf, neighbours, not few
+    return np.inf, FINEST_NEIGHBOURS if few else 2 * neighbours, True
 
 
 def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:

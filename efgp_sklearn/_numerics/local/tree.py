@@ -27,6 +27,9 @@ _BOUNDARY_FACTOR = 3.0
 # A node of fewer effective sites than this is too random to be taken as a crowd.
 _FEW_SITES = 6
 _BARELY_MERGEABLE = 0.7
+# By dimension: within its budget, a neighbourhood's angle narrows by at most this
+# factor. Nodes past the kernel's reach would otherwise fill it for nothing.
+_NARROWING = (300.0, 20.0, 7.0, 5.0, 5.0)
 
 
 def sites_for(
@@ -313,6 +316,7 @@ class Tree:
                 self.cube.reach,
                 _BOUNDARY_FACTOR,
                 angle,
+                angle / _NARROWING[len(self.cube.scale) - 1],
                 min(budget, limit),
                 found,
                 counts,

@@ -155,7 +155,7 @@ class Vecchia:
         before = tree.start[tree.leaves[starts]]
         angle, everything = 4 / 1.3**level, len(tree.points)
         groups = tree.neighbourhoods(
-            low, high, angle, everything, _BUDGETS[level], before
+            low, high, angle, everything, int(0.85 * _BUDGETS[level]), before
         )
         pairs = zip(groups, own, strict=True)
         return [

@@ -24,6 +24,8 @@ _NEGLIGIBLE = 1e-14
 _BINS = 64
 # Each group takes milliseconds to plan, at every step of a search.
 _MOST_GROUPS = 32
+# Past this many pieces, rows are sparse all over, which the kernel split suits.
+_MOST_PIECES = 1000
 # Groups repay that if their boxes, with margins, take at most this share of the whole.
 _MOST_VOLUME = 0.3
 # Groups of so few rows are pooled, up to a number that one dense system takes quickly.
@@ -56,27 +58,39 @@ def _runs(x: Array, low: float, extent: float, reach: float) -> Array | None:
     )
 
 
-def _cut(X: Array, which: Array, reach: Array) -> list[Array]:
-    """Return the groups among some of X, cut at gaps along one axis after another."""
-    own = X[which]
-    box = Box.around(own)
-    for x, low, extent, gap in zip(own.T, box.lower, box.extent, reach, strict=True):
-        if (labels := _runs(x, low, extent, gap)) is not None:
-            labels = labels[_bins(x, low, extent)]
-            parts = (which[labels == label] for label in range(labels.max() + 1))
-            return [
-                group
-                for part in parts
-                for group in ([part] if len(part) <= FEW_ROWS else _cut(X, part, reach))
-            ]
-    return [which]
+def cut_at_gaps(X: Array, reach: Array, most: int) -> list[Array] | None:
+    """Return the groups of X (n, d) between gaps of a reach (d,), unless too many."""
+    groups: list[Array] = []
+    pending = [np.arange(len(X))]
+    while pending and len(groups) + len(pending) <= most:
+        own = X[which := pending.pop()]
+        box = Box.around(own)
+        for x, low, extent, gap in zip(
+            own.T, box.lower, box.extent, reach, strict=True
+        ):
+            if (labels := _runs(x, low, extent, gap)) is not None:
+                labels = labels[_bins(x, low, extent)]
+                pending += [which[labels == label] for label in range(labels.max() + 1)]
+                break
+        else:
+            groups.append(which)
+    return None if pending else groups
+
+
+def may_have_gaps(sample: Array, box: Box, reach: Array) -> bool:
+    """Return whether a sample (n, d) of a box's rows has a gap of a reach (d,).
+
+    A gap in the rows is one in the sample too, and most data have none.
+    """
+    axes = zip(sample.T, box.lower, box.extent, reach, strict=True)
+    return any(_runs(*axis) is not None for axis in axes)
 
 
 def far_groups(X: Array, reach: Array) -> list[Array] | None:
     """Return the indices of each group of X (n, d), if that saves much volume."""
-    groups, box = _cut(X, np.arange(len(X)), reach), Box.around(X)
+    groups, box = cut_at_gaps(X, reach, _MOST_PIECES) or [], Box.around(X)
     large = [group for group in groups if len(group) > FEW_ROWS]
-    if len(groups) == 1 or len(large) > _MOST_GROUPS:
+    if len(groups) < 2 or len(large) > _MOST_GROUPS:
         return None
     # A grid's margins are a few length scales, and far less than the reach.
     margin = np.minimum(reach / 4, 1e100)
@@ -112,9 +126,7 @@ class Groups:
         box = dataset.stats.box
         if dataset.rows is None or dataset.summary_only or (reach >= box.extent).all():
             return None
-        # A gap in the rows is one in a sample too, and most data have none.
-        axes = dataset.rows.sample(_SAMPLE_ROWS).X.T, box.lower, box.extent, reach
-        if all(_runs(*axis) is None for axis in zip(*axes, strict=True)):
+        if not may_have_gaps(dataset.rows.sample(_SAMPLE_ROWS).X, box, reach):
             return None
         rows = dataset.rows.load()
         # Groups that a longer reach parts too can serve a search for many steps.

@@ -13,6 +13,30 @@ from ..kernel.radial import Term, mixture_of, split_terms
 from ..kernel.spectrum import Spectrum
 from ..support.lazy import Lazy, lazy
 
+# A Gaussian has fallen to rounding at this many widths.
+_WIDTHS_A_GAP = 9
+
+
+@dataclass(frozen=True)
+class Band(Lazy):
+    """Smooth terms of a kernel, to be summed over the rows in a box."""
+
+    terms: tuple[Term, ...]
+    box: Box
+
+    @lazy
+    def mixture(self) -> GaussianMixture:
+        """The terms' Gaussians."""
+        return mixture_of(self.terms, len(self.box.lower))
+
+
+@dataclass(frozen=True)
+class Islands:
+    """Boxes that hold all the rows, at least ``gap`` apart in the split's metric."""
+
+    boxes: tuple[Box, ...]
+    gap: float
+
 
 @dataclass(frozen=True)
 class KernelSplit(Lazy):
@@ -23,6 +47,8 @@ class KernelSplit(Lazy):
     metric : ndarray of shape (d,)
     level : float
         The error allowed in the kernel's value, for each of the two parts.
+    islands : Islands or None
+        With these, only Gaussians that span their gap get a grid over the whole box.
     """
 
     spectrum: Spectrum
@@ -30,21 +56,43 @@ class KernelSplit(Lazy):
     metric: Array
     width: float
     level: float
+    islands: Islands | None = None
+
+    def _at(
+        self, terms: tuple[Term, ...], width: float
+    ) -> tuple[tuple[Term, ...], ...]:
+        return split_terms(terms, np.where(self.box.active, width * self.metric, 0))
+
+    def _reach(self, terms: tuple[Term, ...], level: float) -> float:
+        reaches = (term.reach(level) / self.metric for term in terms)
+        return max((r[self.box.active].max(initial=0) for r in reaches), default=0.0)
 
     @lazy
-    def _terms(self) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-        widths = np.where(self.box.active, self.width * self.metric, 0)
-        return split_terms(self.spectrum.terms, widths)
-
-    @property
-    def smooth_terms(self) -> tuple[Term, ...]:
-        """The smooth part."""
-        return self._terms[0]
+    def _terms(self) -> tuple[tuple[Term, ...], ...]:
+        return self._at(self.spectrum.terms, self.width)
 
     @lazy
-    def smooth(self) -> GaussianMixture:
-        """The smooth part's Gaussians."""
-        return mixture_of(self.smooth_terms, self.spectrum.ndim)
+    def bands(self) -> list[Band]:
+        """The smooth part, as a sum."""
+        smooth, islands = self._terms[0], self.islands
+        bands = [Band(smooth, self.box)]
+        if islands:
+            wide, narrow = self._at(smooth, islands.gap / _WIDTHS_A_GAP)
+            # A Gaussian can be narrow along one axis and span the gap along another.
+            if self._reach(narrow, 1e-3 * self.level) <= islands.gap:
+                bands = [
+                    *(Band(narrow, box) for box in islands.boxes),
+                    Band(wide, self.box),
+                ]
+        return [band for band in bands if band.terms]
+
+    def members(self, band: Band, X: Array) -> Array | slice:
+        """Return which of the rows X (n, d) a band sums over."""
+        return (
+            slice(None)
+            if band.box is self.box
+            else np.flatnonzero(band.box.contains(X))
+        )
 
     @property
     def short_terms(self) -> tuple[Term, ...]:
@@ -54,8 +102,7 @@ class KernelSplit(Lazy):
     @lazy
     def radius(self) -> float:
         """The distance, in the metric, past which the short part is negligible."""
-        reaches = (term.reach(self.level) / self.metric for term in self.short_terms)
-        return max((r[self.box.active].max(initial=0) for r in reaches), default=0.0)
+        return self._reach(self.short_terms, self.level)
 
 
 def trend_sums(spectrum: Spectrum, Z: Array, X: Array, duals: Array) -> Array:

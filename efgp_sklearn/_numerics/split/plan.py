@@ -8,12 +8,15 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from ..data.geometry import DataGeometry
+from ..data.rows import Rows
+from ..fourier.grid import Box
 from ..fourier.hartley import Array
+from ..plan.groups import FEW_ROWS, cut_at_gaps, may_have_gaps
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
 from .neighbours import kernel_metric
-from .parts import KernelSplit
-from .spline_grid import ORDERS, SplineGrid
+from .parts import Islands, KernelSplit
+from .spline_grid import SplineGrid
 
 # The share of the tolerance for the errors of the products.
 PRODUCT_SHARE = 0.3
@@ -28,6 +31,10 @@ _PAIR_BYTES, _ROW_BYTES = 12, 600
 # A Matern kernel's Gaussians are this far apart, so finer steps would change nothing.
 _WIDTH_STEP = 1.22
 _MOST_SAMPLED_ROWS = 2500
+# Gaps to try, over the box's longest side. A narrow one needs a fine overall grid.
+_ISLAND_GAPS = (0.4, 0.1, 0.03)
+# Each island takes a few calls at every iteration, so they have to save much volume.
+_MOST_ISLANDS, _MOST_ISLAND_VOLUME = 64, 0.1
 # Widths are compared with splines of this order, which is usually the quickest.
 _TRIAL_ORDER = 6
 
@@ -40,7 +47,7 @@ def factor_seconds(count: float, neighbours: int) -> float:
 
 @dataclass(frozen=True)
 class SplitPlan:
-    """A split with its grid, and the forecast for solving by it.
+    """A split with a grid for each band, and the forecast for solving by it.
 
     Attributes
     ----------
@@ -51,7 +58,7 @@ class SplitPlan:
     """
 
     split: KernelSplit
-    grid: SplineGrid
+    grids: list[SplineGrid]
     crowding: float
     growth: float
     setup_seconds: float
@@ -97,6 +104,26 @@ class SplitPlanner:
         # Vecchia's neighbours tell less where many rows go to a degree of freedom.
         crowd = self.count / max(table.degrees_of_freedom, 1)
         self.iterations = 12 + 3 * np.sqrt(crowd)
+        self._island_rows: dict[int, float] = {}
+        self._islands = self._find_islands(dataset.rows, X)
+
+    def _find_islands(self, rows: Rows, sample: Array) -> Islands | None:
+        """Return boxes around groups of rows, if those leave most of the box empty."""
+        for gap in _ISLAND_GAPS:
+            if not may_have_gaps(sample, self.box, gap * self.metric):
+                continue
+            X = rows.load().X
+            groups = cut_at_gaps(X, gap * self.metric, _MOST_ISLANDS) or []
+            boxes = [Box.around(X[group]) for group in groups]
+            active = self.box.active
+            share = sum(
+                np.prod(b.extent[active] / self.box.extent[active]) for b in boxes
+            )
+            if groups and share < _MOST_ISLAND_VOLUME:
+                each = zip(boxes, groups, strict=True)
+                self._island_rows = {id(box): len(group) for box, group in each}
+                return Islands(tuple(boxes), gap)
+        return None
 
     @property
     def neighbours(self) -> int:
@@ -122,7 +149,9 @@ class SplitPlanner:
         that of such a cell given the others, and seldom by a third of that.
         """
         variance = self.spectrum.stationary_variance
-        split = KernelSplit(self.spectrum, self.box, self.metric, width, error)
+        split = KernelSplit(
+            self.spectrum, self.box, self.metric, width, error, self._islands
+        )
         crowding = np.sqrt(1 + 2 * self._pairs(cell) / self.count)
         noise = 1 / self.precision
         of_cell = sum(t.variance for t in split.short_terms) + noise / crowding**2
@@ -130,13 +159,22 @@ class SplitPlanner:
         # Larger errors than this could make the matrix indefinite.
         level = min(error / growth, 1e-2 * min(variance, noise)) / crowding
         split = replace(split, level=max(level, 1e-16 * variance))
-        smooth, pairs = split.smooth, self._pairs(split.radius)
-        grid = (
-            SplineGrid.of(smooth, self.box, order, split.level)
-            if order
-            else SplineGrid.cheapest(smooth, self.box, split.level, self.count)
-        )
-        on_grid = grid.nanoseconds(self.count) * bool(len(smooth))
+        memory = self.problem.settings.grid_memory
+        pairs, grids, on_grid = self._pairs(split.radius), [], 0.0
+        for band in split.bands:
+            rows = self._island_rows.get(id(band.box), self.count)
+            # Small islands would only slow the comparison of widths.
+            if order is None:
+                grids.append(
+                    SplineGrid.cheapest(
+                        band.mixture, band.box, split.level, rows, memory
+                    )
+                )
+            elif rows > FEW_ROWS or band.box is self.box:
+                grids.append(SplineGrid.of(band.mixture, band.box, order, split.level))
+            else:
+                continue
+            on_grid += grids[-1].nanoseconds(rows)
         entries = self.count * (self.neighbours + 1)
         n_outputs = self.problem.dataset.geometry.n_outputs
         setup = _PAIR_SETUP * pairs + 3 * on_grid + 4e7
@@ -144,15 +182,17 @@ class SplitPlanner:
         setup, step = SECONDS_A_NANOSECOND * setup, SECONDS_A_NANOSECOND * (step + 2e5)
         setup += factor_seconds(self.count, self.neighbours)
         memory = _PAIR_BYTES * pairs + (_ROW_BYTES + 64 * n_outputs) * self.count
-        memory += grid.bytes + 8 * n_outputs * np.prod(grid.shape, dtype=float)
+        memory += sum(
+            g.bytes + 8 * n_outputs * np.prod(g.shape, dtype=float) for g in grids
+        )
         seconds = setup + self.iterations * step
-        return SplitPlan(split, grid, crowding, growth, setup, step, seconds, memory)
+        return SplitPlan(split, grids, crowding, growth, setup, step, seconds, memory)
 
     def _fits(self, plan: SplitPlan) -> bool:
         settings = self.problem.settings
         return (
             plan.bytes <= settings.dense_memory
-            and plan.grid.bytes <= settings.grid_memory
+            and sum(grid.bytes for grid in plan.grids) <= settings.grid_memory
         )
 
     def plan(self, dual_size: Array) -> SplitPlan | None:
@@ -162,7 +202,7 @@ class SplitPlanner:
         ndim = max(1, self.box.active.sum())
         sides = np.maximum(self.box.extent / self.metric, 1e-3)[self.box.active]
         width = (sides.prod() / self.count) ** (1 / ndim) / 4
-        while self._pairs(4 * width) > 4 * self.count and width > 1e-8:
+        while self._pairs(4 * width) > 4 * self.count and width > 1e-15:
             width /= 2
         all_pairs = self._plan_at(np.inf, error, 2.0, _TRIAL_ORDER)
         best = all_pairs if self._fits(all_pairs) else None
@@ -178,16 +218,21 @@ class SplitPlanner:
                 or _PAIR_BYTES * pairs > settings.dense_memory
             ):
                 break
-            near = plan.grid.nanoseconds(0) < 30 * _PAIR_STEP * pairs
+            near = (
+                sum(grid.nanoseconds(0) for grid in plan.grids)
+                < 30 * _PAIR_STEP * pairs
+            )
             width *= _WIDTH_STEP if near else _WIDTH_STEP**2
         if best is None:
             return None
         # The narrowest smooth Gaussian, and so the grid's step, can be far wider.
-        steps = (best.grid.step / self.metric)[self.box.active]
+        finest = max(best.grids, key=lambda grid: grid.size, default=None)
+        steps = (
+            (finest.step / self.metric)[finest.box.active] if finest else np.zeros(1)
+        )
         cell = min(max(1.3 * best.split.width, steps.max(initial=0)), 2.0)
         tuned = self._plan_at(best.split.width, error, cell, None)
-        fallback = self._plan_at(best.split.width, error, cell, ORDERS[-1])
-        return next(filter(self._fits, (tuned, fallback)), None)
+        return tuned if self._fits(tuned) else None
 
     def forecast(self) -> SplitPlan | None:
         """Return the plan for a y like a draw from the prior."""

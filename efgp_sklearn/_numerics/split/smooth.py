@@ -74,6 +74,8 @@ class Stencils:
     def spread(self, values: Array) -> Array:
         """Return ``P values`` on the grid."""
 
+        values = np.ascontiguousarray(values)
+
         def part(piece: slice) -> Array:
             nodes = np.zeros(self._grid.shape)
             compiled.stencil.spread(*self._of(piece), values[piece], nodes.reshape(-1))

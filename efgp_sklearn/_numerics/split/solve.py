@@ -15,7 +15,8 @@ from .conditionals import InverseFactor
 from .neighbours import PointTree
 from .parts import trend_sums
 from .plan import PRODUCT_SHARE, SplitPlan, SplitPlanner, factor_seconds
-from .result import Spline, SplitMean
+from .result import SplitMean
+from .shells import Spline
 from .short_range import ShortRange, ShortRangeMatrix
 from .smooth import Convolution, Stencils
 
@@ -45,25 +46,24 @@ class RowSystem:
         self._short = ShortRangeMatrix(
             ShortRange(tree, split.short_terms, split.radius)
         )
-        self._smooth = None
-        if len(split.smooth):
-            self._smooth = (
-                Stencils(plan.grid, tree.X),
-                Convolution(split.smooth, plan.grid),
+        self._smooth = []
+        for band, grid in zip(split.bands, plan.grids, strict=True):
+            own = split.members(band, tree.X)
+            self._smooth.append(
+                (own, Stencils(grid, tree.X[own]), Convolution(band.mixture, grid))
             )
 
     def product(self, vectors: Array, splines: list[Array] | None = None) -> Array:
-        """Multiply vectors (k, n); ``splines`` gets the smooth part's coefficients."""
+        """Multiply vectors (k, n); ``splines`` gets each band's coefficients."""
         result = self._short(vectors)
         result += self._noise * vectors
         spectrum = self.plan.split.spectrum
         if spectrum.constant or spectrum.slope:
             result += trend_sums(spectrum, self._X, self._X, vectors).T
-        if self._smooth:
-            stencils, convolve = self._smooth
+        for members, stencils, convolve in self._smooth:
             for row, own in zip(vectors, result, strict=True):
-                nodes = convolve(stencils.spread(row))
-                own += stencils.interpolate(nodes)
+                nodes = convolve(stencils.spread(row[members]))
+                own[members] += stencils.interpolate(nodes)
                 if splines is not None:
                     splines.append(nodes)
         return result
@@ -163,9 +163,10 @@ class _Solve:
             self.tree.X,
             cg.solution,
         )
-        vars(mean).update(tree=self.tree, _sorted_duals=cg.solution)
-        if splines:
-            mean.splines[0] = Spline(plan.grid, np.array(splines))
+        vars(mean).update(tree=self.tree, sorted_duals=cg.solution)
+        count = len(self.y)
+        for index, (sums, grid) in enumerate(zip(mean.smooth, plan.grids, strict=True)):
+            sums.splines[0] = Spline(grid, np.array(splines[index * count :][:count]))
         return mean, cg.indefinite
 
 
@@ -179,7 +180,7 @@ def fit_split(planner: SplitPlanner, budget: Budget) -> SplitMean:
         plan = planner.plan(dual_size)
         if plan is None or (mean and plan.split.level > mean.split.level / 2):
             break
-        settings.report(f"solve: {len(solve.tree):,} places, grid {plan.grid.padded}")
+        settings.report(f"solve: {len(solve.tree):,} places, by the kernel split")
         budget.expect(plan.seconds)
         budget.spend(plan.setup_seconds)
         mean, indefinite = solve.run(plan, mean.duals if mean else None)

@@ -94,11 +94,16 @@ class SplineGrid:
 
     @classmethod
     def cheapest(
-        cls, mixture: GaussianMixture, box: Box, level: float, points: float
+        cls,
+        mixture: GaussianMixture,
+        box: Box,
+        level: float,
+        points: float,
+        memory: float = np.inf,
     ) -> SplineGrid:
-        """Return the grid whose product is quickest for this many points."""
+        """Return the grid whose product is quickest for these points, within memory."""
         grids = (cls.of(mixture, box, order, level) for order in ORDERS)
-        return min(grids, key=lambda grid: grid.nanoseconds(points))
+        return min(grids, key=lambda g: (max(g.bytes, memory), g.nanoseconds(points)))
 
     @property
     def size(self) -> float:

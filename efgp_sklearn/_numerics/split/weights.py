@@ -23,7 +23,9 @@ def feature_weights(problem: Problem, mean: SplitMean) -> Array:
     """Return the posterior mean (k, size) of the weights of the smooth part's modes."""
     geometry = replace(problem.dataset.geometry, box=mean.box)
     planner = mean_planner(problem, extrapolates=False).changed(geometry=geometry)
-    cutoff = np.where(mean.box.active, 0.5 / mean.grid.step, np.inf)
+    cutoff = np.where(
+        mean.box.active, 0.5 / (min(mean.split.width, 1) * mean.split.metric), np.inf
+    )
     index = planner.table.index_of(cutoff)
     layout = planner.layout(index)
     index = max(0, min(index, planner.highest_index(layout, _MOST_MODES)))

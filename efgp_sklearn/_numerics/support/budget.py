@@ -30,9 +30,12 @@ class Budget:
         self._shortfalls: list[float] = []
 
     def expect(self, seconds: float) -> None:
-        """Raise `OverBudget` unless this much more is allowed."""
+        """Raise `OverBudget` unless this much more is allowed.
+
+        What is spent is lost if the attempt gives way, so it counts only half.
+        """
         total = self.spent + seconds
-        if total > self.allowed:
+        if self.spent / 2 + seconds > self.allowed:
             raise OverBudget(total)
         if self._work and total:
             self._work.expect(total)

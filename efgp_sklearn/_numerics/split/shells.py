@@ -1,0 +1,120 @@
+"""Sums of smooth Gaussians over the rows, at points any distance from them.
+
+Far from the box only wide Gaussians are felt. So each shell around the box has a
+coarser spline than the last, which is made when a point first falls in it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.rows import chunks
+from ..fourier.grid import Box
+from ..fourier.hartley import Array
+from ..kernel.mixture import GaussianMixture
+from ..support.lazy import lock_of
+from .neighbours import MAX_AXES, PointTree
+from .parts import Band
+from .short_range import ShortRange
+from .smooth import Convolution, Stencils
+from .spline_grid import SplineGrid
+
+# Each shell around the box reaches this many times as far as the last.
+_SHELL_GROWTH = 3.0
+# A shell's grid may be this large, or a few times the box's own.
+_SHELL_SIZE, _SHELL_FACTOR = 8e6, 4
+_STENCIL_POINTS = 2**18
+
+
+@dataclass(frozen=True)
+class Spline:
+    """The smooth part of a mean in a box, as B-spline coefficients (k, *grid.shape)."""
+
+    grid: SplineGrid
+    coefficients: Array
+
+    @classmethod
+    def of(
+        cls, mixture: GaussianMixture, grid: SplineGrid, X: Array, duals: Array
+    ) -> Spline:
+        """Sum some Gaussians, centred at X (n, d), times the duals (k, n)."""
+        stencils, convolve = Stencils(grid, X), Convolution(mixture, grid)
+        return cls(grid, np.array([convolve(stencils.spread(row)) for row in duals]))
+
+    def __call__(self, Z: Array) -> Array:
+        """Return the values (m, k) at points in the box."""
+        values = np.empty((len(Z), len(self.coefficients)))
+        for piece in chunks(len(Z), _STENCIL_POINTS):
+            stencils = Stencils(self.grid, Z[piece])
+            values[piece].T[:] = [stencils.interpolate(c) for c in self.coefficients]
+        return values
+
+
+class SmoothSums:
+    """A band's ``k(Z, X) duals'``, for its own places X (n, d) and duals (k, n).
+
+    Attributes
+    ----------
+    splines : dict
+        The spline of the box, at 0, and of each shell that has been needed.
+    """
+
+    def __init__(
+        self, band: Band, metric: Array, level: float, X: Array, duals: Array
+    ) -> None:
+        self._band, self._level, self._X, self._duals = band, level, X, duals
+        self._metric = metric * ((band.box.extent / metric).max() or 1)
+        self.grid = SplineGrid.cheapest(band.mixture, band.box, level, len(X))
+        self.splines: dict[int, Spline | None] = {}
+        sigmas = np.sqrt(2 * np.log(np.maximum(1e3 * band.mixture.weights / level, 1)))
+        rates = (band.mixture.rates * self._metric**2).min(axis=1)
+        self._reaches = sigmas / np.sqrt(np.maximum(rates, 1e-200))
+        self._first_margin = 1.5 * self._reaches[self._reaches > 0].min(initial=0.67)
+
+    def _margin(self, shell: int) -> float:
+        return self._first_margin * _SHELL_GROWTH ** (shell - 1.0) * (shell > 0)
+
+    def _shells(self, Z: Array) -> Array:
+        """Return 0 for points in the box, and the shell of each other one."""
+        box, shells = self._band.box, np.zeros(len(Z), int)
+        outside = ~box.contains(Z)
+        gaps = np.maximum(box.lower - Z[outside], Z[outside] - box.upper)
+        with np.errstate(over="ignore"):
+            ratios = (gaps / self._metric).max(axis=1) / self._first_margin
+        steps = np.log(np.clip(ratios, 1, 1e110)) / np.log(_SHELL_GROWTH)
+        shells[outside] = 1 + np.ceil(steps)
+        return shells
+
+    def _make_spline(self, shell: int, mixture: GaussianMixture) -> Spline | None:
+        grid, count = self.grid, len(self._X)
+        if shell:
+            margin, inner = self._margin(shell) * self._metric, self._band.box
+            box = Box(inner.lower - margin, inner.upper + margin)
+            if box.active.sum() > MAX_AXES:
+                return None
+            # Errors add up over the more rows that a coarser grid has in a cell.
+            rows = min(count, _SHELL_GROWTH ** min(3 * (shell - 1), 30))
+            grid = SplineGrid.cheapest(mixture, box, self._level / np.sqrt(rows), count)
+            if grid.size > max(_SHELL_SIZE, _SHELL_FACTOR * self.grid.size):
+                return None
+        return Spline.of(mixture, grid, self._X, self._duals)
+
+    def _in_shell(self, shell: int, Z: Array) -> Array | float:
+        felt = self._reaches > self._margin(shell - 1) if shell else slice(None)
+        if not len(mixture := self._band.mixture[felt]):
+            return 0.0
+        with lock_of(self, "splines"):
+            if shell not in self.splines:
+                self.splines[shell] = self._make_spline(shell, mixture)
+        if spline := self.splines[shell]:
+            return spline(Z)
+        tree = PointTree(self._X, self._band.box, self._metric)
+        return ShortRange(tree, self._band.terms, np.inf)(Z, self._duals[:, tree.order])
+
+    def __call__(self, Z: Array) -> Array:
+        values, shells = np.empty((len(Z), len(self._duals))), self._shells(Z)
+        for shell in np.flatnonzero(np.bincount(shells)).tolist():
+            values[shells == shell] = self._in_shell(shell, Z[shells == shell])
+        return values

@@ -1,0 +1,156 @@
+"""Each compiled loop against plain NumPy, through the class that lays out its arrays."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import points
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+from sklearn.gaussian_process import kernels as sk
+
+from efgp_sklearn._interface.kernel_spectrum import spectrum_of
+from efgp_sklearn._numerics.fourier.grid import Box
+from efgp_sklearn._numerics.kernel.radial import evaluate, mixture_of, split_terms
+from efgp_sklearn._numerics.local import small_systems
+from efgp_sklearn._numerics.split.conditionals import Batch, InverseFactor
+from efgp_sklearn._numerics.split.neighbours import CoarseToFine, PointTree
+from efgp_sklearn._numerics.split.shells import Spline
+from efgp_sklearn._numerics.split.short_range import ShortRange, ShortRangeMatrix
+from efgp_sklearn._numerics.split.spline_grid import ORDERS, SplineGrid
+
+layouts = st.sampled_from(["uniform", "clustered", "lattice", "tracks", "duplicates"])
+KERNELS = [
+    sk.Matern(0.3, nu=0.5),
+    sk.Matern([0.2, 0.5], nu=0.8),
+    2 * sk.RBF(0.1) ** 1.5 + sk.RationalQuadratic(0.4, 0.3),
+    (sk.Matern([0.2, 1.0]) + 1) * sk.Matern([1.0, 0.3], nu=2.5) * sk.RBF(2.0),
+]
+
+
+def tree_of(X, metric=1.0):
+    return PointTree(X, Box.around(X), np.broadcast_to(metric, X.shape[1]))
+
+
+def values_of(terms, X):
+    return evaluate(terms, lambda rates: (X[:, None] - X) ** 2 @ rates)
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=str)
+def test_tables_give_the_kernel_and_its_parts_add_up(kernel):
+    X = points("uniform", 60, 2) * np.geomspace(1e-9, 30, 60)[:, None]
+    terms = spectrum_of(kernel, 2).terms
+    np.testing.assert_allclose(values_of(terms, X), kernel(X), atol=1e-9)
+    smooth, short = split_terms(terms, np.array([0.05, 0.1]))
+    total = values_of(smooth, X) + values_of(short, X)
+    np.testing.assert_allclose(total, values_of(terms, X), atol=1e-13)
+
+
+def test_a_season_in_a_product():
+    kernel = sk.ExpSineSquared(0.7, 0.13) * sk.Matern(0.5, nu=0.5)
+    X = 3 * points("uniform", 50, 1)
+    found = values_of(spectrum_of(kernel, 1).terms, X)
+    np.testing.assert_allclose(found, kernel(X), atol=1e-9)
+
+
+@given(layouts, st.integers(10, 300), st.integers(1, 3), st.integers(1, 30))
+def test_earlier_neighbours(layout, count, ndim, wanted):
+    tree = tree_of(points(layout, count, ndim, seed=count), [1.0, 0.3, 2.0][:ndim])
+    order = CoarseToFine(tree, np.ones(len(tree)))
+    distances = cdist(tree.X / tree.metric, tree.X / tree.metric)
+    distances[order.ranks[:, None] <= order.ranks] = np.inf
+    found = order.earlier_neighbours(min(wanted, len(tree)))
+    own = np.where(found < 0, np.inf, np.take_along_axis(distances, found, axis=1))
+    np.testing.assert_allclose(own, np.sort(distances)[:, : found.shape[1]], atol=1e-12)
+
+
+@given(layouts, st.integers(10, 700), st.integers(1, 3), st.floats(0.011, 2))
+def test_short_range_products(layout, count, ndim, radius):
+    tree, kernel = tree_of(points(layout, count, ndim, seed=count)), sk.Matern(0.2)
+    # Lattices have pairs at round distances, where rounding would decide.
+    radius *= np.pi / 3
+    part = ShortRange(tree, spectrum_of(kernel, ndim).terms, radius)
+    vectors = np.random.default_rng(0).normal(size=(2, len(tree)))
+    Z = 1.4 * points("uniform", 40, ndim, seed=1) - 0.2
+    for found, A in (ShortRangeMatrix(part)(vectors).T, tree.X), (part(Z, vectors), Z):
+        matrix = kernel(A, tree.X) * (cdist(A, tree.X) <= radius)
+        np.testing.assert_allclose(found, matrix @ vectors.T, atol=1e-7)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("sides", [[1.0], [1, 0.2], [1, 0, 2], [0.5, 1, 0.3]], ids=str)
+def test_splines_meet_their_level(sides, order):
+    X, ndim = points("uniform", 200, len(sides)) * sides, len(sides)
+    kernel = sk.RBF(0.15) + 3 * sk.RBF(20.0)
+    mixture = mixture_of(spectrum_of(kernel, ndim).terms, ndim)
+    level = 10.0 ** -(order - 1)
+    grid = SplineGrid.of(mixture, Box.around(X), order, level)
+    found = Spline.of(mixture, grid, X, np.eye(8, len(X)))(X)
+    assert level / 1000 < np.abs(found - kernel(X, X[:8])).max() < 2 * level
+
+
+def test_batches_factor_solve_and_multiply():
+    X, kernel, rng = points("uniform", 90, 2), KERNELS[3], np.random.default_rng(0)
+    terms, noise = spectrum_of(kernel, 2).terms, rng.uniform(0.01, 1, 90)
+    members = np.array([rng.permutation(90)[:12] for _ in range(45)])
+    batch = Batch(X, members[:, -1], members[:, :-1])
+    factors = batch.matrices(terms)
+    batch.factor(factors, noise)
+    last = batch.last_rows(factors)
+    images = batch.by_row(batch.product(terms, last, {}))
+    for own, row, image in zip(members, batch.by_row(last), images, strict=True):
+        factor = np.linalg.cholesky(kernel(X[own]) + np.diag(noise[own]))
+        np.testing.assert_allclose(row, np.linalg.inv(factor)[-1], atol=1e-8)
+        np.testing.assert_allclose(image, kernel(X[own]) @ row, atol=1e-8)
+
+
+def test_with_every_neighbour_the_inverse_factor_is_exact():
+    tree, kernel = tree_of(points("clustered", 40, 2)), sk.Matern(0.2, nu=0.5)
+    noise = np.geomspace(1e-3, 1, 40)
+    factor = InverseFactor(tree, spectrum_of(kernel, 2).terms, noise, 40)
+    found = factor(kernel(tree.X) + np.diag(noise))
+    np.testing.assert_allclose(found, np.eye(40), atol=1e-7)
+
+
+def test_small_systems():
+    sites, X = points("uniform", 80, 2), points("uniform", 300, 2, seed=1)
+    kernel, noise = sk.Matern(0.3) + 2.0, np.geomspace(1e-3, 1, 80)
+    cells = [(np.arange(50), np.arange(3)), (np.arange(60, 80), np.arange(3, 300))]
+    found = small_systems.explained_variance(
+        spectrum_of(kernel, 2), sites, noise, X, cells
+    )
+    for nodes, queries in cells:
+        cross = kernel(sites[nodes], X[queries])
+        matrix = kernel(sites[nodes]) + np.diag(noise[nodes])
+        expected = np.sum(cross * np.linalg.solve(matrix, cross), axis=0)
+        np.testing.assert_allclose(found[queries], expected, atol=1e-8)
+
+
+def run_python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_smooth_fit_never_imports_numba():
+    run_python("""
+import sys, numpy as np
+from efgp_sklearn import EFGPRegressor, RBF
+X = np.random.default_rng(0).random((20_000, 2))
+model = EFGPRegressor(RBF(0.3), sigma=0.1, optimizer=None).fit(X, X[:, 0])
+model.predict(X, return_std=True)
+assert model.method_ == "efgp" and "numba" not in sys.modules""")
+
+
+def test_loops_compile_where_no_cache_can_be_written():
+    # Numba has no place for the cache of a function without a source file, either.
+    run_python("""
+from efgp_sklearn._numerics.compiled.jit import jit
+assert jit(lambda x: x + 1)(1) == 2""")
