@@ -3,11 +3,13 @@
 import argparse
 from pathlib import Path
 
-from . import billion, comparisons, paper, workloads
+from . import billion, comparisons, paper, surveys, workloads
 from .audit import runner as audit
 from .measure import Run
 
 SUITES = {
+    "surveys": surveys.run_surveys,
+    "rough": surveys.run_rough,
     "workloads": workloads.run,
     "mauna-loa": workloads.run_mauna_loa,
     "table": paper.run_table,
@@ -27,12 +29,15 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes only")
     parser.add_argument("--data", type=Path, help="the folder of real data")
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
+    parser.add_argument(
+        "--rival", type=Path, help="a file whose posterior_mean the surveys time too"
+    )
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suites {sorted(unknown)}; choose from {list(SUITES)}")
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.suites or SUITES:
-        SUITES[name](Run(name, options.quick, options.data, options.out))
+        SUITES[name](Run(name, options.quick, options.data, options.out, options.rival))
 
 
 if __name__ == "__main__":

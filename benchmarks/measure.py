@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-PACKAGES = "efgp-sklearn numpy scipy scikit-learn finufft gpytorch gpboost celerite2"
+PACKAGES = (
+    "efgp-sklearn numpy scipy scikit-learn finufft numba gpytorch gpboost celerite2"
+)
 
 
 def timed(action: Callable[[], Any]) -> tuple[Any, float]:
@@ -86,6 +88,7 @@ class Run:
     quick: bool
     data: Path | None
     out: Path
+    rival: Path | None = None
     rows: list[dict[str, Any]] = field(default_factory=list)
 
     def record(self, **row: Any) -> None:

@@ -159,7 +159,7 @@ def _exponential(count: int, ndim: int, scale: float, sigma: float) -> Problem:
     rng = np.random.default_rng(0)
     X, targets = rng.random((count, ndim)), rng.random((10_000, ndim))
     y = np.cos(2 * np.pi * X @ [3, 4, 2][:ndim] + 1.3) + rng.normal(0, sigma, count)
-    return Problem(X, y, targets, 0.5, scale, sigma)
+    return Problem(X, y, targets, 0.5, sigma, scale)
 
 
 def _peak_gib(action: Callable[[], Any]) -> float:

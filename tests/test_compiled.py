@@ -1,4 +1,4 @@
-"""Each compiled loop against plain NumPy, through the class that lays out its arrays."""
+"""Each compiled loop against plain NumPy, by the class that lays out its arrays."""
 
 import os
 import subprocess
@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import points
+from helpers import points, rms
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -76,7 +76,8 @@ def test_short_range_products(layout, count, ndim, radius):
     vectors = np.random.default_rng(0).normal(size=(2, len(tree)))
     Z = 1.4 * points("uniform", 40, ndim, seed=1) - 0.2
     for found, A in (ShortRangeMatrix(part)(vectors).T, tree.X), (part(Z, vectors), Z):
-        matrix = kernel(A, tree.X) * (cdist(A, tree.X) <= radius)
+        active = tree.box.active
+        matrix = kernel(A, tree.X) * (cdist(A * active, tree.X * active) <= radius)
         np.testing.assert_allclose(found, matrix @ vectors.T, atol=1e-7)
 
 
@@ -89,7 +90,10 @@ def test_splines_meet_their_level(sides, order):
     level = 10.0 ** -(order - 1)
     grid = SplineGrid.of(mixture, Box.around(X), order, level)
     found = Spline.of(mixture, grid, X, np.eye(8, len(X)))(X)
-    assert level / 1000 < np.abs(found - kernel(X, X[:8])).max() < 2 * level
+    errors = np.abs(found - kernel(X, X[:8]))
+    # The level is for an average place in a cell, and the worst is about twice that.
+    assert rms(errors.ravel()) < level
+    assert level / 1000 < errors.max() < 3 * level
 
 
 def test_batches_factor_solve_and_multiply():

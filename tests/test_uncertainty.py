@@ -43,7 +43,8 @@ def is_factored(model):
 def test_factored_std_is_within_tol(kernel, ndim, tol):
     X = points("gaps", 1300, ndim)
     y = draw(kernel, X, 0.2)
-    model, exact = fitted_pair(kernel, X, y, sigma=0.2, tol=tol)
+    # Without the rows, no dense system of them can stand in.
+    model, exact = fitted_pair(kernel, X, y, sigma=0.2, tol=tol, copy_X_train=ndim < 3)
     found, expected = (
         m.predict(everywhere(X), return_std=True)[1] for m in (model, exact)
     )

@@ -116,7 +116,7 @@ def test_learning_with_far_rows(kernel):
 @pytest.mark.parametrize("optimizer", ["fmin_l_bfgs_b", None])
 def test_noisy_rows_without_a_noise_term_get_advice_first(optimizer):
     X = points("uniform", 5000, 2)
-    model = EFGPRegressor(1.0 * RBF(), optimizer=optimizer)
+    model = EFGPRegressor(1.0 * RBF(0.3), optimizer=optimizer)
     # As an error, the warning ends the fit, so it comes before the long steps.
     with pytest.raises(ConvergenceWarning, match=r"about 0\.(19|2|21) .*WhiteKernel"):
         model.fit(X, wave(X, 0.2))

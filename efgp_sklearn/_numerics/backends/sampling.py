@@ -16,7 +16,7 @@ from ..fourier.hartley import Array
 from ..kernel.prior import Prior
 from ..kernel.spectrum import Kernel, Spectrum
 from ..local.cholesky import safe_threads
-from ..plan.groups import POOLED_ROWS, coupling_reach, far_groups
+from ..plan.groups import coupling_reach, far_groups
 from ..plan.planner import Planner
 from ..support.resources import Settings
 from .base import Estimate
@@ -26,6 +26,8 @@ from .base import Estimate
 _IDEAL_SHARE, _GOOD_SHARE, _FAIR_SHARE = 1e-7, 2e-3, 0.05
 _COMFORTABLE_MODES = 500_000
 _BATCH_ENTRIES = 2**22
+# Factoring the covariance of this many points takes as long as one draw on a fine grid.
+_DENSE_POINTS = 2000
 # Points at which a posterior variance is looked up, to set the accuracy of draws.
 _CHECKED_POINTS = 128
 # Draws aim at 2% of a variance, which also serves one this many times smaller.
@@ -74,8 +76,10 @@ class _GridSampler:
         self._eps = float(np.clip(1e-4 * np.sqrt(share), 1e-14, 1e-6))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        weights = rng.standard_normal((count, self.prior.size))
-        values = self.prior.evaluate(weights, self._X, self._eps)
+        values, size = np.empty((len(self._X), count)), self.prior.size
+        for batch in chunks(count, max(1, _BATCH_ENTRIES // (16 * size))):
+            weights = rng.standard_normal((batch.stop - batch.start, size))
+            values[:, batch] = self.prior.evaluate(weights, self._X, self._eps)
         values += np.sqrt(self.prior.tail) * rng.standard_normal(values.shape)
         return values
 
@@ -100,7 +104,7 @@ class PriorSampler:
         self._pooled: list[tuple[Array, Array]] = []
         groups = far_groups(X, coupling_reach(spectrum))
         for group in groups or [np.arange(len(X))]:
-            if groups and len(group) <= POOLED_ROWS:
+            if len(group) <= _DENSE_POINTS:
                 self._pooled.append((group, kernel.between(X[group], X[group])))
             else:
                 sampler = _GridSampler(spectrum, X[group], variance, settings)
@@ -121,8 +125,8 @@ class PriorSampler:
 
     def batches(self, count: int) -> list[slice]:
         """Return slices of ``count`` draws that are small enough to make at once."""
-        sizes = [16 * sampler.prior.size for _, sampler in self._on_grids]
-        return chunks(count, max(1, _BATCH_ENTRIES // max(1, len(self) // 4, *sizes)))
+        sizes = [sampler.prior.size for _, sampler in self._on_grids]
+        return chunks(count, max(1, _BATCH_ENTRIES // max(1, 4 * len(self), *sizes)))
 
 
 def sample_prior(
