@@ -150,3 +150,16 @@ def test_a_solve_of_many_minutes_says_so_before_it_starts():
     model = efgp(Matern(0.3, nu=0.5), sigma=0.01, copy_X_train=False, tol=1e-5)
     with pytest.raises(UserWarning, match=r"Solving for the mean may take.*larger tol"):
         model.fit(X, wave(X, 0.01))
+
+
+def test_many_rows_at_few_places_are_one_small_system():
+    X = points("uniform", 60, 2).repeat(25, axis=0)
+    kernel = 1.0 * Matern(0.3, nu=0.5) + sk.WhiteKernel(0.1)
+    model = efgp(kernel, optimizer="fmin_l_bfgs_b").fit(X, wave(X))
+    exact = exact_twin(model).set_params(kernel=model.kernel_, optimizer=None)
+    value, gradient = exact.fit(X, wave(X)).log_marginal_likelihood(
+        model.kernel_.theta, eval_gradient=True
+    )
+    assert model.solver_info_["backends"]["search"] == "dense"
+    assert model.log_marginal_likelihood_value_ == pytest.approx(value, abs=1e-6)
+    assert np.abs(gradient).max() < 0.5

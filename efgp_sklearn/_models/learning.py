@@ -135,10 +135,11 @@ def learn(
     notes = bounds_reached(learned)
     if best.limited:
         notes.append(
-            f"The limit of the Fourier grid decided the search, so {learned} may not "
-            "be the best. Raise max_memory, add a WhiteKernel or more noise, or raise "
-            "the lower bounds of the length scales and the noise level. A stream needs "
-            "a starting kernel nearer to the data's."
+            "The limit of the Fourier grid, or of double precision, decided the "
+            f"search, so {learned} may not be the best. Raise max_memory, add a "
+            "WhiteKernel or more noise, or raise the lower bounds of the length scales "
+            "and the noise level. A stream needs a starting kernel nearer to the "
+            "data's."
         )
     if not best.converged:
         notes.append(

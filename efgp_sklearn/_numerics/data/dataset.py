@@ -14,7 +14,7 @@ from ..fourier.nufft import finest_tolerance
 from ..support.resources import Settings
 from .cells import MAX_CELLS, Cells, Sites, cell_counts
 from .geometry import DataGeometry, clustering_of
-from .rows import Rows, Source
+from .rows import Rows, Source, distinct_points
 from .stats import DataStats, Scaling
 from .summary import Summary, summarise
 
@@ -45,6 +45,7 @@ class Dataset:
     summary: Summary | None = None
     summary_only: bool = False
     _weighted_for: tuple[float, float] | None = field(default=None, repr=False)
+    _places: int | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -85,6 +86,20 @@ class Dataset:
     def relative_size(self) -> float:
         """The largest RMS of an output over the unit of its tolerance, at least one."""
         return max(1.0, float((np.sqrt(self.mean_square) / self.scaling.unit).max()))
+
+    def count_places(self) -> int:
+        """Return the rows that are left once repeats are merged, if they can be."""
+        rows = self.rows
+        if rows is None or rows.reweights:
+            return self.stats.count
+        if self._places is None:
+            sample = rows.sample(_SAMPLE_ROWS).X
+            # Sorting all the rows repays only if repeats are common.
+            common = len(distinct_points(sample)[0]) < len(sample)
+            self._places = (
+                len(distinct_points(rows.load().X)[0]) if common else self.stats.count
+            )
+        return self._places
 
     def within_summary(self, grid: Grid) -> Grid:
         """Return the grid, cut down to the fixed one if there is one."""

@@ -433,6 +433,14 @@ def _rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
     return rows if rows <= most else np.inf, float(np.maximum(sides, 1).prod())
 
 
+def _has_few_places(dataset: Dataset) -> bool:
+    """Return whether many rows merge into one small dense system."""
+    return (
+        DENSE_LIKELIHOOD_ROWS < dataset.geometry.count <= MOST_NEIGHBOUR_ROWS
+        and dataset.count_places() <= DENSE_LIKELIHOOD_ROWS
+    )
+
+
 def has_neighbours(problem: Problem) -> bool:
     """Return whether the neighbours back end takes a problem, at any length scale."""
     return (
@@ -448,7 +456,9 @@ def has_neighbours(problem: Problem) -> bool:
 def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
     """Return a search's plan where it `has_neighbours`, or None to take those."""
     dataset, modes = goal.problem.dataset, _rows_and_modes(goal)[1]
-    count = dataset.geometry.count
+    if _has_few_places(dataset):
+        return dense_likelihood(goal)
+    count = dataset.count_places()
     if goal.level == 0:
         return factored_likelihood(goal) if modes <= QUICK_SEARCH_MODES else None
     if plan := factored_likelihood(goal, nearly_exact_only=count <= 2 * modes):
@@ -479,6 +489,8 @@ def search_terms(goal: LikelihoodGoal, all_rows: float) -> tuple[float, int, boo
 def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
     """Return the plan for a likelihood: factored, dense, local or hybrid."""
     dataset, (count, modes) = goal.problem.dataset, _rows_and_modes(goal)
+    if _has_few_places(dataset):
+        return dense_likelihood(goal)
     rows_are_fewer = count <= max(2 * modes, DENSE_LIKELIHOOD_ROWS)
     on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
     rounded = (
