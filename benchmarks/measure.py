@@ -13,10 +13,21 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import WhiteKernel
+
+from efgp_sklearn import EFGPRegressor, Matern
 
 PACKAGES = (
     "efgp-sklearn numpy scipy scikit-learn finufft numba gpytorch gpboost celerite2"
 )
+
+
+def load_compiled_loops() -> None:
+    """Compile the loops or read them from the cache, so that no clock counts that."""
+    X = np.random.default_rng(0).random((5100, 2))
+    kernel = 1.0 * Matern(0.1, nu=0.5) + WhiteKernel(0.01)
+    model = EFGPRegressor(kernel, optimizer=None, method="efgp").fit(X, X[:, 0])
+    model.predict(X[:10], return_std=True)
 
 
 def timed(action: Callable[[], Any]) -> tuple[Any, float]:

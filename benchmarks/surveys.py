@@ -17,7 +17,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 
 from efgp_sklearn import EFGPRegressor, Matern
 
-from .measure import Run, rms, timed
+from .measure import Run, load_compiled_loops, rms, timed
 from .peers import celerite
 from .problems import HEATON_MEAN, HEATON_NOISE, Problem
 
@@ -52,13 +52,6 @@ def _watched(action: Callable[[], Any]) -> tuple[Any, float, int]:
         warnings.simplefilter("always")
         result, seconds = timed(action)
     return result, seconds, len({str(w.message) for w in caught})
-
-
-def _load_compiled_loops() -> None:
-    X = np.random.default_rng(0).random((3000, 2))
-    kernel = 1.0 * Matern(0.1, nu=0.5) + WhiteKernel(0.01)
-    model = EFGPRegressor(kernel, method="efgp")
-    model.fit(X, model.sample_y(X)[:, 0]).predict(X, return_std=True)
 
 
 def _arrays(run: Run, name: str) -> dict[str, np.ndarray] | None:
@@ -136,7 +129,7 @@ def _map(run: Run, model: EFGPRegressor) -> None:
 
 
 def run_surveys(run: Run) -> None:
-    _load_compiled_loops()
+    load_compiled_loops()
     rival = runpy.run_path(str(run.rival))["posterior_mean"] if run.rival else None
     if rival:
         X = np.random.default_rng(0).random((600, 2))
@@ -172,7 +165,7 @@ def _peak_gib(action: Callable[[], Any]) -> float:
 
 def run_rough(run: Run) -> None:
     """Matern 1/2 on uniform rows. Beyond 1-D the reference is our own, at tol=1e-5."""
-    _load_compiled_loops()
+    load_compiled_loops()
     shrink = 100 if run.quick else 1
     for count, ndim, scale, sigma, checked in (
         (10**6, 1, 1e-4, 0.1, True),

@@ -41,7 +41,7 @@ def _supervise(seed: int) -> list[dict]:
     context = multiprocessing.get_context(
         "forkserver" if os.name == "posix" else "spawn"
     )
-    context.set_forkserver_preload([__name__])
+    context.set_forkserver_preload([__name__, f"{__package__}.loaded"])
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(seed, theirs))
     process.start()

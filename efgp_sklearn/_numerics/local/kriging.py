@@ -38,7 +38,7 @@ _SMALL_NODES, _KEPT_ENTRIES = 640, 2**25
 # Nodes of the cells that the threads share between two looks at the clock.
 _BATCH_NODES = 2**18
 # A change from one level to the next that leaves the finer level good to about 2%.
-_SETTLED = 0.035
+_SETTLED = 0.05
 # Tails that fall faster than these powers are smoother than Matern 3/2 and 5/2.
 _SMOOTH = (3.5, 5.5)
 # Sites whose precisions differ by more than this are uneven.

@@ -15,8 +15,8 @@ from .cholesky import LEAST_JITTER
 # A cell's nodes, and its queries.
 Cell = tuple[Array, Array]
 
-# Entries that are worked on at once, which should stay in the cache.
-_BATCH_ENTRIES = 2**16
+# Entries that are worked on at once. With fewer, threads queue for the interpreter.
+_BATCH_ENTRIES = 2**19
 # With this many queries for each node, factoring again for the next ones costs little.
 _QUERIES_A_NODE = 4
 

@@ -19,7 +19,7 @@ from ..support.threads import map_in_threads, shares
 from .neighbours import CoarseToFine, PointTree
 
 # Matrix entries that are worked on at once, which should stay in the cache.
-_BATCH_ENTRIES = 2**17
+_BATCH_ENTRIES = 2**18
 # Noise that makes a row tell nothing, for the places of missing neighbours.
 _IGNORED = 1e200
 # With less noise than this share of the variance, rounding would decide the factors.

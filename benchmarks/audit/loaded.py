@@ -1,0 +1,8 @@
+"""The audit's server imports this, so that each process starts with the loops loaded."""
+
+from threadpoolctl import threadpool_limits
+
+from ..measure import load_compiled_loops
+
+with threadpool_limits(1):
+    load_compiled_loops()
