@@ -4,14 +4,16 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 
 from efgp_sklearn import EFGPRegressor
+from efgp_sklearn._numerics.inference import selection
 
 from ..measure import rms
 from .problems import Problem
@@ -134,6 +136,14 @@ def _check_std(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     return _finding("std", _std_excess(std, truth.covariance(Z)), _own(said), seconds)
 
 
+def _check_bulk_std(
+    model: EFGPRegressor, problem: Problem, truth: Reference
+) -> Finding:
+    """Check the back end that a call for many points, or on more rows, would get."""
+    with mock.patch.object(selection, "MOST_DENSE_POINTS", 0):
+        return replace(_check_std(model, problem, truth), quantity="bulk std")
+
+
 def _check_covariance(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     Z = truth.everywhere(8)
     found, said, seconds = _watched(lambda: model.predict(Z, return_cov=True)[1])
@@ -167,11 +177,18 @@ def _check_learning(problem: Problem) -> Finding:
     return _finding("learning", lost / 2, said, seconds)
 
 
+_CHECKS = {
+    "mean": _check_mean,
+    "std": _check_std,
+    "covariance": _check_covariance,
+    "likelihood": _check_likelihood,
+    "bulk std": _check_bulk_std,
+}
+
+
 def quantities(problem: Problem) -> tuple[str, ...]:
     """Return what `audit` checks for a problem, in order."""
-    return (
-        ("learning",) if problem.learns else ("mean", "std", "covariance", "likelihood")
-    )
+    return ("learning",) if problem.learns else tuple(_CHECKS)
 
 
 def audit(problem: Problem) -> Iterator[Finding]:
@@ -187,5 +204,5 @@ def audit(problem: Problem) -> Iterator[Finding]:
         optimizer=None,
         method="efgp",
     )
-    for check in (_check_mean, _check_std, _check_covariance, _check_likelihood):
+    for check in _CHECKS.values():
         yield check(model, problem, truth)

@@ -1,4 +1,4 @@
-"""The audit's server imports this, so that each process starts with the loops loaded."""
+"""The audit's server imports this, so that its processes start with compiled loops."""
 
 from threadpoolctl import threadpool_limits
 

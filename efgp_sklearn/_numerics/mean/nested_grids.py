@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.summary import Summary
-from ..fourier import costs
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, resize
 from ..fourier.toeplitz import peak_cell_weight
@@ -139,13 +138,9 @@ class NestedGrids:
         solves = len(self.unit) * (
             1 if below else np.clip(summary_grid.size / grid.size, 1, 4)
         )
+        raised = max(noise, least_noise)
         system = build_system(
-            prior, summary, max(noise, least_noise), settings, solves, block, interior
-        )
-        self.budget.spend(
-            float(
-                costs.factor_seconds(0 if system.block is block else len(system.block))
-            )
+            prior, summary, raised, settings, solves, block, interior, self.budget
         )
         right = system.right_side(summary.projections(dataset.scaling))
         start = None

@@ -54,8 +54,10 @@ def build_system(
     solves: float,
     block: DenseBlock | None = None,
     interior: bool = False,
+    budget: Budget | None = None,
 ) -> System:
     """Return the system, reusing a block if it fits; the noise may come out higher."""
+    budget = budget or Budget()
     noise = max(noise, noise_floor(prior, summary.moments.weight))
     if not (
         block and 0.5 < block.noise / noise < 2 and block.positions(prior) is not None
@@ -68,8 +70,10 @@ def build_system(
             settings.grid_memory,
             interior,
         )
+        budget.spend(float(costs.factor_seconds(size)))
         block = factor_block(prior, summary, noise, strongest_modes(prior, size))
         noise = block.noise
+    budget.begin_solve()
     return System(prior, summary, noise, block)
 
 

@@ -45,6 +45,10 @@ class Budget:
         """Count work that is about to be done, other than iterations."""
         self.expect(seconds)
         self.spent += seconds
+        self.begin_solve()
+
+    def begin_solve(self) -> None:
+        """Forget the trend of the steps so far."""
         self._shortfalls.clear()
 
     def iterated(self, steps: int, seconds: float, shortfall: float, most: int) -> None:
@@ -58,7 +62,7 @@ class Budget:
         self.expect(min(self.steps_left(), max(0, most - len(logs))) * seconds)
 
     def steps_left(self) -> float:
-        """Extrapolate the steps since the last `spend`; zero until there is a trend."""
+        """Extrapolate the steps since `begin_solve`; zero until there is a trend."""
         logs = self._shortfalls
         if len(logs) < _LEAST_STEPS:
             return 0.0
