@@ -1,5 +1,6 @@
 """Compare one problem's results with scikit-learn's, and give each a verdict."""
 
+import pickle
 import re
 import time
 import warnings
@@ -165,6 +166,17 @@ def _check_likelihood(model: EFGPRegressor, _: Problem, truth: Reference) -> Fin
     return _finding("likelihood", excess, said, seconds)
 
 
+def _check_bulk_likelihood(
+    model: EFGPRegressor, problem: Problem, truth: Reference
+) -> Finding:
+    """Check the back end that more rows would get."""
+    if model.solver_info_["backends"]["likelihood"] == "dense":
+        model = pickle.loads(pickle.dumps(model))
+    with mock.patch.object(selection, "SOMETIMES_DENSE_ROWS", 0):
+        found = _check_likelihood(model, problem, truth)
+    return replace(found, quantity="bulk likelihood")
+
+
 def _check_learning(problem: Problem) -> Finding:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -183,6 +195,7 @@ _CHECKS = {
     "covariance": _check_covariance,
     "likelihood": _check_likelihood,
     "bulk std": _check_bulk_std,
+    "bulk likelihood": _check_bulk_likelihood,
 }
 
 

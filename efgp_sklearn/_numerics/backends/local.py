@@ -28,7 +28,7 @@ class LocalBackend(Backend):
     bin_rows : bool
         Whether the rows are too many to take one by one as sites.
     most_joint_sites : float
-        The largest system that a covariance may take.
+        The largest system that all query points may share.
     """
 
     name = "local"
@@ -63,7 +63,11 @@ class LocalBackend(Backend):
                 local.spectrum, table.geometry, self.goal.planner.noise
             )
         sites = sites_for(problem.dataset, problem.total_noise, table, self._bin_rows)
-        return LocalKriging(local or problem.kernel, sites, table, problem.total_noise)
+        # A system, its factor and their temporaries take six matrices.
+        most = min(self._most_joint_sites, np.sqrt(problem.settings.dense_memory / 48))
+        return LocalKriging(
+            local or problem.kernel, sites, table, problem.total_noise, int(most)
+        )
 
     @property
     def variance_error(self) -> float:
@@ -81,9 +85,7 @@ class LocalBackend(Backend):
         return Estimate(total, max(error, dropped / (2 * least + 1e-300)))
 
     def covariance(self, X: Array) -> Estimate | None:
-        # The system, its factor and their temporaries take six matrices.
-        memory = np.sqrt(self.goal.problem.settings.dense_memory / 48)
-        matrix = self._kriging.covariance(X, int(min(self._most_joint_sites, memory)))
+        matrix = self._kriging.covariance(X)
         if matrix is None:
             return None
         for term in self._trend:

@@ -77,7 +77,7 @@ class LikelihoodPlans:
     def _of_one_group(self, goal: LikelihoodGoal, all_rows: float) -> LikelihoodPlan:
         if self._for_search and selection.has_neighbours(goal.problem):
             return selection.plan_search(goal) or self._by_neighbours(goal, all_rows)
-        return selection.plan_likelihood(goal)
+        return selection.plan_likelihood(goal, self._for_search)
 
     def __call__(self, goal: LikelihoodGoal) -> LikelihoodPlan:
         """Return the plan for a goal."""

@@ -66,7 +66,8 @@ ALWAYS_DEFER_ROWS = 50_000
 
 # One factor of this many rows costs about as little as building the tree's levels.
 DENSE_VARIANCE_ROWS = 1200
-# Up to these rows it takes a second, and then beats neighbourhoods up to these points.
+# Up to these rows it takes a second. It then beats neighbourhoods for a likelihood, and
+# for the variances of up to these points.
 SOMETIMES_DENSE_ROWS, MOST_DENSE_POINTS = 5000, 20_000
 # Factoring these modes takes a second, and buys a std as good as tol. Twice as many
 # take eight, which only repays itself against local systems on still more rows.
@@ -277,12 +278,16 @@ class _DenseForFewPoints(Backend):
         return self._dense if n_points <= MOST_DENSE_POINTS else self._for_many
 
 
-def _one_variance_backend(problem: Problem) -> Backend:
+def _dense_is_quick(problem: Problem) -> bool:
     dataset = problem.dataset
     count = np.inf if dataset.rows is None else dataset.geometry.count
-    # The factor, the matrix and a temporary.
-    fits = 24 * count**2 <= problem.settings.dense_memory
-    few_rows = count <= (SOMETIMES_DENSE_ROWS if fits else DENSE_VARIANCE_ROWS)
+    # The matrix, its factor, and the temporaries of a gradient.
+    fits = 48 * count**2 <= problem.settings.dense_memory
+    return count <= (SOMETIMES_DENSE_ROWS if fits else DENSE_VARIANCE_ROWS)
+
+
+def _one_variance_backend(problem: Problem) -> Backend:
+    few_rows, count = _dense_is_quick(problem), problem.dataset.geometry.count
     backend = _sparing_variance_backend(problem, few_rows)
     if isinstance(backend, DenseBackend) and count > DENSE_VARIANCE_ROWS:
         return _DenseForFewPoints(problem)
@@ -467,7 +472,7 @@ def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
     # In 3-D the hybrid determinant needs blocks of thousands, and takes far longer.
     hybrid = dataset.stats.box.active.sum() < MAX_AXES and crowd > MOST_NEIGHBOUR_CROWD
     if hybrid and count >= max(LEAST_HYBRID_SEARCH_ROWS, modes):
-        return plan_likelihood(goal)
+        return plan_likelihood(goal, for_search=True)
     return None
 
 
@@ -486,7 +491,7 @@ def search_terms(goal: LikelihoodGoal, all_rows: float) -> tuple[float, int, boo
     return np.inf, FINEST_NEIGHBOURS if few else 2 * neighbours, True
 
 
-def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
+def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     """Return the plan for a likelihood: factored, dense, local or hybrid."""
     dataset, (count, modes) = goal.problem.dataset, _rows_and_modes(goal)
     if _has_few_places(dataset):
@@ -501,7 +506,9 @@ def plan_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
         plan := factored_likelihood(goal, rows_are_fewer)
     ):
         return plan
-    if count <= DENSE_LIKELIHOOD_ROWS:
+    if count <= DENSE_LIKELIHOOD_ROWS or (
+        not for_search and _dense_is_quick(goal.problem)
+    ):
         return dense_likelihood(goal)
     return local_likelihood(goal) if on_rows else hybrid_likelihood(goal)
 

@@ -17,9 +17,9 @@ from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..plan.truncation import TruncationTable
-from ..support.lazy import RecentArrays
+from ..support.lazy import Lazy, RecentArrays, lazy
 from ..support.notices import LongWork
-from ..support.threads import map_in_threads
+from ..support.threads import map_in_threads, threaded_blas
 from . import cholesky as dense
 from . import small_systems
 from .small_systems import Cell
@@ -35,9 +35,12 @@ _MAX_BUDGET, _MAX_NODES = 4500, 5000
 # Factors of more nodes than this take milliseconds, so the latest ones are kept between
 # calls, up to a number of entries.
 _SMALL_NODES, _KEPT_ENTRIES = 640, 2**25
+# Neighbourhoods of this share of all leaves cost a hundredth of the whole system each,
+# and the next level ten times that. So their points share the whole system.
+_WHOLE_SHARE = 0.2
 # Nodes of the cells that the threads share between two looks at the clock.
 _BATCH_NODES = 2**18
-# A change from one level to the next that leaves the finer level good to about 2%.
+# A change from one level to the next that leaves the finer level within 2%.
 _SETTLED = 0.05
 # Tails that fall faster than these powers are smoother than Matern 3/2 and 5/2.
 _SMOOTH = (3.5, 5.5)
@@ -47,8 +50,13 @@ _UNEVEN = 8
 _FARTHEST = 2.0**12
 
 
-class LocalKriging:
+class LocalKriging(Lazy):
     """Variances for a kernel and sites.
+
+    Parameters
+    ----------
+    most_nodes : int
+        The largest system that all points may share.
 
     Attributes
     ----------
@@ -58,9 +66,14 @@ class LocalKriging:
     """
 
     def __init__(
-        self, kernel: Kernel, sites: Sites, table: TruncationTable, noise: float
+        self,
+        kernel: Kernel,
+        sites: Sites,
+        table: TruncationTable,
+        noise: float,
+        most_nodes: int,
     ) -> None:
-        self.kernel = kernel
+        self.kernel, self._most_nodes = kernel, most_nodes
         self._cube = UnitCube(sites, table)
         self._tree = Tree(self._cube, noise)
         self._noise = noise / self._tree.weights
@@ -88,6 +101,16 @@ class LocalKriging:
             factor = dense.cholesky_with_jitter(matrix, noise)
             self._factors.put(key, factor)
         return self.kernel, points, factor
+
+    @lazy
+    def _whole(self) -> tuple[Kernel, Array, Array]:
+        """The system of all the leaves."""
+        return self._system(self._tree.leaves)
+
+    def _takes_whole(self, cell: Cell) -> bool:
+        leaves, size = len(self._tree.leaves), len(cell[0])
+        large = size > max(_SMALL_NODES, _WHOLE_SHARE * leaves)
+        return large and leaves <= self._most_nodes
 
     def _budget(self, level: int) -> int:
         first = _FIRST_BUDGET[len(self._cube.scale) - 1]
@@ -148,6 +171,10 @@ class LocalKriging:
             system = self._system(cell[0])
             explained[cell[1]] = dense.explained_variance(*system, X[cell[1]])
 
+        if shared := [cell[1] for cell in cells if self._takes_whole(cell)]:
+            queries = np.concatenate(shared)
+            with threaded_blas(len(self._tree.leaves)):
+                explained[queries] = dense.explained_variance(*self._whole, X[queries])
         if spectrum.terms and not (spectrum.densities or spectrum.slope):
             small = [cell for cell in cells if len(cell[0]) <= _SMALL_NODES]
             map_in_threads(together, small_systems.batches(small))
@@ -210,9 +237,9 @@ class LocalKriging:
         nodes = nodes[np.diff(tree.start[nodes], prepend=-1) > 0]
         return nodes if len(nodes) <= limit else None
 
-    def covariance(self, X: Array, limit: int) -> Array | None:
+    def covariance(self, X: Array) -> Array | None:
         """Return the covariance (n, n) from one joint system, if it is small enough."""
-        for level, most in ((3, limit // 2), (2, limit)):
+        for level, most in ((3, self._most_nodes // 2), (2, self._most_nodes)):
             if (nodes := self._joint_nodes(X, level, most)) is not None:
                 return dense.posterior_covariance(*self._system(nodes), X)
         return None
