@@ -49,7 +49,8 @@ PUBLISHED = "published (other hardware)"
 def _reference_tol(nu: float, ndim: int, count: int) -> float:
     if np.isinf(nu):
         return 1e-7 if count > 10**5 else 1e-10
-    return (0, 6e-3, 3e-2)[ndim - 1] * (1.5 if count > 10**5 else 1)
+    # Ten million rows are past the memory of the kernel split.
+    return 1e-5 if count <= 10**5 else (0, 9e-3, 4.5e-2)[ndim - 1]
 
 
 def run_table(run: Run) -> None:

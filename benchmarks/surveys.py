@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from efgp_sklearn import EFGPRegressor, Matern
@@ -108,7 +109,9 @@ def _learned(run: Run, name: str, kernel: Any) -> EFGPRegressor | None:
         "RMSE": rms(mean - test),
         "MAE": np.abs(mean - test).mean(),
     }
-    row["coverage"] = np.mean(np.abs(mean - test) < 1.96 * std)
+    z = (test - mean) / std
+    scores = z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5
+    row |= {"CRPS": np.mean(std * scores), "coverage": np.mean(np.abs(z) < 1.96)}
     if name in WITH_GPBOOST and find_spec("gpboost"):
         mean, seconds = timed(lambda: _gpboost(X, y, Z, SURVEYS[name]))
         row |= {"gpboost_seconds": seconds, "gpboost_RMSE": rms(mean - test)}

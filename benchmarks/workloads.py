@@ -1,12 +1,11 @@
-"""Whole tasks: fixed kernels, learning, uncertainty, and the real data sets."""
+"""Whole tasks: fixed kernels, learning, uncertainty, and the Mauna Loa record."""
 
 import csv
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg
 from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import (
     ExpSineSquared,
@@ -17,25 +16,10 @@ from sklearn.gaussian_process.kernels import (
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
 from .measure import Run, measure, rms, timed
-from .problems import (
-    HEATON_NOISE,
-    dense_posterior,
-    heaton,
-    kernel_name,
-    reference,
-    wave,
-)
+from .problems import dense_posterior, kernel_name, reference, wave
 
 
 def _fixed_kernels(run: Run) -> None:
-    for name in HEATON_NOISE:
-        if path := run.data_file(f"heaton_{name}.npz"):
-            problem, exact, test = heaton(path)
-            mean, seconds = timed(lambda p=problem: p.ours(1e-2, method="auto"))
-            error, mae = rms(mean - exact) / problem.y.std(), np.abs(mean - test).mean()
-            run.record(
-                work=name, tol=1e-2, seconds=seconds, error_over_std=error, MAE=mae
-            )
     shrink = 20 if run.quick else 1
     for work, problem, tol, reference_tol in (
         (
@@ -115,33 +99,6 @@ def _std_error(model: EFGPRegressor, X: np.ndarray, nu: float) -> float:
     return float(np.abs(np.sqrt(found / expected) - 1).max())
 
 
-def _satellite(run: Run, path: Path) -> None:
-    """The start is a round guess from the box's size; the test split only scores."""
-    data = np.load(path)
-    kernel = (
-        C(0.5) * Matern(1.0, nu=1.5) + C(0.2) * Matern(0.05, nu=0.5) + WhiteKernel(0.01)
-    )
-    model, start = (
-        EFGPRegressor(kernel, normalize_y=True, tol=1e-2),
-        time.perf_counter(),
-    )
-    mean, std = model.fit(data["X_train"], data["y_train"]).predict(
-        data["X_test"], return_std=True
-    )
-    seconds, errors = time.perf_counter() - start, data["y_test"] - mean
-    z = errors / std
-    crps = std * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    run.record(
-        work="satellite, learned",
-        seconds=seconds,
-        MAE=np.abs(errors).mean(),
-        RMSE=rms(errors),
-        CRPS=crps.mean(),
-        coverage=np.mean(np.abs(z) < stats.norm.ppf(0.975)),
-        kernel=str(model.kernel_),
-    )
-
-
 def run_mauna_loa(run: Run) -> None:
     """scikit-learn's example model on every daily row, against the dense exact GP."""
     if not (path := run.data_file("co2-ppm-daily.csv")):
@@ -197,5 +154,3 @@ def run_mauna_loa(run: Run) -> None:
 def run(run: Run) -> None:
     _fixed_kernels(run)
     _learning(run)
-    if not run.quick and (path := run.data_file("heaton_satellite.npz")):
-        _satellite(run, path)

@@ -57,8 +57,11 @@ def cases():
     start = 1.0 * RBF(0.3) + WhiteKernel(0.1)
     span = {"domain": [[0, 1]], "expected_samples": 1000}
     box = {"domain": [[0, 1], [0, 1]], "expected_samples": 1000}
+    apart = np.vstack([square, square[::-1, ::-1] + 500, [[-400, 100]]])
     return {
-        "cusps": case(Matern(0.3, nu=0.5), square, tol=0.03),
+        "rough": case(Matern(0.3, nu=0.5), square),
+        "far groups": case(Matern(0.3, nu=0.5), apart),
+        "islands": case(Matern(0.3, nu=0.5) + RBF(300.0), apart),
         "two outputs": case(Matern(0.4, nu=2.5), square, outputs=(2,)),
         "column": case(SMOOTH, line, outputs=(1,), normalize_y=False),
         "per-row noise": case(SMOOTH, line, alpha=noise, copy_X_train=False),
@@ -86,5 +89,5 @@ if __name__ == "__main__":
     path = Path(__file__).with_name(f"format-{version}-kinds")
     saved = cases()
     joblib.dump(saved, path.with_suffix(".joblib"), compress=("xz", 9), protocol=4)
-    small = {name: saved[name] for name in ("cusps", "unsolved stream", "exact, frame")}
+    small = {name: saved[name] for name in ("rough", "unsolved stream", "exact, frame")}
     path.with_suffix(".pkl").write_bytes(pickle.dumps(small, protocol=4))
