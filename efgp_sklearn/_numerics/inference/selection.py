@@ -496,7 +496,10 @@ def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     dataset, (count, modes) = goal.problem.dataset, _rows_and_modes(goal)
     if _has_few_places(dataset):
         return dense_likelihood(goal)
-    rows_are_fewer = count <= max(2 * modes, DENSE_LIKELIHOOD_ROWS)
+    dense = count <= DENSE_LIKELIHOOD_ROWS or (
+        not for_search and _dense_is_quick(goal.problem)
+    )
+    rows_are_fewer = dense or count <= 2 * modes
     on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
     rounded = (
         dataset.mean_square.max() * dataset.geometry.mean_weight
@@ -506,9 +509,7 @@ def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
         plan := factored_likelihood(goal, rows_are_fewer)
     ):
         return plan
-    if count <= DENSE_LIKELIHOOD_ROWS or (
-        not for_search and _dense_is_quick(goal.problem)
-    ):
+    if dense:
         return dense_likelihood(goal)
     return local_likelihood(goal) if on_rows else hybrid_likelihood(goal)
 
