@@ -11,6 +11,7 @@ from sklearn.gaussian_process import kernels as sk
 from efgp_sklearn import RBF, Matern
 from efgp_sklearn._interface.kernel_adapter import KernelAdapter
 from efgp_sklearn._interface.kernel_spectrum import spectrum_of
+from efgp_sklearn._numerics.data.cell_plan import CellPlan
 from efgp_sklearn._numerics.data.rows import Rows, distinct_points
 from efgp_sklearn._numerics.data.stats import Scaling
 from efgp_sklearn._numerics.data.summary import Summary
@@ -78,7 +79,7 @@ def test_summaries_add_and_slice(cut, scale):
     grid = Grid(Box.around(X), np.array([2.0, 3.0]), (4, 3))
     small = grid.with_modes((2, 1))
     first, second = (
-        Summary.of(rows.load(part), grid, 1e-12, 1.0, 0.0, summary_only=True)
+        Summary.of(rows.load(part), grid, 1e-12, 1.0, 0.0, CellPlan(grid.box, (7, 5)))
         for part in (slice(cut), slice(cut, None))
     )
     total = (first + second).cropped(small)

@@ -76,6 +76,11 @@ def missed_tolerance(
         ),
         "aliasing": grid if problem.dataset.fixed_grid else precision,
         "rounding": precision,
+        "cells": (
+            "The rows were reduced in cells that are too coarse for how they lie, or "
+            "for so rough a y. Use fit, which reads them again, or start again with a "
+            "smaller tol."
+        ),
     }
     cause = max(mean.errors, key=mean.errors.__getitem__)
     # A solve that ran out of iterations also ends the refinement of the grid.

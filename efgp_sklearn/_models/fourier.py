@@ -16,9 +16,9 @@ from .._interface.inputs import as_float
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.options import Options
 from .._numerics.backends.base import Estimate
+from .._numerics.data.data_pass import rows_per_transform
 from .._numerics.data.dataset import Dataset
 from .._numerics.data.rows import Rows
-from .._numerics.data.summary import rows_per_transform
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.posterior import FourierPosterior

@@ -11,7 +11,11 @@ from .._interface.options import Options
 from .._numerics.data.rows import Rows
 from .._numerics.data.stream import Stream
 from .._numerics.fourier.grid import Box
-from .._numerics.plan.stream_grid import DEFAULT_EXPECTED_ROWS, plan_stream
+from .._numerics.plan.stream_grid import (
+    DEFAULT_EXPECTED_ROWS,
+    plan_resumed,
+    plan_stream,
+)
 from .._numerics.support.lazy import Lazy, lock_of
 from .base import Model
 from .fit import fourier_kernel
@@ -56,22 +60,24 @@ class StreamedFit(Lazy):
             dataset = earlier.posterior.problem.dataset
             summary = dataset.summary
             assert summary is not None
-            stream = Stream(summary.grid, summary.eps, settings, dataset.stats, summary)
+            stream = Stream(
+                plan_resumed(summary, expected, settings), dataset.stats, summary
+            )
             return cls(stream, options, expected, earlier)
         start = replace(options, kernel=earlier.fitted_kernel) if earlier else options
         kernel, box = fourier_kernel(start, box)
         noise = options.positive_noise + kernel.spectrum.white
-        grid, eps = plan_stream(
+        data_pass = plan_stream(
             kernel.spectrum, box, expected, n_outputs, noise, settings, options.learns
         )
-        settings.report(f"stream: grid {grid} for up to {expected:,.0f} rows")
-        begun = cls(Stream(grid, eps, settings), start, expected)
+        settings.report(f"stream: grid {data_pass.grid} for up to {expected:,.0f} rows")
+        begun = cls(Stream(data_pass), start, expected)
         return begun.extended(earlier.rows) if earlier and earlier.rows else begun
 
     @property
     def count(self) -> int:
         """The rows of positive weight so far."""
-        return self.stream.stats.count if self.stream.stats else 0
+        return stats.count if (stats := self.stream.stats) else 0
 
     def extended(self, rows: Rows) -> StreamedFit:
         """Return the stream with more rows; this one is left as it is."""
@@ -87,7 +93,8 @@ class StreamedFit(Lazy):
         return grown
 
     def _fit(self, stream: Stream, options: Options) -> FourierFit:
-        kernel, earlier = KernelAdapter(options.kernel, stream.grid.ndim), self.earlier
+        ndim = stream.data_pass.grid.ndim
+        kernel, earlier = KernelAdapter(options.kernel, ndim), self.earlier
         dataset = stream.dataset(options.normalize)
         starts = pilot_starts(kernel, dataset, options) if options.learns else []
         if starts and earlier and earlier.fitted_kernel.n_dims == len(starts[0]):

@@ -18,7 +18,9 @@ from .._models.base import Model
 from .._models.exact import ExactModel
 from .._models.fourier import FourierModel
 from .._models.streamed import StreamedFit
-from .._numerics.data.cells import Cells
+from .._numerics.data.cell_plan import CellPlan, plan_cells
+from .._numerics.data.cells import CellMoments
+from .._numerics.data.data_pass import DataPass
 from .._numerics.data.dataset import Dataset
 from .._numerics.data.geometry import DataGeometry
 from .._numerics.data.rows import Rows
@@ -33,6 +35,7 @@ from .._numerics.kernel.prior import MixtureSplit
 from .._numerics.mean.grouped import DirectMean, GroupedMean
 from .._numerics.mean.result import Mean, SeriesMean
 from .._numerics.plan.problem import Problem
+from .._numerics.plan.stream_grid import plan_resumed
 from .._numerics.split.parts import Islands, KernelSplit
 from .._numerics.split.result import SplitMean
 from .._numerics.support.resources import Settings
@@ -90,9 +93,14 @@ _MOMENTS = _Record(Moments, "weight mean scatter")
 _SCALING = _Record(Scaling, "offset scale unit")
 _STATS = _Record(DataStats, "count peak_weight", box=_BOX, moments=_MOMENTS)
 _ROWS = _Record(Rows, "X y sample_weight:counts extra_noise")
-_CELLS = _Record(Cells, "shape sums", box=_BOX)
+_CELL_PLAN = _Record(CellPlan, "shape degree uniform", box=_BOX)
+_CELLS = _Record(CellMoments, "offset sums", plan=_CELL_PLAN)
 _SUMMARY = _Record(
-    Summary, "toeplitz_vector y_sums eps", grid=_GRID, moments=_MOMENTS, cells=_CELLS
+    Summary,
+    "toeplitz_vector y_sums eps cell_error",
+    grid=_GRID,
+    moments=_MOMENTS,
+    cells=_CELLS,
 )
 _GAUSSIANS = _Record(GaussianMixture, "weights rates shifts")
 _BASIS = _Record(BasisSize, "terms envelope carriers eps negligible")
@@ -265,8 +273,9 @@ def _stream_to(state: StreamedFit) -> Fields:
         "kind": "stream",
         "options": _OPTIONS.save(state.options),
         "expected_rows": _plain(state.expected),
-        "grid": _GRID.save(stream.grid),
-        "eps": float(stream.eps),
+        "grid": _GRID.save(stream.data_pass.grid),
+        "eps": float(stream.data_pass.eps),
+        "cell_plan": _CELL_PLAN.save(stream.data_pass.cell_plan),
         "stats": _STATS.save(stream.stats),
         "summary": _SUMMARY.save(stream.summary),
         "model": model and _fourier_to(model),
@@ -276,13 +285,16 @@ def _stream_to(state: StreamedFit) -> Fields:
 
 def _stream_from(fields: Fields) -> StreamedFit:
     options = _OPTIONS.load(fields["options"])
-    stream = Stream(
-        _GRID.load(fields["grid"]),
-        fields["eps"],
-        options.settings,
-        _STATS.load(fields["stats"]),
+    grid, eps, settings = _GRID.load(fields["grid"]), fields["eps"], options.settings
+    summary, cell_plan = (
         _SUMMARY.load(fields["summary"]),
+        _CELL_PLAN.load(fields["cell_plan"]),
     )
+    if cell_plan is None and summary:
+        cell_plan = plan_resumed(summary, fields["expected_rows"], settings).cell_plan
+    cell_plan = cell_plan or plan_cells(grid, eps, 0, 1, settings.grid_memory)
+    data_pass = DataPass(grid, eps, cell_plan, settings, keep_cells=True)
+    stream = Stream(data_pass, _STATS.load(fields["stats"]), summary)
     model = fields["model"] and _fourier_from(fields["model"])
     solved = (stream, model) if fields["model_is_current"] else None
     return StreamedFit(stream, options, fields["expected_rows"], model, solved)

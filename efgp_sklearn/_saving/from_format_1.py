@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .legacy import as_mapping
 
 Fields = dict[str, Any]
@@ -30,9 +32,24 @@ def _stats(old: Fields, rows: Fields | None = None) -> Fields:
     return old | {"peak_weight": float(peak)}
 
 
+def _cells(old: Fields) -> Fields:
+    """Positions within a cell ran from zero to one, on flat axes too."""
+    box, weights = old["box"], old["sums"][0]
+    positions = old["sums"][1:][box["upper"] > box["lower"]]
+    return {
+        "plan": {"box": box, "shape": old["shape"], "degree": 1, "uniform": False},
+        "offset": np.zeros(0),
+        "sums": np.column_stack([weights, *(2 * positions - weights)])[:, None],
+    }
+
+
 def _summary(old: Fields) -> Fields:
-    kept = {name: old[name] for name in ("grid", "moments", "eps", "cells")}
-    return kept | {"toeplitz_vector": old["density"], "y_sums": old["signal"]}
+    return {name: old[name] for name in ("grid", "moments", "eps")} | {
+        "toeplitz_vector": old["density"],
+        "y_sums": old["signal"],
+        "cells": _optional(_cells, old["cells"]),
+        "cell_error": None,
+    }
 
 
 def _mean(old: Fields) -> Fields:
@@ -53,6 +70,7 @@ def _mean(old: Fields) -> Fields:
             "iterations": errors["iterations"],
             "aliasing": errors["period"],
             "rounding": errors["rounding"],
+            "cells": 0.0,
         },
         "error_on_rows": float("inf"),
         "checked_margin": old["skirt"],
@@ -104,6 +122,7 @@ def _stream(old: Fields) -> Fields:
         "expected_rows": old["expected"],
         "grid": stream["grid"],
         "eps": stream["eps"],
+        "cell_plan": None,
         "stats": _optional(_stats, stream["survey"]),
         "summary": _optional(_summary, stream["summary"]),
         "model": solved and _fourier(solved, old["expected"]),

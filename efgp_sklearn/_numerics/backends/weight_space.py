@@ -121,7 +121,13 @@ class GridLikelihood(Lazy):
             # A finer and larger summary than is needed serves the next steps too.
             noise, settings = goal.planner.noise, goal.problem.settings
             dataset.summary_on(
-                grid, eps / 10, noise, 0, settings, goal.summary_grid(grid)
+                grid,
+                eps / 10,
+                noise,
+                0,
+                settings,
+                goal.summary_grid(grid),
+                goal.planner.cell_goal,
             )
         return cls(goal, layout, grid, eps)
 
@@ -225,6 +231,15 @@ class GridLikelihood(Lazy):
         )
         return float(max(squares, 0) / noise + np.vdot(weights, weights))
 
+    def _cell_nats(self, solution: WeightSolution) -> float:
+        """Estimate the likelihood's error from cell moments."""
+        if (error := solution.summary.of_cell_error()) is None:
+            return 0.0
+        series, modes = self.prior.series(solution.weights), self.prior.grid.modes
+        projections = crop(error.projections(self._dataset.scaling), modes)
+        image = Toeplitz(error.toeplitz_vector, modes)(series)
+        return abs(float(np.vdot(series, projections - image / 2))) / solution.noise
+
     def _misfit_gradient(self, solution: WeightSolution, misfit: float) -> Array:
         # The weights minimise the misfit, so its derivative holds them fixed.
         weights, truncated = solution.weights, solution.truncation_variance
@@ -279,6 +294,7 @@ class GridLikelihood(Lazy):
         )
         trusted &= solution.summary.eps * squares / noise < 2 * PROMISED_NATS
         misfit = self._misfit(solution.summary, noise, weights)
+        trusted &= self._cell_nats(solution) < PROMISED_NATS * dataset.geometry.count
         constant = dataset.geometry.weight * np.log(2 * np.pi)
         deviance = misfit + self.n_outputs * (determinant[0] + constant)
         gradient, information = np.zeros(0), np.zeros((0, 0))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import batches as batches
+    from . import binning as binning
     from . import cells as cells
     from . import cover as cover
     from . import kdtree as kdtree

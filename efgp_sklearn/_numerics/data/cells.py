@@ -1,19 +1,29 @@
-"""Rows binned in space: where the data are, at a size free of N."""
+"""Rows binned in cells, as Legendre moments of their position within each."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from math import prod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from ..fourier.grid import Box, Grid
-from ..fourier.hartley import Array, Modes
-from .rows import CHUNK_ROWS, Rows, chunks
+from .. import compiled
+from ..fourier.hartley import Array
+from ..support.threads import map_in_threads, thread_count
+from .cell_plan import CellPlan
+from .rows import CHUNK_ROWS, Rows, add, chunks
 
-# A histogram takes 8 (d + 1) bytes a bin, in every task and in a saved model.
-MAX_CELLS = 2**21
-_MIN_CELLS = 2**13
+# A strip of cells should stay in the cache, and a piece's writes to all strips too.
+_STRIP_BYTES, _MOST_STRIPS = 2**18, 512
+# Sorting this many rows for each cell repays bringing the cells into the cache.
+_ROWS_A_CELL = 16
+# Up to this size, each thread has moments of its own. Above it, they share the strips.
+_PRIVATE_BYTES = 2**24
+# Tasks for each thread, so that crowded strips do not leave the others idle.
+_TASKS_A_THREAD = 8
 
 
 @dataclass(frozen=True)
@@ -30,67 +40,157 @@ class Sites:
         return cls(rows.X, noise / rows.variances(noise), np.zeros(rows.X.shape[1]))
 
 
-def cell_counts(box: Box, wanted: Array) -> Modes:
-    """Return bins for each axis in the wanted proportions, within the size limits."""
-    counts = np.where(box.active, np.maximum(wanted, 1), 1)
-    for _ in range(len(counts)):
-        free = max(1, int(np.sum(counts > 1)))
-        factor = np.clip(counts.prod(), _MIN_CELLS, MAX_CELLS) / counts.prod()
-        counts = np.where(counts > 1, np.maximum(counts * factor ** (1 / free), 1), 1)
-    return tuple(np.round(counts).astype(int).tolist())
-
-
 @dataclass(frozen=True)
-class Cells:
-    """A histogram that keeps each bin's centre of mass. Histograms add.
+class CellMoments:
+    """The moments of the weights, and of the weights times ``y - offset``. They add.
 
     Attributes
     ----------
-    sums : ndarray of shape (1 + d, n_bins)
-        The weight, then the weight times the position within the bin.
+    sums : ndarray of shape (cells, 1 + k, moments)
+    offset : ndarray of shape (k,)
+        Empty for the weights alone.
     """
 
-    box: Box
-    shape: Modes
+    plan: CellPlan
+    offset: Array
     sums: Array
 
-    @staticmethod
-    def shape_for(grid: Grid) -> Modes:
-        """Return bins as fine as the grid's Toeplitz vector."""
-        wanted = (4 * np.array(grid.modes) + 2) * grid.box.extent / grid.period
-        return cell_counts(grid.box, wanted)
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        plan: CellPlan,
+        offset: Array,
+        memory: float = np.inf,
+        visit: Callable[[Rows], Any] | None = None,
+        onto: CellMoments | None = None,
+    ) -> tuple[CellMoments, Any]:
+        """Bin rows in one read, and add them to a copy of earlier moments if given.
+
+        ``visit`` sees each loaded piece first, and has to raise unless X is finite;
+        the sum of its results is returned too. ``memory`` limits the sort buffer.
+        """
+        private = plan.bytes(len(offset)) <= _PRIVATE_BYTES
+        lanes = min(thread_count(), 1 + len(rows) // CHUNK_ROWS) if private else 1
+
+        def lane(span: slice) -> _Bins:
+            earlier = onto.sums if onto and span.start == 0 else None
+            bins = _Bins(rows, plan, offset, earlier, visit)
+            bins.add(span, memory / lanes)
+            return bins
+
+        parts = map_in_threads(lane, chunks(len(rows), -(-len(rows) // lanes)))
+        sums = add(part.sums for part in parts)
+        return cls(plan, offset, sums), add(part.seen for part in parts)
 
     @classmethod
-    def of(cls, rows: Rows, box: Box, shape: Modes, noise: float) -> Cells:
-        """Bin one chunk."""
-        weights = rows.weights(noise, 0.0)
-        sums = np.zeros((1 + len(shape), prod(shape)))
-        scales = np.array(shape) / np.where(box.active, box.extent, 1)
-        for piece in chunks(len(rows), max(CHUNK_ROWS, sums.shape[1])):
-            weight = None if weights is None else weights[piece]
-            index, within = np.zeros(piece.stop - piece.start, np.intp), []
-            for x, low, scale, n in zip(
-                rows.X[piece].T, box.lower, scales, shape, strict=True
-            ):
-                position = (x - low) * scale
-                # A stream accepts rows a rounding error outside its box.
-                step = np.clip(position.astype(np.intp), 0, n - 1)
-                position -= step
-                within.append(position if weight is None else position * weight)
-                index *= n
-                index += step
-            for total, values in zip(sums, [weight, *within], strict=True):
-                total += np.bincount(index, values, len(total))
-        return cls(box, shape, sums)
+    def histogram_of(cls, rows: Rows, plan: CellPlan) -> CellMoments:
+        """Return each cell's weight and centre of mass, for checked rows."""
+        return cls.of(rows, CellPlan(plan.box, plan.shape), np.zeros(0))[0]
 
-    def __add__(self, other: Cells) -> Cells:
-        return Cells(self.box, self.shape, self.sums + other.sums)
+    def __add__(self, other: CellMoments) -> CellMoments:
+        return replace(self, sums=self.sums + other.sums)
+
+    def histogram(self) -> CellMoments:
+        """Return the weights' moments up to degree one."""
+        plan = CellPlan(self.plan.box, self.plan.shape)
+        sums = self.sums[:, :1, : len(plan.degrees)].copy()
+        return CellMoments(plan, np.zeros(0), sums)
 
     def sites(self) -> Sites:
-        """Return the centre of mass of each occupied bin."""
-        occupied = np.flatnonzero(self.sums[0])
-        weights = self.sums[0, occupied]
-        corners = np.column_stack(np.unravel_index(occupied, self.shape))
-        positions = corners + self.sums[1:, occupied].T / weights[:, None]
-        sides = self.box.extent / np.array(self.shape)
-        return Sites(self.box.lower + positions * sides, weights, sides)
+        """Return the centre of mass of each occupied cell."""
+        plan, occupied = self.plan, np.flatnonzero(self.sums[:, 0, 0])
+        active, sums = plan.box.active, self.sums[occupied, 0]
+        positions = np.column_stack(np.unravel_index(occupied, plan.shape)) + 0.5
+        positions[:, active] += sums[:, 1 : 1 + active.sum()] / sums[:, :1] / 2
+        points = plan.box.lower + positions * plan.sides
+        return Sites(points, sums[:, 0].copy(), plan.sides)
+
+
+def _read_only(array: Array) -> Array:
+    """Return any input as the one type of array that the loops are compiled for."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+class _Bins:
+    """Moments that take in some rows, a batch at a time. See `compiled.binning`."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        plan: CellPlan,
+        offset: Array,
+        earlier: Array | None,
+        visit: Callable[[Rows], Any] | None,
+    ) -> None:
+        self._visit = visit
+        self.seen: Any = None
+        self._rows, self._plan, self._offset = rows, plan, _read_only(offset)
+        degrees, self._earlier = plan.degrees, earlier
+        self.sums = np.zeros((plan.size, 1 + len(offset), len(degrees)))
+        cells = max(_STRIP_BYTES / self.sums[0].nbytes, plan.size / _MOST_STRIPS, 1)
+        self._shift = int(np.ceil(np.log2(cells)))
+        self._strips = (plan.size - 1 >> self._shift) + 1
+        self._frame = np.array([plan.box.lower, plan.scales, plan.shape], dtype=float)
+        self._recipe = np.zeros((len(degrees), 3), np.int64)
+        for j, own in enumerate(degrees[1:], 1):
+            axis = np.flatnonzero(own)[-1]
+            parent = (*own[:axis], *[0] * (len(own) - axis))
+            self._recipe[j] = degrees.index(parent), axis, own[axis]
+
+    def add(self, span: slice, memory: float) -> None:
+        """Add a run of the rows."""
+        rows, count = self._rows, span.stop - span.start
+        width = rows.X.shape[1] + len(self._offset) + (rows.counts is not None)
+        wanted = _ROWS_A_CELL * self._plan.size if self._strips > 1 else 0
+        size = int(min(count, max(CHUNK_ROWS, min(wanted, memory / 8 / width))))
+        buffer = np.empty((size, width))
+        shared = count > CHUNK_ROWS and thread_count() > 1
+        tasks = _TASKS_A_THREAD * thread_count() if shared else 1
+        edges = np.unique(np.linspace(0, self._strips, tasks + 1).astype(int))
+        for batch in chunks(count, size):
+            sort = partial(self._sort, buffer, span.start + batch.start)
+            pieces = chunks(batch.stop - batch.start, CHUNK_ROWS)
+            starts, seen = zip(*map_in_threads(sort, pieces), strict=True)
+            self.seen = add([self.seen, *seen])
+            add_strips = partial(self._add_strips, buffer, np.array(starts))
+            map_in_threads(add_strips, pairwise(edges))
+            self._earlier = None
+
+    def _sort(self, buffer: Array, first: int, piece: slice) -> tuple[Array, Any]:
+        """Fill a piece of the buffer; return its runs (strips + 1,) and its visit."""
+        rows = self._rows.load(slice(first + piece.start, first + piece.stop))
+        starts = np.zeros(self._strips + 1, np.int64)
+        seen = self._visit(rows) if self._visit and len(rows) else None
+        compiled.binning.sort_into_strips(
+            _read_only(rows.X),
+            _read_only(rows.y),
+            _read_only(np.zeros(0) if rows.counts is None else rows.counts),
+            self._frame,
+            self._offset,
+            self._shift,
+            np.empty(len(rows), np.int32),
+            starts,
+            buffer[piece],
+        )
+        return starts + piece.start, seen
+
+    def _add_strips(self, buffer: Array, starts: Array, ends: tuple[int, int]) -> None:
+        first, stop = ends
+        if self._earlier is not None:
+            own = slice(first << self._shift, stop << self._shift)
+            self.sums[own] = self._earlier[own]
+        plan, batch = self._plan, compiled.binning.BATCH
+        compiled.binning.add_strips(
+            buffer,
+            np.ascontiguousarray(starts[:, first : stop + 1]),
+            np.array(plan.shape, np.int64),
+            self._recipe,
+            self._rows.counts is not None,
+            np.empty(batch, np.int64),
+            np.ones((len(plan.shape), plan.degree + 1, batch)),
+            np.ones((len(self._recipe), batch)),
+            self.sums,
+        )

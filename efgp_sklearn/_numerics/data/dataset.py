@@ -12,11 +12,13 @@ from ..fourier.grid import Box, Grid
 from ..fourier.hartley import Array
 from ..fourier.nufft import finest_tolerance
 from ..support.resources import Settings
-from .cells import MAX_CELLS, Cells, Sites, cell_counts
+from .cell_plan import MAX_CELLS, CellGoal, CellPlan, cell_counts, plan_cells
+from .cells import CellMoments, Sites
+from .data_pass import DataPass
 from .geometry import DataGeometry, clustering_of
 from .rows import Rows, Source, distinct_points
 from .stats import DataStats, Scaling
-from .summary import Summary, summarise
+from .summary import Summary
 
 # Enough rows to estimate a clustering or a typical noise to a few percent.
 _SAMPLE_ROWS = 4096
@@ -44,6 +46,7 @@ class Dataset:
     geometry: DataGeometry
     summary: Summary | None = None
     summary_only: bool = False
+    _cells_failed: bool = field(default=False, repr=False)
     _weighted_for: tuple[float, float] | None = field(default=None, repr=False)
     _places: int | None = field(default=None, repr=False)
 
@@ -168,8 +171,15 @@ class Dataset:
             assert self.rows is not None
             return Sites.of(self.rows.load(), noise)
         shape = cell_counts(box, _CELLS_A_WAVELENGTH * cutoff * box.extent)
-        one_chunk = partial(Cells.of, box=box, shape=shape, noise=noise)
-        return source.reduce(one_chunk, MAX_CELLS // 2).sites()
+        one_chunk = partial(CellMoments.histogram_of, plan=CellPlan(box, shape))
+        return source.reduce(one_chunk, MAX_CELLS).sites()
+
+    def distrust_cells(self) -> bool:
+        """Make the next pass by NUFFT alone; return whether that is a change."""
+        if self.source is None or self._cells_failed:
+            return False
+        self.summary, self._cells_failed = None, True
+        return True
 
     def has(self, grid: Grid, eps: float) -> bool:
         """Return whether the summary in hand serves a grid at about this accuracy."""
@@ -187,6 +197,7 @@ class Dataset:
         truncation_noise: float,
         settings: Settings,
         summary_grid: Grid | None = None,
+        cell_goal: CellGoal | None = None,
     ) -> Summary:
         """Slice the summary in hand, or make a pass, on a larger grid if given one."""
         key = (noise, truncation_noise) if self.reweights else None
@@ -201,15 +212,23 @@ class Dataset:
             )
             start = time.perf_counter()
             self.summary = None
-            self.summary = summarise(
-                self.source,
+            cell_plan = plan_cells(
                 summary_grid,
                 eps,
-                noise,
-                truncation_noise,
+                0 if self.reweights or self._cells_failed else self.stats.count,
+                self.geometry.n_outputs,
+                settings.grid_memory,
+                cell_goal,
+            )
+            self.summary = DataPass(
+                summary_grid,
+                eps,
+                cell_plan,
                 settings,
                 self.summary_only,
-            )
+                noise,
+                truncation_noise,
+            ).run(self.source, self.stats)
             self._weighted_for = key
             settings.report(f"data pass: done in {time.perf_counter() - start:.2f} s")
         assert self.summary is not None

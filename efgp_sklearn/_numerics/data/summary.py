@@ -5,26 +5,21 @@ These are steps 2 and 3 of the paper's Algorithm 6.
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from ..fourier import nufft
-from ..fourier.costs import pass_bytes
+from ..fourier import legendre, nufft
 from ..fourier.grid import Grid
-from ..fourier.hartley import Array, crop, size_of
-from ..support.notices import LongWork
-from ..support.resources import Settings
-from ..support.threads import thread_count
-from .cells import Cells
-from .rows import CHUNK_ROWS, Rows, Source
+from ..fourier.hartley import Array, crop
+from ..support.threads import map_in_threads
+from .cell_plan import CellPlan
+from .cells import CellMoments
+from .rows import Rows, add
 from .stats import Moments, Scaling
 
-# A chunk in float64, its phases, its strengths and FINUFFT's sort.
-_BYTES_A_ROW = 80
+# A further degree of cell moments was measured to change the mean at most this much.
+_NEXT_DEGREE = 0.3
 
 
 def _per_output(values: Array, ndim: int) -> Array:
@@ -42,27 +37,9 @@ def _skew(weights: Array | None) -> float:
     return max(1.0, weights.mean() / np.exp(np.log(weights + 1e-300).mean()))
 
 
-def _pooled(
-    phases: Array, strengths: list[Array], grid: Grid, eps: float
-) -> tuple[Array, list[Array]]:
-    """Merge points on a line that are too close to tell apart, if that leaves few.
-
-    Counting is four times cheaper than spreading. Moving a bin's points to their
-    centre of mass errs by the square of its width in radians, over twelve.
-    """
-    span = 2 * np.pi * grid.box.extent[0] / grid.period[0]
-    bins = int(span * grid.doubled[0] / np.sqrt(12 * eps)) + 1
-    if not 1 < bins < len(phases) / 6:
-        return phases, strengths
-    positions = phases - phases.min()
-    positions *= bins / span
-    index = positions.astype(np.intp)
-    weights = strengths[0] if len(strengths[0]) == len(phases) else None
-    totals = np.bincount(index, weights)
-    filled = np.flatnonzero(totals)
-    moments = np.bincount(index, phases if weights is None else phases * weights)
-    sums = [np.bincount(index, strength)[filled] for strength in strengths[1:]]
-    return moments[filled] / totals[filled], [totals[filled], *sums]
+def _recentred(weight_sums: Array, y_sums: Array, shift: Array) -> Array:
+    """Return the sums of ``y + shift`` (k,) from those of y."""
+    return y_sums + _per_output(shift, weight_sums.ndim) * weight_sums
 
 
 @dataclass(frozen=True)
@@ -81,8 +58,11 @@ class Summary:
         The moments of y under the same weights.
     eps : float
         The relative accuracy of the sums.
-    cells : Cells or None
-        The rows binned in space, for models that do not keep their rows.
+    cells : CellMoments or None
+        A histogram of the rows, for models that do not keep them.
+    cell_error : ndarray of shape (1 + k, 4 m + 1, ...) or None
+        Like the error of both sums, where cell moments made them: the terms of their
+        last degree, scaled to the size of the next.
     """
 
     grid: Grid
@@ -90,7 +70,8 @@ class Summary:
     y_sums: Array
     moments: Moments
     eps: float
-    cells: Cells | None = None
+    cells: CellMoments | None = None
+    cell_error: Array | None = None
 
     @classmethod
     def of(
@@ -100,9 +81,9 @@ class Summary:
         eps: float,
         noise: float,
         truncation_noise: float,
-        summary_only: bool,
+        histogram: CellPlan | None = None,
     ) -> Summary:
-        """Summarise one chunk."""
+        """Summarise one loaded chunk by NUFFT."""
         weights = rows.weights(noise, truncation_noise)
         moments = Moments.of(rows.y, weights)
         std = np.sqrt(moments.scatter / moments.weight)
@@ -112,37 +93,83 @@ class Summary:
             strengths.append(y - mean)
             strengths[-1] *= 1 / size if weights is None else weights / size
         phases, finer = grid.phases(rows.X), eps / _skew(weights)
-        if grid.ndim == 1:
-            phases[0], strengths = _pooled(phases[0], strengths, grid, finer)
         sums = nufft.analyse(phases, strengths, grid.doubled, finer)
         sums[1:] *= _per_output(std, grid.ndim)
         eps = max(eps, nufft.finest_tolerance(grid.doubled))
-        cells = (
-            Cells.of(rows, grid.box, Cells.shape_for(grid), noise)
-            if summary_only
-            else None
-        )
+        cells = histogram and CellMoments.histogram_of(rows, histogram)
         return cls(grid, sums[0], sums[1:], moments, eps, cells)
 
+    @classmethod
+    def of_cells(
+        cls, cells: CellMoments, moments: Moments, grid: Grid, eps: float, keep: bool
+    ) -> Summary:
+        """Transform the cell moments of some rows, and keep a histogram if asked."""
+        plan, reach = cells.plan, np.pi * grid.box.extent / grid.period
+        first_of_last = sum(sum(degrees) < plan.degree for degrees in plan.degrees)
+        next_degree = min(_NEXT_DEGREE, plan.half_width(grid) / (2 * plan.degree + 1))
+
+        def transform(strength: int) -> list[Array]:
+            planes = cells.sums[:, strength].T.reshape(-1, *plan.shape)
+            terms = list(zip(plan.degrees, planes, strict=True))
+            parts = terms[:first_of_last], terms[first_of_last:]
+            return [legendre.hartley_sums(dict(p), reach, grid.doubled) for p in parts]
+
+        weights, *outputs = map_in_threads(transform, range(cells.sums.shape[1]))
+        shift = cells.offset - moments.mean
+        y_parts = [
+            _recentred(own, np.array(each), shift)
+            for own, *each in zip(weights, *outputs, strict=True)
+        ]
+        return cls(
+            grid,
+            add(weights),
+            add(y_parts),
+            moments,
+            max(eps, nufft.finest_tolerance(grid.doubled)),
+            cells.histogram() if keep else None,
+            np.multiply([weights[1], *y_parts[1]], next_degree, dtype=np.float32),
+        )
+
     def _y_sums_about(self, offset: Array) -> Array:
-        shift = _per_output(self.moments.mean - offset, self.grid.ndim)
-        return self.y_sums + shift * self.toeplitz_vector
+        return _recentred(self.toeplitz_vector, self.y_sums, self.moments.mean - offset)
+
+    def _cell_error_about(self, offset: Array) -> Array | None:
+        if (error := self.cell_error) is None:
+            return None
+        shift = (self.moments.mean - offset).astype(error.dtype)
+        return np.concatenate([error[:1], _recentred(error[0], error[1:], shift)])
 
     def __add__(self, other: Summary) -> Summary:
         moments = self.moments + other.moments
         y_sums = self._y_sums_about(moments.mean)
         y_sums += other._y_sums_about(moments.mean)
-        toeplitz_vector = self.toeplitz_vector + other.toeplitz_vector
-        cells = self.cells + other.cells if self.cells and other.cells else None
-        eps = max(self.eps, other.eps)
-        return Summary(self.grid, toeplitz_vector, y_sums, moments, eps, cells)
+        return Summary(
+            self.grid,
+            self.toeplitz_vector + other.toeplitz_vector,
+            y_sums,
+            moments,
+            max(self.eps, other.eps),
+            self.cells + other.cells if self.cells and other.cells else None,
+            add(part._cell_error_about(moments.mean) for part in (self, other)),
+        )
 
     def cropped(self, grid: Grid) -> Summary:
         """Return a view on a smaller grid of the same period."""
-        toeplitz_vector, y_sums = (
-            crop(a, grid.doubled) for a in (self.toeplitz_vector, self.y_sums)
+        error, modes = self.cell_error, grid.doubled
+        return replace(
+            self,
+            grid=grid,
+            toeplitz_vector=crop(self.toeplitz_vector, modes),
+            y_sums=crop(self.y_sums, modes),
+            cell_error=None if error is None else crop(error, modes),
         )
-        return replace(self, grid=grid, toeplitz_vector=toeplitz_vector, y_sums=y_sums)
+
+    def of_cell_error(self) -> Summary | None:
+        """Return `cell_error` as a summary, whose projections it then gives."""
+        if (error := self.cell_error) is None:
+            return None
+        error = error.astype(float)
+        return Summary(self.grid, error[0], error[1:], self.moments, self.eps)
 
     def projections(self, scaling: Scaling) -> Array:
         """Return ``sum w y cas(j . phase)`` in the kernel's units, like `y_sums`."""
@@ -152,55 +179,3 @@ class Summary:
     def squares(self, scaling: Scaling) -> Array:
         """Return ``sum w y**2`` in the kernel's units, (k,)."""
         return self.moments.squares_about(scaling.offset) / scaling.scale**2
-
-
-def rows_per_transform(size: int, settings: Settings) -> int:
-    """Return a chunk length that outweighs an FFT of ``size``, memory allowing."""
-    affordable = settings.grid_memory / (2 * _BYTES_A_ROW * thread_count())
-    return int(max(1024, min(max(2 * CHUNK_ROWS, 8 * size), affordable)))
-
-
-def _reporting(
-    function: Callable[[Rows], Summary], total: int, settings: Settings
-) -> Callable[[Rows], Summary]:
-    """Wrap the work on a chunk so that it keeps the user informed."""
-    done, last = [], time.perf_counter()
-    work = LongWork(f"The pass over {total:,} rows", "A larger tol would shorten it.")
-
-    def wrapped(rows: Rows) -> Summary:
-        nonlocal last
-        summary = function(rows)
-        done.append(len(rows))
-        work.reached(sum(done) / total)
-        if time.perf_counter() > last + 2:
-            last = time.perf_counter()
-            settings.report(f"data pass: {sum(done) / total:.0%}")
-        return summary
-
-    return wrapped
-
-
-def summarise(
-    source: Source,
-    grid: Grid,
-    eps: float,
-    noise: float,
-    truncation_noise: float,
-    settings: Settings,
-    summary_only: bool,
-) -> Summary:
-    """Make one pass over the rows."""
-    one_chunk: Callable[[Rows], Summary] = partial(
-        Summary.of,
-        grid=grid,
-        eps=eps,
-        noise=noise,
-        truncation_noise=truncation_noise,
-        summary_only=summary_only,
-    )
-    if isinstance(source, Rows):
-        one_chunk = _reporting(one_chunk, len(source), settings)
-    step = rows_per_transform(size_of(grid.doubled), settings)
-    one_thread = pass_bytes(grid.modes, 1, nufft.upsampling(grid.doubled, step, eps))
-    lanes = max(1, int(2 / 3 * settings.grid_memory / one_thread))
-    return source.reduce(one_chunk, step, lanes)

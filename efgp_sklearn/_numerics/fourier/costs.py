@@ -58,6 +58,13 @@ def pass_seconds(rows: float, modes: Modes) -> float:
     return rows * 2e-8 * (1, 1, 2, 8, 200, 5000)[np.count_nonzero(modes)]
 
 
+def binning_seconds(rows: float, cells: int, moments: int, modes: Modes) -> float:
+    """Return the time to take so many moments of the rows, and to transform them."""
+    in_cache = 8 * cells * moments <= 2**20
+    a_row = 3e-9 + 2e-10 * moments + (0 if in_cache else 3e-9 + 5e-11 * moments)
+    return rows * a_row + 8e-9 * moments * (cells + size_of(modes))
+
+
 def exact_seconds(rows: float) -> float:
     """Return the time of the dense back end's fit."""
     return 1e-3 + 1.6e-8 * rows**2 + 4e-12 * rows**3

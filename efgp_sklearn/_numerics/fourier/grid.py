@@ -9,6 +9,8 @@ import numpy as np
 
 from .hartley import Array, Modes, shape_of, size_of
 
+_FOLD = 256
+
 
 @dataclass(frozen=True)
 class Box:
@@ -20,8 +22,18 @@ class Box:
     @classmethod
     def around(cls, X: Array) -> Box:
         """Return the smallest box that holds X (n, d)."""
-        # Column by column is many times faster than a reduction over axis 0.
-        return cls(np.array([x.min() for x in X.T]), np.array([x.max() for x in X.T]))
+        lower = upper = X
+        # A reduction vectorises only along long rows, so take many points as one.
+        if len(X) > 16 * _FOLD and X.flags.c_contiguous:
+            whole = len(X) - len(X) % _FOLD
+            folded, rest = X[:whole].reshape(-1, _FOLD * X.shape[1]), X[whole:]
+            lower, upper = (
+                np.vstack([ends.reshape(_FOLD, -1), rest])
+                for ends in (folded.min(axis=0), folded.max(axis=0))
+            )
+        return cls(
+            np.array([x.min() for x in lower.T]), np.array([x.max() for x in upper.T])
+        )
 
     def __or__(self, other: Box) -> Box:
         return Box(

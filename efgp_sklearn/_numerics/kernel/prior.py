@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.data_pass import rows_per_transform
 from ..data.rows import chunks
-from ..data.summary import rows_per_transform
 from ..fourier import nufft
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, crop, size_of

@@ -8,10 +8,10 @@ from scipy import fft, special
 from ..data.stats import Scaling
 from ..data.summary import Summary
 from ..fourier.hartley import Array, crop, outer_sum, size_of
-from ..fourier.toeplitz import to_samples
+from ..fourier.toeplitz import Toeplitz, to_samples
 from ..kernel.prior import mode_variances
 from ..plan.planner import Planner
-from ..solver.cg import row_dots
+from ..solver.cg import WeightSpaceSolve, row_dots
 from ..solver.probes import ProbedPrior
 from ..solver.system import System
 
@@ -113,6 +113,23 @@ def rounding_error(
     noise = np.random.default_rng(0).standard_normal(size_of(prior.grid.modes))
     response = system.precondition(prior.transpose(noise.reshape(1, *prior.grid.shape)))
     return size * probed.probes.size(probed(response))
+
+
+def cell_error(
+    system: System, weights: Array, probed: ProbedPrior, scaling: Scaling, steps: int
+) -> Array:
+    """Estimate the effect (k,) of the degrees that cell moments left out.
+
+    One digit of it takes a small part of the ``steps`` of a solve.
+    """
+    if (error := system.summary.of_cell_error()) is None:
+        return np.zeros(len(weights))
+    prior = system.prior
+    image = Toeplitz(error.toeplitz_vector, prior.grid.modes)(prior.series(weights))
+    right = system.right_side(error.projections(scaling)) - prior.transpose(image)
+    cg = WeightSpaceSolve(system, right)
+    cg.advance(min(steps, 2 + steps // 6))
+    return probed.probes.size(probed(cg.solution))
 
 
 def fills_box(summary: Summary, count: float) -> bool:

@@ -17,7 +17,7 @@ from ..solver.probes import ProbedPrior, Probes
 from ..solver.solve import Solution, build_system, carry_over, solve
 from ..solver.system import System
 from ..support.budget import Budget
-from .accuracy import Residual, aliasing_error, rounding_error
+from .accuracy import Residual, aliasing_error, cell_error, rounding_error
 from .result import SeriesMean
 
 # A preconditioner's dense block that leaves a larger SNR than this was as large as it
@@ -104,7 +104,13 @@ class NestedGrids:
         """Return the summary on a grid; a new pass is made on ``summary_grid``."""
         eps, noise = self.eps(summary_grid), self.plan.noise
         return self.dataset.summary_on(
-            grid, eps, noise, truncation_noise, self.settings, summary_grid
+            grid,
+            eps,
+            noise,
+            truncation_noise,
+            self.settings,
+            summary_grid,
+            self.planner.cell_goal,
         )
 
     def solve(
@@ -256,8 +262,15 @@ class NestedGrids:
             self._truncation(coarse, fine, residual),
             self._rounding(fine),
         )
+        cells = cell_error(
+            fine.system,
+            weights,
+            fine.probed,
+            self.dataset.scaling,
+            self._most_iterations,
+        )
         on_rows = np.linalg.norm(
-            [truncation[0], rounding[0], fine.solution.error_on_rows], axis=0
+            [truncation[0], rounding[0], cells, fine.solution.error_on_rows], axis=0
         )
         causes = {
             "truncation": truncation[1],
@@ -266,6 +279,7 @@ class NestedGrids:
                 weights, fine.probed, wrap_around=not planner.interior
             ),
             "rounding": rounding[1],
+            "cells": cells,
         }
         errors = {name: float((e / self.unit).max()) for name, e in causes.items()}
         spread = planner.allowed_error / self.settings.tol

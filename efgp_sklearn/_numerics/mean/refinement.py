@@ -6,6 +6,8 @@ compares the solutions on two nested grids and reads the residual's spectrum.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..fourier import costs
@@ -19,7 +21,7 @@ from .nested_grids import Assessment, GridSolution, NestedGrids
 from .result import SeriesMean
 
 # Shares of the tolerance for each cause. Their errors add in quadrature.
-_TRUNCATION, _ITERATION, _ALIASING = 0.85, 0.35, 0.55
+_TRUNCATION, _ITERATION, _ALIASING, _CELLS = 0.85, 0.35, 0.55, 0.55
 # The coarse grid's predicted error over the fine one's: enough for a clear difference.
 _COARSE_RATIO = 2.5
 # A costly plan starts at this many modes, and grows by at most this factor a step.
@@ -189,7 +191,7 @@ class _Refinement:
                 errors["truncation"] *= grids.unresolved_factor(coarse, fine)
                 last_excess = excess
             # No grid mends the other causes, so do not go far below them.
-            others = np.hypot(errors["aliasing"], errors["rounding"])
+            others = math.hypot(errors["aliasing"], errors["rounding"], errors["cells"])
             shortfall = errors["truncation"] / max(_TRUNCATION * self.tol, 0.5 * others)
             stuck = fine.solution.iterations >= max_iter
             if stuck or shortfall <= 1 or not self._step_up(fine, shortfall):
@@ -233,6 +235,8 @@ def _fit(
             if best is None:
                 raise
             break
+        if mean.errors["cells"] > _CELLS * tol and plan.dataset.distrust_cells():
+            return _fit(plan, previous, budget)
         stalled = best is not None and mean.error > max(0.8 * best.error, tol)
         best = best if best and stalled and best.error < mean.error else mean
         errors = mean.errors

@@ -17,7 +17,7 @@ from ..support.lazy import Lazy, lazy
 
 # The promise is twice tol, and the estimate can itself be low by a third.
 _WARNING_FACTOR = 1.3
-CAUSES = ("truncation", "aliasing", "iterations", "rounding")
+CAUSES = ("truncation", "aliasing", "iterations", "rounding", "cells")
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,9 @@ _DISTINCT_SCALES = 300
 _LOW_RANK_MARGIN = 0.15
 # The share of the allowed error that goes to aliasing.
 _WRAP_SHARE = 0.2
+# Fitted so that the measured error of cell moments stays under half of the allowed one,
+# on lattices, clusters and gaps. A likelihood also needs it small beside the noise.
+_CELLS_AT_EDGES, _CELLS_IN_GAPS, _CELL_NOISE_SHARE = 0.5, 0.22, 0.05
 # Up to this variance over the noise, that share also covers extrapolation.
 _SAFE_SNR = 1e4
 # A solve of fewer seconds than this is quicker than weighing further layouts.
@@ -383,6 +386,22 @@ class Planner:
         return float(
             np.clip(0.03 * error / amplification / self.precision_contrast, 1e-15, 1e-3)
         )
+
+    def cell_goal(self, sides: Array, degree: int) -> float:
+        """Return the error of cell moments on filled data, over what is allowed."""
+        # The table knows nothing of seasons.
+        if self.spectrum.mixture.shifts.any():
+            return np.inf
+        table, least_noise = self.table, self.noise / self.geometry.mean_weight
+        # Edges and gaps magnify an error at the rows, the more the smoother the kernel.
+        ratio = max(self.spectrum.stationary_variance / table.posterior_variance, 1)
+        growth = ratio ** (0.5 - 0.5 / max(table.steepness(table.resolved_index), 1))
+        inside = self.interior and not self.keep_margin
+        factor = max(
+            1, _CELLS_AT_EDGES * growth**0.5, _CELLS_IN_GAPS * growth * (not inside)
+        )
+        allowed = min(self.allowed_error / factor, _CELL_NOISE_SHARE * least_noise**0.5)
+        return float(table.cell_error(sides, degree) / allowed)
 
     def bytes_for(self, grid: Grid) -> float:
         """Return the memory that a grid needs beside its dense block."""

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.cell_plan import plan_cells
+from ..data.data_pass import DataPass
 from ..data.geometry import DataGeometry
-from ..fourier.grid import Box, Grid
+from ..data.summary import Summary
+from ..fourier.grid import Box
 from ..kernel.spectrum import Spectrum
 from ..support.resources import Settings
 from .planner import Planner
@@ -31,8 +34,8 @@ def plan_stream(
     noise: float,
     settings: Settings,
     learning: bool,
-) -> tuple[Grid, float]:
-    """Return a grid and a NUFFT tolerance that serve up to ``expected`` rows."""
+) -> DataPass:
+    """Return a pass whose grid, tolerance and cells serve up to ``expected`` rows."""
     geometry = DataGeometry(box, expected, expected, _CLUSTERING, n_outputs)
     spread = np.sqrt(spectrum.variance_over(box.extent) + noise)
     allowed = settings.tol * spread
@@ -68,4 +71,19 @@ def plan_stream(
         planner.transform_tolerance(index, settings.tol), 3e-4 * noise / spread**2
     )
     # A search may lower the noise by decades, and the misfit's rounding grows as much.
-    return grid, max(eps / (3000 if learning else 1), 1e-15)
+    eps = max(eps / (3000 if learning else 1), 1e-15)
+    planner = planner.changed(allowed_error=allowed / (10 if learning else 1))
+    cell_plan = plan_cells(
+        grid, eps, expected, n_outputs, settings.grid_memory, planner.cell_goal
+    )
+    return DataPass(grid, eps, cell_plan, settings, keep_cells=True)
+
+
+def plan_resumed(summary: Summary, expected: float, settings: Settings) -> DataPass:
+    """Return a pass that adds to a summary, on the cells of its histogram."""
+    assert summary.cells is not None
+    grid, eps, shape = summary.grid, summary.eps, summary.cells.plan.shape
+    cell_plan = plan_cells(
+        grid, eps, expected, len(summary.y_sums), settings.grid_memory, shape=shape
+    )
+    return DataPass(grid, eps, cell_plan, settings, keep_cells=True)

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..data.geometry import DataGeometry
 from ..fourier.hartley import Array
+from ..fourier.legendre import truncation_error
 from ..kernel.spectrum import Spectrum
 
 # How far the log density at each cutoff lies below its peak.
@@ -90,6 +91,24 @@ class TruncationTable:
     def errors(self) -> Array:
         """Return the mean's RMS error at the rows."""
         return np.minimum.accumulate(np.hypot(self.between_rows, self.at_rows))
+
+    def cell_error(self, sides: Array, degree: int) -> float:
+        """Return the mean's error from cell moments, if it added up over the rows.
+
+        Moments stand in for products of the mean and of the function that weights the
+        rows near a point, whose frequencies reach as far as the data resolve.
+        """
+        active = self.geometry.box.active
+        half_widths = np.pi * (self.cutoffs[:, active] * sides[active]).max(axis=1)
+        resolved = np.interp(self.resolved_index, self._indices, half_widths)
+        alone = truncation_error(resolved, degree)
+        together = truncation_error(
+            np.minimum(half_widths, resolved) + resolved, degree
+        )
+        shells = np.diff(np.r_[self.spectrum.stationary_variance, self.tail])
+        in_mean = np.abs(shells) * self.snr / (1 + self.snr)
+        from_mean = in_mean @ (together - alone) ** 2
+        return float(np.sqrt(from_mean + self.posterior_variance * alone**2))
 
     def nats_a_row(self) -> Array:
         """Return the likelihood's error, ``between_rows**2 / (4 s2)``.

@@ -150,6 +150,7 @@ class _Solve:
         errors = {
             "truncation": plan.growth * from_products,
             "aliasing": 0 * error,
+            "cells": 0 * error,
             "iterations": error,
             # The iteration's own residual falls on where rounding stops the true one.
             "rounding": plan.growth * _rms(residual - cg.residual),

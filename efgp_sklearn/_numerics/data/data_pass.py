@@ -1,0 +1,159 @@
+"""One pass over the rows: by cell moments where that repays, and otherwise by NUFFT."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from ..fourier import nufft
+from ..fourier.costs import pass_bytes
+from ..fourier.grid import Grid
+from ..fourier.hartley import size_of
+from ..support.notices import LongWork
+from ..support.resources import Settings
+from ..support.threads import thread_count
+from .cell_plan import CellPlan
+from .cells import CellMoments
+from .rows import CHUNK_ROWS, Rows, Source, add
+from .stats import DataStats
+from .summary import Summary
+
+# A chunk in float64, its phases, its strengths and FINUFFT's sort.
+_BYTES_A_ROW = 80
+# A remote task transforms its own moments, which takes as long as binning these rows
+# for each cell.
+_TASK_ROWS_A_CELL = 40
+
+
+def rows_per_transform(size: int, settings: Settings) -> int:
+    """Return a chunk length that outweighs an FFT of ``size``, memory allowing."""
+    affordable = settings.grid_memory / (2 * _BYTES_A_ROW * thread_count())
+    return int(max(1024, min(max(2 * CHUNK_ROWS, 8 * size), affordable)))
+
+
+class _Progress:
+    """Keeps the user informed as the rows of a pass are done."""
+
+    def __init__(self, total: int, settings: Settings) -> None:
+        self._total, self._settings = total, settings
+        self._done: list[int] = []
+        self._last = time.perf_counter()
+        stage = f"The pass over {total:,} rows"
+        self._work = LongWork(stage, "A larger tol would shorten it.")
+
+    def __call__(self, rows: Rows) -> None:
+        self._done.append(len(rows))
+        if time.perf_counter() > self._last + 2:
+            self._last, share = time.perf_counter(), sum(self._done) / self._total
+            self._work.reached(share)
+            self._settings.report(f"data pass: {share:.0%}")
+
+
+@dataclass(frozen=True)
+class BinnedRows:
+    """Cell moments that wait for their transform, and the statistics of their rows."""
+
+    cells: CellMoments
+    stats: DataStats
+
+
+@dataclass(frozen=True)
+class DataPass:
+    """What a pass makes, and how.
+
+    Attributes
+    ----------
+    keep_cells : bool
+        Whether the summary gets a histogram.
+    noise, truncation_noise : float
+        These weight the rows, if they have noise of their own.
+    """
+
+    grid: Grid
+    eps: float
+    cell_plan: CellPlan
+    settings: Settings
+    keep_cells: bool
+    noise: float = 1.0
+    truncation_noise: float = 0.0
+
+    def binned(
+        self,
+        rows: Rows,
+        onto: BinnedRows | None = None,
+        stats: DataStats | None = None,
+        progress: Callable[[Rows], None] | None = None,
+    ) -> BinnedRows | None:
+        """Return the rows' moments and earlier ones, unless a NUFFT suits better.
+
+        Without their ``stats``, the rows are checked and described in the same read.
+        """
+        plan = self.cell_plan
+        if rows.reweights or not (
+            onto or plan.repays(self.grid, len(rows), rows.y.shape[1])
+        ):
+            return None
+        if not len(sample := rows.sample(plan.sample_size)):
+            return None
+        typical = DataStats.of(sample)
+        peak = 1.0 if rows.counts is None else float(rows.counts.max())
+        if not plan.suits(sample, peak):
+            return None
+        cells, seen = CellMoments.of(
+            rows,
+            plan,
+            onto.cells.offset if onto else typical.moments.mean,
+            self.settings.grid_memory / 6,
+            progress if stats else DataStats.of,
+            onto and onto.cells,
+        )
+        return BinnedRows(cells, add([onto and onto.stats, stats or seen]))
+
+    def transformed(self, binned: BinnedRows) -> Summary:
+        """Return the summary of binned rows."""
+        return Summary.of_cells(
+            binned.cells, binned.stats.moments, self.grid, self.eps, self.keep_cells
+        )
+
+    def _of_chunk(
+        self, rows: Rows, progress: Callable[[Rows], None] | None = None
+    ) -> Summary:
+        histogram = self.cell_plan if self.keep_cells else None
+        summary = Summary.of(
+            rows, self.grid, self.eps, self.noise, self.truncation_noise, histogram
+        )
+        if progress:
+            progress(rows)
+        return summary
+
+    def spread(self, rows: Rows, progress: _Progress | None = None) -> Summary:
+        """Return the summary of checked rows by NUFFT."""
+        grid, settings = self.grid, self.settings
+        step = rows_per_transform(size_of(grid.doubled), settings)
+        upsampling = nufft.upsampling(grid.doubled, step, self.eps)
+        lanes = 2 / 3 * settings.grid_memory / pass_bytes(grid.modes, 1, upsampling)
+        one_chunk = partial(self._of_chunk, progress=progress)
+        return rows.reduce(one_chunk, step, max(1, int(lanes)))
+
+    def _of_rows(
+        self,
+        rows: Rows,
+        stats: DataStats | None = None,
+        progress: _Progress | None = None,
+    ) -> Summary:
+        binned = self.binned(rows, None, stats, progress)
+        return self.transformed(binned) if binned else self.spread(rows, progress)
+
+    def run(self, source: Source, stats: DataStats) -> Summary:
+        """Return the summary of checked rows."""
+        if isinstance(source, Rows):
+            return self._of_rows(source, stats, _Progress(stats.count, self.settings))
+        step = rows_per_transform(size_of(self.grid.doubled), self.settings)
+        if self.cell_plan.degree > 1:
+            row_bytes = 8 * (self.grid.ndim + len(stats.moments.mean))
+            affordable = self.settings.grid_memory / (6 * row_bytes)
+            wanted = max(_TASK_ROWS_A_CELL * self.cell_plan.size, 2**22)
+            step = max(step, int(min(wanted, affordable)))
+        return source.reduce(self._of_rows, step)
