@@ -146,7 +146,7 @@ class _Bins:
         width = rows.X.shape[1] + len(self._offset) + (rows.counts is not None)
         wanted = _ROWS_A_CELL * self._plan.size if self._strips > 1 else 0
         size = int(min(count, max(CHUNK_ROWS, min(wanted, memory / 8 / width))))
-        buffer = np.empty((size, width))
+        buffer = np.empty((width, size))
         shared = count > CHUNK_ROWS and thread_count() > 1
         tasks = _TASKS_A_THREAD * thread_count() if shared else 1
         edges = np.unique(np.linspace(0, self._strips, tasks + 1).astype(int))
@@ -163,6 +163,7 @@ class _Bins:
         """Fill a piece of the buffer; return its runs (strips + 1,) and its visit."""
         rows = self._rows.load(slice(first + piece.start, first + piece.stop))
         starts = np.zeros(self._strips + 1, np.int64)
+        starts[0] = piece.start
         seen = self._visit(rows) if self._visit and len(rows) else None
         compiled.binning.sort_into_strips(
             _read_only(rows.X),
@@ -171,11 +172,11 @@ class _Bins:
             self._frame,
             self._offset,
             self._shift,
-            np.empty(len(rows), np.int32),
+            np.zeros(len(rows), np.uint32),
             starts,
-            buffer[piece],
+            buffer,
         )
-        return starts + piece.start, seen
+        return starts, seen
 
     def _add_strips(self, buffer: Array, starts: Array, ends: tuple[int, int]) -> None:
         first, stop = ends
@@ -188,9 +189,10 @@ class _Bins:
             np.ascontiguousarray(starts[:, first : stop + 1]),
             np.array(plan.shape, np.int64),
             self._recipe,
-            self._rows.counts is not None,
-            np.empty(batch, np.int64),
+            len(self._offset),
+            np.empty(batch, np.uint32),
+            np.ones((1 + len(self._offset), batch)),
             np.ones((len(plan.shape), plan.degree + 1, batch)),
             np.ones((len(self._recipe), batch)),
-            self.sums,
+            self.sums.reshape(-1),
         )

@@ -55,7 +55,9 @@ def largest_block(memory: float) -> int:
 
 def pass_seconds(rows: float, modes: Modes) -> float:
     """Return the time to spread the rows."""
-    return rows * 2e-8 * (1, 1, 2, 8, 200, 5000)[np.count_nonzero(modes)]
+    # A grid that outgrows the cache takes up to three times as long.
+    misses = 1 + min(2, size_of(modes) / 3e5)
+    return rows * 2e-8 * misses * (1, 1, 2, 8, 200, 5000)[np.count_nonzero(modes)]
 
 
 def binning_seconds(rows: float, cells: int, moments: int, modes: Modes) -> float:
