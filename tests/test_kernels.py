@@ -138,9 +138,7 @@ def test_a_subclass_with_another_covariance_is_not_mistaken_for_its_parent():
         efgp(Halved()).fit(X, wave(X))
 
 
-@pytest.mark.parametrize(
-    ("ndim", "scale"), [(4, [0.5, 0.6, 0.7, 2.0]), (5, [2.0, 2.0, 4.0, 8.0, 8.0])]
-)
+@pytest.mark.parametrize(("ndim", "scale"), [(4, [0.5, 0.6, 0.7, 2.0]), (5, 2.0)])
 def test_four_and_five_dimensions(ndim, scale):
     X, kernel = points("uniform", 400, ndim), RBF(scale) + White(0.25)
     assert_matches_exact(efgp(kernel, tol=1e-2), X, draw(kernel, X))

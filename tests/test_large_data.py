@@ -57,6 +57,8 @@ def test_a_memory_map_is_never_copied(tmp_path):
         )
     mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
     model = efgp(RBF(0.3), sigma=0.1, normalize_y=True, copy_X_train=False)
+    # Compiling allocates too.
+    model.fit(mapped[: 10**6, :2], mapped[: 10**6, 2])
     _, peak = peak_allocation(lambda: model.fit(mapped[:, :2], mapped[:, 2]))
     one_column = 4 * count
     assert peak < one_column

@@ -26,7 +26,7 @@ from .._numerics.data.geometry import DataGeometry
 from .._numerics.data.rows import Rows
 from .._numerics.data.stats import DataStats, Moments, Scaling
 from .._numerics.data.stream import Stream
-from .._numerics.data.summary import Summary
+from .._numerics.data.summary import CellError, Summary
 from .._numerics.fourier.grid import Box, Grid
 from .._numerics.inference.posterior import FourierPosterior
 from .._numerics.kernel.low_rank import BasisSize, PivotedFactor
@@ -97,10 +97,11 @@ _CELL_PLAN = _Record(CellPlan, "shape degree uniform", box=_BOX)
 _CELLS = _Record(CellMoments, "offset sums", plan=_CELL_PLAN)
 _SUMMARY = _Record(
     Summary,
-    "toeplitz_vector y_sums eps cell_error",
+    "toeplitz_vector y_sums eps",
     grid=_GRID,
     moments=_MOMENTS,
     cells=_CELLS,
+    cell_error=_Record(CellError, "toeplitz_vector y_sums"),
 )
 _GAUSSIANS = _Record(GaussianMixture, "weights rates shifts")
 _BASIS = _Record(BasisSize, "terms envelope carriers eps negligible")

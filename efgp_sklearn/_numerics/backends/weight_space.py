@@ -233,11 +233,10 @@ class GridLikelihood(Lazy):
 
     def _cell_nats(self, solution: WeightSolution) -> float:
         """Estimate the likelihood's error from cell moments."""
-        if (error := solution.summary.of_cell_error()) is None:
+        series = self.prior.series(solution.weights)
+        if not (errors := solution.summary.cell_errors(series, self._dataset.scaling)):
             return 0.0
-        series, modes = self.prior.series(solution.weights), self.prior.grid.modes
-        projections = crop(error.projections(self._dataset.scaling), modes)
-        image = Toeplitz(error.toeplitz_vector, modes)(series)
+        projections, image = errors
         return abs(float(np.vdot(series, projections - image / 2))) / solution.noise
 
     def _misfit_gradient(self, solution: WeightSolution, misfit: float) -> Array:

@@ -32,7 +32,7 @@ _MAX_AXES, _MAX_DEGREE = 3, 7
 LEAST_ROWS = 200_000
 # A predicted error can be far too low, so each of two spare digits is worth this much
 # more time. A uniform plan takes any rows, which is worth a third.
-_DIGIT_WORTH = 1.2
+_DIGIT_WORTH = 1.1
 # Blocks of this many cells on each axis span the shortest wave of a grid.
 _BLOCK = 4
 # Rows fill their surroundings if a block has this many times the occupied cells that

@@ -19,9 +19,9 @@ from .rows import CHUNK_ROWS, Rows, add, chunks
 # A strip of cells should stay in the cache, and a piece's writes to all strips too.
 _STRIP_BYTES, _MOST_STRIPS = 2**18, 512
 # Sorting this many rows for each cell repays bringing the cells into the cache.
-_ROWS_A_CELL = 16
+_ROWS_A_CELL = 12
 # Up to this size, each thread has moments of its own. Above it, they share the strips.
-_PRIVATE_BYTES = 2**24
+_PRIVATE_BYTES = 2**22
 # Tasks for each thread, so that crowded strips do not leave the others idle.
 _TASKS_A_THREAD = 8
 

@@ -107,7 +107,7 @@ class DataPass:
             onto.cells.offset if onto else typical.moments.mean,
             self.settings.grid_memory / 6,
             progress if stats else DataStats.of,
-            onto and onto.cells,
+            onto.cells if onto else None,
         )
         return BinnedRows(cells, add([onto and onto.stats, stats or seen]))
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..fourier import legendre, nufft
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, crop
+from ..fourier.toeplitz import Toeplitz
 from ..support.threads import map_in_threads
 from .cell_plan import CellPlan
 from .cells import CellMoments
@@ -43,6 +44,39 @@ def _recentred(weight_sums: Array, y_sums: Array, shift: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class CellError:
+    """Sums like those that cell moments left out of a summary.
+
+    They are the terms of the last degree, scaled to the size of the next.
+
+    Attributes
+    ----------
+    toeplitz_vector : ndarray of shape (4 m + 1, ...)
+    y_sums : ndarray of shape (k, 2 m + 1, ...)
+    """
+
+    toeplitz_vector: Array
+    y_sums: Array
+
+    def shifted(self, shift: Array) -> CellError:
+        """Return the error for ``y + shift`` (k,)."""
+        near = crop(self.toeplitz_vector, [n // 2 for n in self.y_sums.shape[1:]])
+        y_sums = _recentred(near, self.y_sums, shift).astype(self.y_sums.dtype)
+        return CellError(self.toeplitz_vector, y_sums)
+
+    def __add__(self, other: CellError) -> CellError:
+        return CellError(
+            self.toeplitz_vector + other.toeplitz_vector, self.y_sums + other.y_sums
+        )
+
+    def cropped(self, grid: Grid) -> CellError:
+        """Return a view on a smaller grid of the same period."""
+        return CellError(
+            crop(self.toeplitz_vector, grid.doubled), crop(self.y_sums, grid.modes)
+        )
+
+
+@dataclass(frozen=True)
 class Summary:
     """Hartley sums of the weights and of the centred y, on twice the grid's modes.
 
@@ -60,9 +94,8 @@ class Summary:
         The relative accuracy of the sums.
     cells : CellMoments or None
         A histogram of the rows, for models that do not keep them.
-    cell_error : ndarray of shape (1 + k, 4 m + 1, ...) or None
-        Like the error of both sums, where cell moments made them: the terms of their
-        last degree, scaled to the size of the next.
+    cell_error : CellError or None
+        Set if cell moments made some of the sums.
     """
 
     grid: Grid
@@ -71,7 +104,7 @@ class Summary:
     moments: Moments
     eps: float
     cells: CellMoments | None = None
-    cell_error: Array | None = None
+    cell_error: CellError | None = None
 
     @classmethod
     def of(
@@ -96,7 +129,7 @@ class Summary:
         sums = nufft.analyse(phases, strengths, grid.doubled, finer)
         sums[1:] *= _per_output(std, grid.ndim)
         eps = max(eps, nufft.finest_tolerance(grid.doubled))
-        cells = histogram and CellMoments.histogram_of(rows, histogram)
+        cells = CellMoments.histogram_of(rows, histogram) if histogram else None
         return cls(grid, sums[0], sums[1:], moments, eps, cells)
 
     @classmethod
@@ -120,6 +153,7 @@ class Summary:
             _recentred(own, np.array(each), shift)
             for own, *each in zip(weights, *outputs, strict=True)
         ]
+        last = weights[1], crop(y_parts[1], grid.modes)
         return cls(
             grid,
             add(weights),
@@ -127,17 +161,15 @@ class Summary:
             moments,
             max(eps, nufft.finest_tolerance(grid.doubled)),
             cells.histogram() if keep else None,
-            np.multiply([weights[1], *y_parts[1]], next_degree, dtype=np.float32),
+            CellError(*(np.multiply(a, next_degree, dtype=np.float32) for a in last)),
         )
 
     def _y_sums_about(self, offset: Array) -> Array:
         return _recentred(self.toeplitz_vector, self.y_sums, self.moments.mean - offset)
 
-    def _cell_error_about(self, offset: Array) -> Array | None:
-        if (error := self.cell_error) is None:
-            return None
-        shift = (self.moments.mean - offset).astype(error.dtype)
-        return np.concatenate([error[:1], _recentred(error[0], error[1:], shift)])
+    def _cell_error_about(self, offset: Array) -> CellError | None:
+        error = self.cell_error
+        return error.shifted(self.moments.mean - offset) if error else None
 
     def __add__(self, other: Summary) -> Summary:
         moments = self.moments + other.moments
@@ -161,15 +193,19 @@ class Summary:
             grid=grid,
             toeplitz_vector=crop(self.toeplitz_vector, modes),
             y_sums=crop(self.y_sums, modes),
-            cell_error=None if error is None else crop(error, modes),
+            cell_error=error.cropped(grid) if error else None,
         )
 
-    def of_cell_error(self) -> Summary | None:
-        """Return `cell_error` as a summary, whose projections it then gives."""
-        if (error := self.cell_error) is None:
+    def cell_errors(
+        self, series: Array, scaling: Scaling
+    ) -> tuple[Array, Array] | None:
+        """Return the `cell_error` in `projections`, and in T times series (k, ...)."""
+        if not (error := self._cell_error_about(scaling.offset)):
             return None
-        error = error.astype(float)
-        return Summary(self.grid, error[0], error[1:], self.moments, self.eps)
+        modes = tuple(n // 2 for n in series.shape[1:])
+        scale = _per_output(scaling.scale, self.grid.ndim)
+        image = Toeplitz(error.toeplitz_vector.astype(float), modes)(series)
+        return crop(error.y_sums, modes) / scale, image
 
     def projections(self, scaling: Scaling) -> Array:
         """Return ``sum w y cas(j . phase)`` in the kernel's units, like `y_sums`."""

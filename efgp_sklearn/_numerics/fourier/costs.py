@@ -62,8 +62,9 @@ def pass_seconds(rows: float, modes: Modes) -> float:
 
 def binning_seconds(rows: float, cells: int, moments: int, modes: Modes) -> float:
     """Return the time to take so many moments of the rows, and to transform them."""
-    in_cache = 8 * cells * moments <= 2**20
-    a_row = 3e-9 + 2e-10 * moments + (0 if in_cache else 3e-9 + 5e-11 * moments)
+    # Each doubling past the cache's size slows the sort and the sums by about a tenth.
+    doublings = max(0, np.log2(8 * cells * moments / 2**20))
+    a_row = (5e-9 + 3e-10 * moments) * (1 + 0.1 * doublings)
     return rows * a_row + 8e-9 * moments * (cells + size_of(modes))
 
 

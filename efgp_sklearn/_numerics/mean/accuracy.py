@@ -8,7 +8,7 @@ from scipy import fft, special
 from ..data.stats import Scaling
 from ..data.summary import Summary
 from ..fourier.hartley import Array, crop, outer_sum, size_of
-from ..fourier.toeplitz import Toeplitz, to_samples
+from ..fourier.toeplitz import to_samples
 from ..kernel.prior import mode_variances
 from ..plan.planner import Planner
 from ..solver.cg import WeightSpaceSolve, row_dots
@@ -122,11 +122,10 @@ def cell_error(
 
     One digit of it takes a small part of the ``steps`` of a solve.
     """
-    if (error := system.summary.of_cell_error()) is None:
-        return np.zeros(len(weights))
     prior = system.prior
-    image = Toeplitz(error.toeplitz_vector, prior.grid.modes)(prior.series(weights))
-    right = system.right_side(error.projections(scaling)) - prior.transpose(image)
+    if not (errors := system.summary.cell_errors(prior.series(weights), scaling)):
+        return np.zeros(len(weights))
+    right = prior.transpose(errors[0] - errors[1])
     cg = WeightSpaceSolve(system, right)
     cg.advance(min(steps, 2 + steps // 6))
     return probed.probes.size(probed(cg.solution))
