@@ -93,7 +93,9 @@ def celerite(problem: Problem, _: object = None) -> np.ndarray:
         celerite2.terms.RealTerm(a=1.0, c=1 / problem.scale)
     )
     process.compute(problem.X[order, 0], diag=problem.sigma**2)
-    return process.predict(problem.y[order], problem.targets[:, 0])
+    # Its targets have to be sorted too.
+    targets, place = np.unique(problem.targets[:, 0], return_inverse=True)
+    return process.predict(problem.y[order], targets)[place]
 
 
 @dataclass(frozen=True)

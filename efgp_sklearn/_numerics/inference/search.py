@@ -240,10 +240,10 @@ def maximise(objective: Objective, starts: list[Array], bounds: Array) -> Optimu
             climbs.append(climb)
     climbs.sort(key=lambda climb: -climb.here.value)
     contenders = climbs[:1]
-    for climb in climbs[1:]:
-        if climb.ceiling > climbs[0].floor and not any(
-            map(climb.has_joined, contenders)
-        ):
+    for index, climb in enumerate(climbs[1:], 1):
+        # One that has joined a higher climb goes wherever that one does.
+        alone = not any(map(climb.has_joined, climbs[:index]))
+        if alone and climb.ceiling > climbs[0].floor:
             contenders.append(climb)
     ends = [_refine(climb, contenders[:i]) for i, climb in enumerate(contenders)]
     return max(ends, key=lambda optimum: optimum.value)
