@@ -32,12 +32,16 @@ def main() -> None:
     parser.add_argument(
         "--rival", type=Path, help="a file whose posterior_mean the surveys time too"
     )
+    parser.add_argument(
+        "--patience", type=float, default=1.0, help="a factor on the audit's time-outs"
+    )
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suites {sorted(unknown)}; choose from {list(SUITES)}")
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.suites or SUITES:
-        SUITES[name](Run(name, options.quick, options.data, options.out, options.rival))
+        given = options.quick, options.data, options.out, options.rival
+        SUITES[name](Run(name, *given, options.patience))
 
 
 if __name__ == "__main__":

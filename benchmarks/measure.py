@@ -100,6 +100,7 @@ class Run:
     data: Path | None
     out: Path
     rival: Path | None = None
+    patience: float = 1.0
     rows: list[dict[str, Any]] = field(default_factory=list)
 
     def record(self, **row: Any) -> None:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
+from functools import partial
 from multiprocessing.connection import Connection
 
 from threadpoolctl import threadpool_limits
@@ -37,7 +38,7 @@ def _work(seed: int, pipe: Connection) -> None:
             )
 
 
-def _supervise(seed: int) -> list[dict]:
+def _supervise(factor: float, seed: int) -> list[dict]:
     context = multiprocessing.get_context(
         "forkserver" if os.name == "posix" else "spawn"
     )
@@ -52,7 +53,9 @@ def _supervise(seed: int) -> list[dict]:
         patience = LEARNING_PATIENCE if quantity == "learning" else PATIENCE
         try:
             finding = (
-                ours.recv() if ours.poll(patience) else Finding(quantity, "time-out")
+                ours.recv()
+                if ours.poll(factor * patience)
+                else Finding(quantity, "time-out")
             )
         except EOFError:
             finding = Finding(quantity, "crash", said="the process died")
@@ -64,16 +67,17 @@ def _supervise(seed: int) -> list[dict]:
     return [{"seed": seed} | asdict(f) | {"problem": label} for f in findings]
 
 
-def findings_for(seeds: Iterable[int], workers: int | None = None) -> Iterator[dict]:
+def findings_for(seeds: Iterable[int], patience: float = 1.0) -> Iterator[dict]:
     """Yield the findings for these problems, one problem to a core."""
-    with ThreadPoolExecutor(workers or os.cpu_count()) as pool:
-        for rows in pool.map(_supervise, seeds):
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        for rows in pool.map(partial(_supervise, patience), seeds):
             yield from rows
 
 
 def run(run: Run) -> None:
     counts: Counter[tuple[str, str]] = Counter()
-    for row in findings_for(range(QUICK_PROBLEMS if run.quick else PROBLEMS)):
+    seeds = range(QUICK_PROBLEMS if run.quick else PROBLEMS)
+    for row in findings_for(seeds, run.patience):
         counts[row["quantity"], row["verdict"]] += 1
         if row["verdict"] != "right":
             run.record(**row)
