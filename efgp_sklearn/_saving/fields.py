@@ -292,9 +292,10 @@ def _stream_from(fields: Fields) -> StreamedFit:
         _CELL_PLAN.load(fields["cell_plan"]),
     )
     if cell_plan is None and summary:
-        cell_plan = plan_resumed(summary, fields["expected_rows"], settings).cell_plan
-    cell_plan = cell_plan or plan_cells(grid, eps, 0, 1, settings.grid_memory)
-    data_pass = DataPass(grid, eps, cell_plan, settings, keep_cells=True)
+        data_pass = plan_resumed(summary, fields["expected_rows"], settings)
+    else:
+        cell_plan = cell_plan or plan_cells(grid, eps, 0, 1, settings.grid_memory)
+        data_pass = DataPass(grid, eps, cell_plan, settings, keep_cells=True)
     stream = Stream(data_pass, _STATS.load(fields["stats"]), summary)
     model = fields["model"] and _fourier_from(fields["model"])
     solved = (stream, model) if fields["model_is_current"] else None

@@ -233,10 +233,10 @@ class GridLikelihood(Lazy):
 
     def _cell_nats(self, solution: WeightSolution) -> float:
         """Estimate the likelihood's error from cell moments."""
-        series = self.prior.series(solution.weights)
-        if not (errors := solution.summary.cell_errors(series, self._dataset.scaling)):
+        if (summary := solution.summary).cell_error is None:
             return 0.0
-        projections, image = errors
+        series = self.prior.series(solution.weights)
+        projections, image = summary.cell_errors(series, self._dataset.scaling)
         return abs(float(np.vdot(series, projections - image / 2))) / solution.noise
 
     def _misfit_gradient(self, solution: WeightSolution, misfit: float) -> Array:

@@ -8,13 +8,43 @@ the weight (k), and the weight unless it is one.
 The innermost loops all run over rows, since short loops of unknown length are slow.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from ..fourier.hartley import Array
 from .jit import jit
 
 # Rows whose polynomials are evaluated together, so that those loops vectorise.
 BATCH = 72
+
+
+@intrinsic
+def _add_four(_: Any, sums: Any, at: Any, factor: Any, values: Any) -> Any:
+    """``sums[at : at + 4] += factor * values``, as one vector.
+
+    Numba vectorises only loops, and one of four steps does not repay its checks.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        array, index, scale, four = arguments
+        vector, lane = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
+        left = right = vector(ir.Undefined)
+        for i in range(4):
+            left = builder.insert_element(left, scale, lane(i))
+            right = builder.insert_element(
+                right, builder.extract_value(four, i), lane(i)
+            )
+        data = context.make_array(sums)(context, builder, array).data
+        place = builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+        product = builder.fmul(left, right, flags=["contract"])
+        total = builder.fadd(builder.load(place, align=8), product, flags=["contract"])
+        builder.store(total, place, align=8)
+
+    return types.void(sums, at, factor, values), generate
 
 
 @jit
@@ -26,6 +56,7 @@ def sort_into_strips(
     offset: Array,
     shift: int,
     places: Array,
+    order: Array,
     starts: Array,
     columns: Array,
 ) -> None:
@@ -33,7 +64,8 @@ def sort_into_strips(
 
     Only the first of those is given, and the others are zero. ``frame`` (3, d) has the
     box's lower corner, the cells in a unit of X, and their number. A strip has
-    ``2**shift`` cells. Empty ``weights`` mean ones. ``places`` (n,) has to be zero.
+    ``2**shift`` cells. Empty ``weights`` mean ones. ``places`` (n,) has to be zero,
+    and ``order`` (n,) is overwritten.
     """
     count, ndim = X.shape
     for axis in range(ndim):
@@ -48,24 +80,25 @@ def sort_into_strips(
         places[i] = (places[i] >> shift) + 1
         starts[places[i]] += 1
     # Each count becomes the start of the strip before, which filling then moves on.
-    total = starts[0]
+    first, total = np.uint64(starts[0]), starts[0]
     for strip in range(1, len(starts)):
         starts[strip], total = total, total + starts[strip]
     for i in range(count):
         strip = places[i]
-        places[i] = starts[strip]
+        order[np.uint64(starts[strip]) - first] = i
         starts[strip] += 1
+    # The piece is in the cache and the columns are not, so those are written in order.
     for axis in range(ndim):
         low, scale = frame[0, axis], frame[1, axis]
         for i in range(count):
-            columns[axis, places[i]] = (X[i, axis] - low) * scale
+            columns[axis, first + np.uint64(i)] = (X[order[i], axis] - low) * scale
     for k in range(len(offset)):
         column, centre = np.uint64(ndim + k), offset[k]
         for i in range(count):
-            weight = weights[i] if len(weights) else 1.0
-            columns[column, places[i]] = weight * (y[i, k] - centre)
+            weight = weights[order[i]] if len(weights) else 1.0
+            columns[column, first + np.uint64(i)] = weight * (y[order[i], k] - centre)
     for i in range(len(weights)):
-        columns[-1, places[i]] = weights[i]
+        columns[-1, first + np.uint64(i)] = weights[order[i]]
 
 
 @jit
@@ -79,6 +112,8 @@ def add_strips(
     strengths: Array,
     legendre: Array,
     products: Array,
+    edges: Array,
+    earlier: Array,
     sums: Array,
 ) -> None:
     """Add the rows of some strips to ``sums``, which is (cells, 1 + k, moments), flat.
@@ -91,8 +126,13 @@ def add_strips(
     """
     ndim, n_moments = len(shape), len(recipe)
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    step_k, stride = np.uint64(n_moments), np.uint64((1 + n_outputs) * n_moments)
     for run in range((starts.shape[1] - 1) * len(starts)):
         strip, piece = run // len(starts), run % len(starts)
+        if piece == 0 and len(earlier):
+            # Copying a strip just before its rows also brings it into the cache.
+            for at in range(np.uint64(edges[strip]), np.uint64(edges[strip + 1])):
+                sums[at] = earlier[at]
         stop = starts[piece, strip + 1]
         for first in range(starts[piece, strip], stop, BATCH):
             count = BATCH if first + BATCH < stop else stop - first
@@ -119,16 +159,23 @@ def add_strips(
                 k = (column - ndim + 1) % (1 + n_outputs)
                 for i in range(count):
                     strengths[k, i] = columns[column, np.uint64(first + i)]
-            stride = np.uint64((1 + n_outputs) * n_moments)
+            for j in range(0, n_moments - 3, 4):
+                own = np.uint64(j)
+                for i in range(count):
+                    four = (
+                        products[own, i],
+                        products[own + one, i],
+                        products[own + two, i],
+                        products[own + three, i],
+                    )
+                    at = places[i] * stride + own
+                    _add_four(sums, at, strengths[0, i], four)
+                    if n_outputs:
+                        _add_four(sums, at + step_k, strengths[1, i], four)
+                    for k in range(2, 1 + n_outputs):
+                        at_k = at + np.uint64(k) * step_k
+                        _add_four(sums, at_k, strengths[k, i], four)
             for k in range(1 + n_outputs):
-                for j in range(0, n_moments - 3, 4):
-                    start, own = np.uint64(k * n_moments + j), np.uint64(j)
-                    for i in range(count):
-                        at, s = places[i] * stride + start, strengths[k, i]
-                        sums[at] += s * products[own, i]
-                        sums[at + one] += s * products[own + one, i]
-                        sums[at + two] += s * products[own + two, i]
-                        sums[at + three] += s * products[own + three, i]
                 for j in range(n_moments - n_moments % 4, n_moments):
                     start, own = np.uint64(k * n_moments + j), np.uint64(j)
                     for i in range(count):

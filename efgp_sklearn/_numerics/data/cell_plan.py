@@ -40,7 +40,7 @@ _BLOCK = 4
 _FILL = 1.5
 # Pairs of sampled rows in one block, which tell the fill to about a tenth.
 _LEAST_PAIRS = 100
-# A row that is heavier than this many average ones acts as a station.
+# A row that is heavier than this many median ones acts as a station.
 _HEAVY = 100
 
 
@@ -97,6 +97,11 @@ class CellPlan:
     def scales(self) -> Array:
         """The cells (d,) in a unit of X."""
         return np.array(self.shape) / np.where(self.box.active, self.box.extent, np.inf)
+
+    @property
+    def histogram(self) -> CellPlan:
+        """The same cells at degree one."""
+        return CellPlan(self.box, self.shape)
 
     def half_width(self, grid: Grid) -> float:
         """Return the most radians from a cell's centre to its edge, in a summary."""

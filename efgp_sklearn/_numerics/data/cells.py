@@ -86,14 +86,14 @@ class CellMoments:
     @classmethod
     def histogram_of(cls, rows: Rows, plan: CellPlan) -> CellMoments:
         """Return each cell's weight and centre of mass, for checked rows."""
-        return cls.of(rows, CellPlan(plan.box, plan.shape), np.zeros(0))[0]
+        return cls.of(rows, plan.histogram, np.zeros(0))[0]
 
     def __add__(self, other: CellMoments) -> CellMoments:
         return replace(self, sums=self.sums + other.sums)
 
     def histogram(self) -> CellMoments:
         """Return the weights' moments up to degree one."""
-        plan = CellPlan(self.plan.box, self.plan.shape)
+        plan = self.plan.histogram
         sums = self.sums[:, :1, : len(plan.degrees)].copy()
         return CellMoments(plan, np.zeros(0), sums)
 
@@ -172,7 +172,7 @@ class _Bins:
             self._frame,
             self._offset,
             self._shift,
-            np.zeros(len(rows), np.uint32),
+            *np.zeros((2, len(rows)), np.uint32),
             starts,
             buffer,
         )
@@ -180,9 +180,7 @@ class _Bins:
 
     def _add_strips(self, buffer: Array, starts: Array, ends: tuple[int, int]) -> None:
         first, stop = ends
-        if self._earlier is not None:
-            own = slice(first << self._shift, stop << self._shift)
-            self.sums[own] = self._earlier[own]
+        cells = np.minimum(np.arange(first, stop + 1) << self._shift, len(self.sums))
         plan, batch = self._plan, compiled.binning.BATCH
         compiled.binning.add_strips(
             buffer,
@@ -194,5 +192,7 @@ class _Bins:
             np.ones((1 + len(self._offset), batch)),
             np.ones((len(plan.shape), plan.degree + 1, batch)),
             np.ones((len(self._recipe), batch)),
+            cells * self.sums[0].size,
+            _read_only(np.zeros(0) if self._earlier is None else self._earlier.ravel()),
             self.sums.reshape(-1),
         )

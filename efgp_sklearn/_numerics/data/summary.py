@@ -61,8 +61,7 @@ class CellError:
     def shifted(self, shift: Array) -> CellError:
         """Return the error for ``y + shift`` (k,)."""
         near = crop(self.toeplitz_vector, [n // 2 for n in self.y_sums.shape[1:]])
-        y_sums = _recentred(near, self.y_sums, shift).astype(self.y_sums.dtype)
-        return CellError(self.toeplitz_vector, y_sums)
+        return CellError(self.toeplitz_vector, _recentred(near, self.y_sums, shift))
 
     def __add__(self, other: CellError) -> CellError:
         return CellError(
@@ -153,7 +152,6 @@ class Summary:
             _recentred(own, np.array(each), shift)
             for own, *each in zip(weights, *outputs, strict=True)
         ]
-        last = weights[1], crop(y_parts[1], grid.modes)
         return cls(
             grid,
             add(weights),
@@ -161,7 +159,7 @@ class Summary:
             moments,
             max(eps, nufft.finest_tolerance(grid.doubled)),
             cells.histogram() if keep else None,
-            CellError(*(np.multiply(a, next_degree, dtype=np.float32) for a in last)),
+            CellError(next_degree * weights[1], next_degree * crop(y_parts[1], grid.modes)),
         )
 
     def _y_sums_about(self, offset: Array) -> Array:
@@ -198,13 +196,13 @@ class Summary:
 
     def cell_errors(
         self, series: Array, scaling: Scaling
-    ) -> tuple[Array, Array] | None:
+    ) -> tuple[Array, Array]:
         """Return the `cell_error` in `projections`, and in T times series (k, ...)."""
-        if not (error := self._cell_error_about(scaling.offset)):
-            return None
+        error = self._cell_error_about(scaling.offset)
+        assert error is not None
         modes = tuple(n // 2 for n in series.shape[1:])
         scale = _per_output(scaling.scale, self.grid.ndim)
-        image = Toeplitz(error.toeplitz_vector.astype(float), modes)(series)
+        image = Toeplitz(error.toeplitz_vector, modes)(series)
         return crop(error.y_sums, modes) / scale, image
 
     def projections(self, scaling: Scaling) -> Array:

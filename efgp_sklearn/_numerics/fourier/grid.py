@@ -9,6 +9,7 @@ import numpy as np
 
 from .hartley import Array, Modes, shape_of, size_of
 
+# Points that `Box.around` takes as one row; enough to hide the cost of a short loop.
 _FOLD = 256
 
 

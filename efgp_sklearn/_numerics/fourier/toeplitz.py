@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ..support.threads import thread_count
+from ..support.threads import map_in_threads, shares, thread_count
 from .hartley import Array, Modes, crop, mirror, outer_sum, shape_of
 
 # Smaller FFTs are quicker on one thread.
-_THREADED_SIZE = 200_000
+_THREADED_SIZE = 100_000
+# Samples that are transformed, multiplied and transformed back within the cache.
+_BLOCK_SAMPLES = 2**15
+_NANOSECONDS_A_SAMPLE = 12
 
 
 def fft_shape(modes: Modes) -> Modes:
@@ -21,15 +24,15 @@ def fft_shape(modes: Modes) -> Modes:
 
 
 def _workers(array: Array) -> int:
-    return thread_count() if array.size > _THREADED_SIZE // 2 else 1
+    return thread_count() if array.size > _THREADED_SIZE else 1
 
 
 def _along(axis: int, part: slice) -> Any:
     return (..., part, *[slice(None)] * (-axis - 1))
 
 
-def to_samples(series: Array, shape: Modes) -> Array:
-    """Evaluate series at the angles ``2 pi n / shape``, skipping the zero padding."""
+def _to_lines(series: Array, shape: Modes) -> Array:
+    """Evaluate all axes but the last, which keeps its complex modes from zero up."""
     ndim, last = len(shape), series.shape[-1] // 2
     positive, negative = series[..., last:], mirror(series, ndim)[..., last:]
     half = np.empty(positive.shape, np.result_type(series, np.complex64))
@@ -48,13 +51,12 @@ def to_samples(series: Array, shape: Modes) -> Array:
             overwrite_x=True,
             workers=_workers(padded),
         )
-    return fft.irfft(half, shape[-1], norm="forward", workers=_workers(half))
+    return half
 
 
-def from_samples(samples: Array, modes: Modes) -> Array:
-    """Return the Hartley coefficients, up to ``modes``, of sampled functions."""
+def _from_lines(half: Array, modes: Modes) -> Array:
+    """Invert `_to_lines`, up to ``modes``; the lines are overwritten."""
     ndim, last = len(modes), modes[-1]
-    half = fft.rfft(samples, norm="forward", workers=_workers(samples))[..., : last + 1]
     for axis in range(-2, -ndim - 1, -1):
         m, n = modes[axis], half.shape[axis]
         half = fft.fft(
@@ -62,10 +64,22 @@ def from_samples(samples: Array, modes: Modes) -> Array:
         )
         ends = half[_along(axis, slice(n - m, n))], half[_along(axis, slice(m + 1))]
         half = np.concatenate(ends, axis=axis)
-    series = np.empty(samples.shape[:-ndim] + shape_of(modes), samples.dtype)
+    series = np.empty(half.shape[:-ndim] + shape_of(modes), half.real.dtype)
     np.add(half.real, half.imag, out=mirror(series, ndim)[..., last:])
     np.subtract(half.real, half.imag, out=series[..., last:])
     return series
+
+
+def to_samples(series: Array, shape: Modes) -> Array:
+    """Evaluate series at the angles ``2 pi n / shape``, skipping the zero padding."""
+    half = _to_lines(series, shape)
+    return fft.irfft(half, shape[-1], norm="forward", workers=_workers(half))
+
+
+def from_samples(samples: Array, modes: Modes) -> Array:
+    """Return the Hartley coefficients, up to ``modes``, of sampled functions."""
+    half = fft.rfft(samples, norm="forward", workers=_workers(samples))
+    return _from_lines(half[..., : modes[-1] + 1], modes)
 
 
 class Toeplitz:
@@ -84,9 +98,25 @@ class Toeplitz:
         if len(series) > step:
             starts = range(0, len(series), step)
             return np.concatenate([self(series[i : i + step], modes) for i in starts])
-        samples = to_samples(series, self._shape)
-        samples *= self._samples
-        return from_samples(samples, modes or self.modes)
+        modes, length = modes or self.modes, self._shape[-1]
+        half, factors = _to_lines(series, self._shape), self._samples.reshape(-1, length)
+        lines, kept = half.reshape(len(series), len(factors), -1), modes[-1] + 1
+        product = lines
+        if kept != lines.shape[-1]:
+            product = np.empty((*lines.shape[:-1], kept), lines.dtype)
+        step = max(4, _BLOCK_SAMPLES // (len(series) * length))
+
+        def multiply(run: slice) -> None:
+            for start in range(run.start, run.stop, step):
+                own = slice(start, min(start + step, run.stop))
+                samples = fft.irfft(lines[:, own], length, norm="forward")
+                samples *= factors[own]
+                product[:, own] = fft.rfft(samples, norm="forward")[..., :kept]
+
+        map_in_threads(
+            multiply, shares(len(factors), _NANOSECONDS_A_SAMPLE * factors.size)
+        )
+        return _from_lines(product.reshape(*half.shape[:-1], kept), modes)
 
 
 def peak_density(toeplitz_vector: Array, modes: Modes) -> float:

@@ -19,6 +19,8 @@ from ..solver.system import System
 _VISIBLE = 1.5
 # Density is averaged over about this many rows, and is a gap below this share.
 _ROWS_A_CELL, _GAP_DENSITY = 40, 0.15
+# Among dense rows, a response grows at most so much after these first steps.
+_FIRST_STEPS, _LATER_GROWTH = 6, 2.0
 
 
 def _flat(series: Array) -> Array:
@@ -116,18 +118,24 @@ def rounding_error(
 
 
 def cell_error(
-    system: System, weights: Array, probed: ProbedPrior, scaling: Scaling, steps: int
+    system: System, weights: Array, probed: ProbedPrior, scaling: Scaling, steps: int, allowed: Array
 ) -> Array:
     """Estimate the effect (k,) of the degrees that cell moments left out.
 
     One digit of it takes a small part of the ``steps`` of a solve.
     """
-    prior = system.prior
-    if not (errors := system.summary.cell_errors(prior.series(weights), scaling)):
+    prior, summary = system.prior, system.summary
+    if summary.cell_error is None:
         return np.zeros(len(weights))
-    right = prior.transpose(errors[0] - errors[1])
-    cg = WeightSpaceSolve(system, right)
-    cg.advance(min(steps, 2 + steps // 6))
+    projections, image = summary.cell_errors(prior.series(weights), scaling)
+    cg = WeightSpaceSolve(system, prior.transpose(projections - image))
+    most = min(steps, 2 + steps // 6)
+    cg.advance(min(most, _FIRST_STEPS))
+    if cg.iterations < most and probed.probes.checked_margin is not None:
+        early = _LATER_GROWTH * probed.probes.size(probed(cg.solution))
+        if (early < 0.1 * allowed).all():
+            return early
+    cg.advance(most - cg.iterations)
     return probed.probes.size(probed(cg.solution))
 
 

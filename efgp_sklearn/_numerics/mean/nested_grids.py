@@ -76,7 +76,8 @@ class NestedGrids:
         self.planner, self.dataset = plan.planner, plan.dataset
         self.settings, self.table = plan.planner.settings, plan.planner.table
         self.unit, self._most_iterations = plan.dataset.scaling.unit, 0
-        self.probes = Probes(first, None if self.planner.interior else self._farthest())
+        farthest = None if self.planner.interior else self._farthest()
+        self.probes = Probes(first, farthest, self.planner.geometry.count)
 
     def _farthest(self) -> Array:
         """Return how far outside the box to check: a length scale, up to two boxes."""
@@ -268,6 +269,7 @@ class NestedGrids:
             fine.probed,
             self.dataset.scaling,
             self._most_iterations,
+            self.settings.tol * self.unit,
         )
         on_rows = np.linalg.norm(
             [truncation[0], rounding[0], cells, fine.solution.error_on_rows], axis=0

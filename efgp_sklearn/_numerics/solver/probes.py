@@ -16,6 +16,9 @@ _PATCHES = (12, 5, 2, 1, 1)
 _SHELLS = (8, 6, 4, 2, 2)
 # The worst of many small patches overstates the RMS over a region that users test.
 _PATCH_ALLOWANCE = 1.4
+# Test rows, and maps of the sampled region, reach no farther out than these steps
+# between rows. On a line, where chance decides the ends, it takes more.
+_ROW_STEPS, _END_ROWS = 3, 20
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -28,6 +31,8 @@ class Probes:
         Gives the box and the distance of the nearest shell.
     farthest : ndarray of shape (d,) or None
         The distance of the last shell. None for the nearest shell alone.
+    count : float
+        The number of rows. That one shell is no farther out than a few of their steps.
 
     Attributes
     ----------
@@ -35,13 +40,15 @@ class Probes:
         The distance of the shell, if there is only one.
     """
 
-    def __init__(self, grid: Grid, farthest: Array | None) -> None:
+    def __init__(self, grid: Grid, farthest: Array | None, count: float) -> None:
         box = grid.box
         rank = max(0, int(box.active.sum()) - 1)
         inner, patches, shells = _INNER[rank], _PATCHES[rank], _SHELLS[rank]
         nearest, self.checked_margin = 0.25 / grid.cutoff, None
         if farthest is None:
-            nearest = np.minimum(nearest, np.minimum(grid.margin / 4, box.extent / 50))
+            steps = max(_ROW_STEPS * count ** (-1 / (rank + 1)), _END_ROWS / count)
+            share = min(1 / 50, steps)
+            nearest = np.minimum(nearest, np.minimum(grid.margin / 4, share * box.extent))
             self.checked_margin, farthest, shells = nearest, 4 * nearest, 1
         # Irregular spacing keeps the points off any lattice in the data.
         fractions = (np.arange(inner) + np.arange(inner) * _GOLDEN % 1) / inner

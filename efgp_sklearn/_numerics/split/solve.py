@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..fourier.hartley import Array
+from ..mean.result import CAUSES
 from ..solver.cg import ConjugateGradients
 from ..support.budget import Budget
 from ..support.resources import TooLargeError
@@ -147,10 +148,8 @@ class _Solve:
         splines: list[Array] = []
         residual = self.y - system.product(cg.solution, splines)
         from_products = split.level * plan.crowding * _rms(cg.solution)
-        errors = {
+        errors = dict.fromkeys(CAUSES, 0 * error) | {
             "truncation": plan.growth * from_products,
-            "aliasing": 0 * error,
-            "cells": 0 * error,
             "iterations": error,
             # The iteration's own residual falls on where rounding stops the true one.
             "rounding": plan.growth * _rms(residual - cg.residual),
