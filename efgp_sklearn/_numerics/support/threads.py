@@ -12,8 +12,9 @@ lower. A call that overlaps another may so lose the limit early, which costs onl
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -25,8 +26,8 @@ Result = TypeVar("Result")
 
 # From this order on, a threaded factorisation repays waking the BLAS threads.
 _THREADED_ORDER = 1400
-# Starting a thread takes about a millisecond, so it needs several times that work.
-_LEAST_NANOSECONDS = 4e6
+# Waking a thread takes up to half a millisecond, so it needs several times that work.
+_LEAST_NANOSECONDS = 1.5e6
 
 _CHANGED = threading.Condition()
 # For each thread that has lowered limits, their former values by library path.
@@ -39,16 +40,42 @@ def _libraries(*kinds: str) -> Any:
     return ThreadpoolController().select(user_api=list(kinds))
 
 
-def thread_count() -> int:
-    """Return the user's tightest limit on BLAS or OpenMP; one inside a worker."""
-    if getattr(_LOCAL, "is_worker", False):
-        return 1
+class _Crew:
+    """The threads that help one call. They start on first use, and end with it."""
+
+    def __init__(self) -> None:
+        self.size = _allowed_threads()
+        self.helpers = ThreadPoolExecutor(max(1, self.size - 1))
+
+
+def _allowed_threads() -> int:
     with _CHANGED:
         pools = _libraries("blas", "openmp").lib_controllers
         limits = {pool.filepath: pool.num_threads for pool in pools}
         for former in _FORMER.values():
             limits |= former
     return max(1, min([os.cpu_count() or 1, *filter(None, limits.values())]))
+
+
+def thread_count() -> int:
+    """Return the user's tightest limit on BLAS or OpenMP; one inside a worker."""
+    if getattr(_LOCAL, "is_worker", False):
+        return 1
+    crew = getattr(_LOCAL, "crew", None)
+    return crew.size if crew else _allowed_threads()
+
+
+@contextmanager
+def _with_crew() -> Iterator[None]:
+    if getattr(_LOCAL, "crew", None) or getattr(_LOCAL, "is_worker", False):
+        yield
+        return
+    crew = _LOCAL.crew = _Crew()
+    try:
+        with crew.helpers:
+            yield
+    finally:
+        _LOCAL.crew = None
 
 
 def _lower_limits(undo: ExitStack) -> None:
@@ -71,7 +98,7 @@ def _lower_limits(undo: ExitStack) -> None:
 
 @contextmanager
 def single_threaded_blas(throughout: bool = False) -> Iterator[None]:
-    """Keep BLAS to one thread.
+    """Keep BLAS to one thread, and our own threads at hand.
 
     ``throughout`` first waits for other calls' limits to end, so that none of them
     can give the threads back in the middle of this one.
@@ -82,7 +109,8 @@ def single_threaded_blas(throughout: bool = False) -> Iterator[None]:
             if throughout:
                 _CHANGED.wait_for(lambda: _FORMER.keys() <= {threading.get_ident()})
             _lower_limits(undo)
-        yield
+        with _with_crew():
+            yield
     finally:
         with _CHANGED:
             undo.close()
@@ -112,15 +140,34 @@ def map_in_threads(
     workers = min(thread_count(), len(items)) if len(items) > 1 else 1
     if workers == 1:
         return [function(item) for item in items]
-    executor = ThreadPoolExecutor(
-        workers, initializer=setattr, initargs=(_LOCAL, "is_worker", True)
-    )
-    with single_threaded_blas():
+    pending = deque(enumerate(items))
+    results: dict[int, Result] = {}
+
+    def work() -> None:
+        _LOCAL.is_worker = True
         try:
-            # Where limits belong to threads, each worker has its own to lower.
-            return list(executor.map(single_threaded_blas()(function), items))
+            while True:
+                try:
+                    index, item = pending.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
         finally:
-            executor.shutdown(cancel_futures=True)
+            # After an error or an interrupt, the others start nothing new.
+            pending.clear()
+            _LOCAL.is_worker = False
+
+    with single_threaded_blas():
+        # Where limits belong to threads, each helper has its own to lower.
+        task = single_threaded_blas()(work)
+        helpers = [_LOCAL.crew.helpers.submit(task) for _ in range(workers - 1)]
+        try:
+            work()
+        finally:
+            wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 def shares(count: int, nanoseconds: float) -> list[slice]:
