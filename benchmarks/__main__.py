@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from . import billion, comparisons, paper, surveys, workloads
+from . import billion, comparisons, data_pass, paper, surveys, workloads
 from .audit import runner as audit
-from .measure import Run
+from .measure import Run, load_compiled_loops
 
 SUITES = {
     "surveys": surveys.run_surveys,
@@ -19,6 +19,8 @@ SUITES = {
     "auto": comparisons.run_auto,
     "limits": comparisons.run_limits,
     "billion": billion.run,
+    "data-pass": data_pass.run_against_release,
+    "dask": data_pass.run_dask,
     "audit": audit.run,
 }
 
@@ -38,6 +40,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suites {sorted(unknown)}; choose from {list(SUITES)}")
+    load_compiled_loops()
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.suites or SUITES:
         given = options.quick, options.data, options.out, options.rival

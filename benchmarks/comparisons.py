@@ -1,5 +1,6 @@
 """Other methods at equal error, the choice of path, and the limits of the machine."""
 
+from dataclasses import asdict
 from functools import partial
 
 import finufft
@@ -8,29 +9,33 @@ from scipy import fft
 
 from efgp_sklearn._numerics.fourier.toeplitz import Toeplitz, fft_shape
 
-from . import peers
-from .equal_error import ours_as_accurate, peer_curves, versus, versus_plain
-from .measure import Run, measure, timed
+from . import peers, plain
+from .equal_error import ours_as_accurate, peer_curves, versus_plain
+from .measure import Run, measure, sweep, timed
 from .problems import heaton, kernel_name, reference, wave
 
 
 def run_peers(run: Run) -> None:
-    """SKI, Vecchia, scikit-learn and the plain algorithm in two dimensions."""
+    """SKI, Vecchia, scikit-learn and the plain algorithm in two dimensions.
+
+    The curves take settings that are fixed beforehand, ours included.
+    """
     problem = wave(3000 if run.quick else 10**5, (4.0, 3.0), 1.5, 0.5, 100)
-    truth, doubt = reference(problem, 4e-5)
+    truth, doubt = reference(run, problem, 1e-6)
     work = {"work": "Matern 3/2", "N": len(problem.y), "reference_doubt": doubt}
-    for name, points in peer_curves(
-        run, problem, truth, 0.1 if run.quick else 10
-    ).items():
+    patience = 0.1 if run.quick else 30
+    curves = {
+        "efgp-sklearn": sweep(problem.ours, (1e-1, 1e-2, 1e-3, 1e-4), truth, patience),
+        "plain": sweep(
+            partial(plain.posterior_mean, problem),
+            (1e-3, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6),
+            truth,
+            patience,
+        ),
+    } | peer_curves(run, problem, truth, patience)
+    for method, points in curves.items():
         for point in points:
-            run.record(
-                **work,
-                other=name,
-                setting=point.setting,
-                **versus(problem, truth, point),
-            )
-    for eps in (1e-4,) if run.quick else (1e-4, 1e-5, 1e-6):
-        run.record(**work, other="plain", **versus_plain(problem, truth, eps))
+            run.record(**work, method=method, **asdict(point))
     for nu in (np.inf, 1.5):
         problem = wave(2000 if run.quick else 10**4, (4.0, 3.0), nu, 0.5, 100)
         truth, seconds = timed(partial(peers.exact, problem))
@@ -53,7 +58,7 @@ def run_peers(run: Run) -> None:
 def run_large(run: Run) -> None:
     """The paper's large case against the plain algorithm, which takes minutes."""
     problem = wave(10**4 if run.quick else 3 * 10**6, (3.0, 4.0), 1.5, 0.1, 100)
-    truth, doubt = reference(problem, 4e-5)
+    truth, doubt = reference(run, problem, 1e-5)
     found = versus_plain(problem, truth, 1e-4 if run.quick else 1e-7)
     run.record(N=len(problem.y), reference_doubt=doubt, **found)
     if found["error"] > 2e-4 and not run.quick:

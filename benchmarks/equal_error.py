@@ -22,9 +22,11 @@ def ours_as_accurate(problem: Problem, truth: np.ndarray, error: float) -> Point
     return measure(problem.ours, tol, truth)
 
 
-def versus(problem: Problem, truth: np.ndarray, other: Point) -> dict[str, Any]:
+def versus_plain(problem: Problem, truth: np.ndarray, eps: float) -> dict[str, Any]:
+    log: dict[str, Any] = {"plain_eps": eps}
+    other = measure(partial(plain.posterior_mean, problem, log=log), eps, truth)
     ours = ours_as_accurate(problem, truth, other.error)
-    return {
+    return log | {
         "other_seconds": other.seconds,
         "other_error": other.error,
         "tol": ours.setting,
@@ -32,12 +34,6 @@ def versus(problem: Problem, truth: np.ndarray, other: Point) -> dict[str, Any]:
         "error": ours.error,
         "speedup": other.seconds / ours.seconds,
     }
-
-
-def versus_plain(problem: Problem, truth: np.ndarray, eps: float) -> dict[str, Any]:
-    log: dict[str, Any] = {"plain_eps": eps}
-    other = measure(partial(plain.posterior_mean, problem, log=log), eps, truth)
-    return log | versus(problem, truth, other)
 
 
 def peer_curves(

@@ -11,6 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import WhiteKernel
@@ -28,6 +29,8 @@ def load_compiled_loops() -> None:
     kernel = 1.0 * Matern(0.1, nu=0.5) + WhiteKernel(0.01)
     model = EFGPRegressor(kernel, optimizer=None, method="efgp").fit(X, X[:, 0])
     model.predict(X[:10], return_std=True)
+    X = np.random.default_rng(0).random((10**6, 1))
+    EFGPRegressor(Matern(), sigma=1.0, optimizer=None).fit(X, X[:, 0])
 
 
 def timed(action: Callable[[], Any]) -> tuple[Any, float]:
@@ -112,6 +115,18 @@ class Run:
         head = json.dumps({"quick": self.quick} | _machine())
         lines = [head, *map(json.dumps, self.rows)]
         (self.out / f"{self.name}.jsonl").write_text("\n".join(lines) + "\n")
+
+    def kept(
+        self, key: object, solve: Callable[[], tuple[np.ndarray, float]]
+    ) -> tuple[np.ndarray, float]:
+        """Return a reference and its doubt. They take minutes, so they stay on disk."""
+        path = self.out / "references" / f"{joblib.hash(key)}.npz"
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            mean, doubt = solve()
+            np.savez(path, mean=mean, doubt=doubt)
+        with np.load(path) as saved:
+            return saved["mean"], float(saved["doubt"])
 
     def data_file(self, name: str) -> Path | None:
         if self.data and (self.data / name).exists():

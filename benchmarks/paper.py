@@ -3,7 +3,7 @@
 Those come from a 6-core 2.6 GHz laptop running MATLAB, so they are context only.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -46,11 +46,10 @@ PANELS = {
 PUBLISHED = "published (other hardware)"
 
 
-def _reference_tol(nu: float, ndim: int, count: int) -> float:
+def _reference_tol(nu: float, count: int) -> float:
     if np.isinf(nu):
         return 1e-7 if count > 10**5 else 1e-10
-    # Ten million rows are past the memory of the kernel split.
-    return 1e-5 if count <= 10**5 else (0, 9e-3, 4.5e-2)[ndim - 1]
+    return 1e-5
 
 
 def run_table(run: Run) -> None:
@@ -61,13 +60,13 @@ def run_table(run: Run) -> None:
             problem = wave(
                 count, TABLE_WAVES[ndim - 1], nu, 0.3, 20 if run.quick else 60
             )
-            truth, doubt = reference(problem, _reference_tol(nu, ndim, count))
+            truth, doubt = reference(run, problem, _reference_tol(nu, count))
             run.record(
                 kernel=kernel_name(nu),
                 d=ndim,
                 N=count,
                 reference_doubt=doubt,
-                **versus_plain(problem, truth, eps),
+                **versus_plain(replace(problem, keep_rows=count < 10**7), truth, eps),
                 published_seconds=seconds,
                 published_error=error,
             )
@@ -79,7 +78,7 @@ def run_panels(run: Run) -> None:
     for (nu, ndim), published in PANELS.items():
         count = 3000 if run.quick else 10**5
         problem = wave(count, PANEL_WAVES[ndim - 1], nu, 0.5, 100 if ndim < 3 else 30)
-        truth, doubt = reference(problem, _reference_tol(nu, ndim, count))
+        truth, doubt = reference(run, problem, _reference_tol(nu, count))
         if np.isinf(nu):
             tols, epsilons = (
                 10.0 ** -np.arange(0, 8, 1.5),

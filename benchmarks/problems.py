@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
-from .measure import rms
+from .measure import Run
 
 HEATON_MEAN = 44.49105
 HEATON_NOISE = {"satellite": 0.81, "simulated": 0.05}
@@ -26,6 +26,7 @@ class Problem:
     sigma: float
     scale: float = 0.1
     variance: float = 1.0
+    keep_rows: bool = True
 
     @property
     def kernel(self) -> Kernel:
@@ -34,6 +35,7 @@ class Problem:
 
     def model(self, tol: float, **options: object) -> EFGPRegressor:
         options = {"method": "efgp", "optimizer": None} | options
+        options.setdefault("copy_X_train", self.keep_rows)
         return EFGPRegressor(self.kernel, sigma=self.sigma, tol=tol, **options)
 
     def ours(self, tol: float, **options: object) -> np.ndarray:
@@ -127,17 +129,20 @@ def _markov_mean(p: Problem) -> np.ndarray:
     return np.array(means)[np.argsort(order)[len(p.y) :]]
 
 
-def reference(problem: Problem, tol: float) -> tuple[np.ndarray, float]:
+def reference(run: Run, problem: Problem, tol: float) -> tuple[np.ndarray, float]:
     """Return a reference mean and its doubt, which is zero if it is exact.
 
-    Otherwise it is a fit at ``tol``, and the doubt is its distance from a fit at
-    2.5 times that, which overstates its own error.
+    Otherwise it is our own fit at ``tol``, and the doubt is that fit's error estimate.
     """
     if len(problem.X) <= 10_000:
         return _dense_mean(problem), 0.0
     if problem.X.shape[1] == 1 and problem.nu == 0.5:
         return _markov_mean(problem), 0.0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        rough, fine = (problem.ours(t, max_memory=16e9) for t in (2.5 * tol, tol))
-    return fine, rms(fine - rough)
+
+    def solve() -> tuple[np.ndarray, float]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = problem.model(tol, max_memory=18e9).fit(problem.X, problem.y)
+        return model.predict(problem.targets), model.error_estimate_ * problem.y.std()
+
+    return run.kept((problem, tol), solve)

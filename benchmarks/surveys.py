@@ -18,7 +18,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 
 from efgp_sklearn import EFGPRegressor, Matern
 
-from .measure import Run, load_compiled_loops, rms, timed
+from .measure import Run, rms, timed
 from .peers import celerite
 from .problems import HEATON_MEAN, HEATON_NOISE, Problem
 
@@ -132,7 +132,6 @@ def _map(run: Run, model: EFGPRegressor) -> None:
 
 
 def run_surveys(run: Run) -> None:
-    load_compiled_loops()
     rival = runpy.run_path(str(run.rival))["posterior_mean"] if run.rival else None
     if rival:
         X = np.random.default_rng(0).random((600, 2))
@@ -168,7 +167,6 @@ def _peak_gib(action: Callable[[], Any]) -> float:
 
 def run_rough(run: Run) -> None:
     """Matern 1/2 on uniform rows. Beyond 1-D the reference is our own, at tol=1e-5."""
-    load_compiled_loops()
     shrink = 100 if run.quick else 1
     for count, ndim, scale, sigma, checked in (
         (10**6, 1, 1e-4, 0.1, True),

@@ -2,7 +2,7 @@
 
 import csv
 import time
-import warnings
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +15,7 @@ from sklearn.gaussian_process.kernels import (
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
+from . import lattice_gp
 from .measure import Run, measure, rms, timed
 from .problems import dense_posterior, kernel_name, reference, wave
 
@@ -26,7 +27,7 @@ def _fixed_kernels(run: Run) -> None:
             "2-D Matern 3/2",
             wave(10**5 // shrink, (4.0, 3.0), 1.5, 0.5, 100),
             1e-3,
-            4e-5,
+            1e-6,
         ),
         ("large case", wave(10**7 // shrink**2, (3.0, 4.0), 1.5, 0.1, 100), 4e-4, 6e-5),
         (
@@ -36,7 +37,7 @@ def _fixed_kernels(run: Run) -> None:
             1e-4,
         ),
     ):
-        truth, doubt = reference(problem, reference_tol)
+        truth, doubt = reference(run, problem, reference_tol)
         point = measure(problem.ours, tol, truth)
         run.record(
             work=work,
@@ -50,14 +51,15 @@ def _fixed_kernels(run: Run) -> None:
 
 def _learning(run: Run) -> None:
     rng = np.random.default_rng(0)
-    X = rng.random((10**4 if run.quick else 10**6, 2))
-    targets = rng.random((len(X) // 10, 2))
+    count = 10**4 if run.quick else 10**6
+    targets = rng.random((count // 10, 2))
     for nu in (np.inf, 1.5):
         true = C(1.0) * (RBF(0.1) if np.isinf(nu) else Matern(0.1)) + WhiteKernel(0.01)
-        y = EFGPRegressor(true).sample_y(X)[:, 0]
+        X, y = lattice_gp.draw(true.k1, count)
+        y += rng.normal(0, 0.1, count)
         for factor in (5, 0.2):
             model = EFGPRegressor(true.clone_with_theta(true.theta + np.log(factor)))
-            seconds = timed(lambda m=model, y=y: m.fit(X, y))[1]
+            seconds = timed(partial(model.fit, X, y))[1]
             learned = np.exp(model.kernel_.theta).round(4).tolist()
             run.record(
                 work=f"learn {kernel_name(nu)}",
@@ -70,33 +72,31 @@ def _learning(run: Run) -> None:
         start = time.perf_counter()
         model.predict(targets, return_std=True)
         seconds = time.perf_counter() - start
-        error = _std_error(model, X, nu)
+        errors = _std_errors(model, X, nu)
         run.record(
             work=f"std {kernel_name(nu)}",
             targets=len(targets),
             seconds=seconds,
-            relative_error=error,
+            checked_points=len(errors),
+            median_error=np.median(errors),
+            worst_error=errors.max(),
         )
-        seconds = timed(lambda m=model: m.sample_y(X))[1]
+        seconds = timed(partial(model.sample_y, X))[1]
         run.record(work=f"sample {kernel_name(nu)}", targets=len(X), seconds=seconds)
 
 
-def _std_error(model: EFGPRegressor, X: np.ndarray, nu: float) -> float:
-    """Check the latent std at a few points by fitting the kernel's own columns.
-
-    The posterior variance at z is k(z, z) less the mean at z for y = k(X, z).
-    """
-    points = np.array([[0.5, 0.5], [0.001, 0.3]])
-    latent, noise = model.kernel_.k1, model.kernel_.k2.noise_level
-    tol = 1e-8 if np.isinf(nu) else 3e-5
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        twin = EFGPRegressor(latent, alpha=noise, optimizer=None, tol=tol).fit(
-            X, latent(X, points)
+def _std_errors(model: EFGPRegressor, X: np.ndarray, nu: float) -> np.ndarray:
+    """Return the relative errors of the latent std, inside the box and at its edges."""
+    given = model.kernel_.k1, X, (noise := model.kernel_.k2.noise_level)
+    points = np.vstack(patches := lattice_gp.patches())
+    if np.isinf(nu):
+        expected = lattice_gp.variance_by_eigenfunctions(*given, points)
+    else:
+        expected = np.hstack(
+            [lattice_gp.variance_by_nearest(*given, p) for p in patches]
         )
-    expected = latent.diag(points) - np.diag(twin.predict(points))
     found = model.predict(points, return_std=True)[1] ** 2 - noise
-    return float(np.abs(np.sqrt(found / expected) - 1).max())
+    return np.abs(np.sqrt(found / expected) - 1)
 
 
 def run_mauna_loa(run: Run) -> None:

@@ -335,7 +335,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
                 options = Options.of(self, least_alpha)
                 box = as_box(self.domain, X.shape[1])
                 state = StreamedFit.begin(
-                    options, box, self.expected_samples, rows.y.shape[1], state
+                    options, box, self.expected_samples, rows, state
                 )
             self._fitted = state.extended(rows)
         return self

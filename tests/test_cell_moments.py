@@ -17,6 +17,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from efgp_sklearn import RBF, Matern
 from efgp_sklearn._numerics.data.cell_plan import CellPlan
 from efgp_sklearn._numerics.data.cells import CellMoments
+from efgp_sklearn._numerics.data.geometry import even_places
 from efgp_sklearn._numerics.data.rows import Rows
 from efgp_sklearn._numerics.data.stats import DataStats, Scaling
 from efgp_sklearn._numerics.data.summary import Summary
@@ -214,6 +215,28 @@ def test_cells_that_prove_too_coarse_are_read_again_or_warned_of(uneven, monkeyp
     with pytest.warns(ConvergenceWarning, match="cells that are too coarse"):
         missed = error(stream)
     assert 2e-5 < missed <= 2 * stream.error_estimate_
+
+
+def test_only_rows_that_fill_their_box_count_on_averaging():
+    def places(X):
+        return even_places(X, Box(np.zeros(2), np.ones(2)), 1e7)
+
+    X = points("uniform", 30_000, 2)
+    assert places(X) == 1e7
+    assert places(X[np.hypot(*(X - 0.5).T) > 0.05]) == places(X[:1000]) == 0
+    drawn = np.random.default_rng(0).integers(10**6, size=len(X))
+    assert 0.8e6 < places(points("uniform", 10**6, 2)[drawn]) < 1.25e6
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_the_cell_error_is_free_of_the_units_of_y(unit):
+    X = points("uniform", 300_000, 2)
+    model = efgp(RBF(0.3), sigma=0.1, normalize_y=True)
+    plain, scaled = (
+        model.fit(X, y).solver_info_["errors"]["cells"]
+        for y in (wave(X), unit * wave(X))
+    )
+    assert 0 < plain == pytest.approx(scaled, rel=1e-3)
 
 
 def test_stations_and_tracks_are_left_to_the_nufft():

@@ -91,9 +91,8 @@ def test_splines_meet_their_level(sides, order):
     grid = SplineGrid.of(mixture, Box.around(X), order, level)
     found = Spline.of(mixture, grid, X, np.eye(8, len(X)))(X)
     errors = np.abs(found - kernel(X, X[:8]))
-    # The level is for an average place in a cell, and the worst is about twice that.
     assert rms(errors.ravel()) < level
-    assert level / 1000 < errors.max() < 3 * level
+    assert level / 1000 < errors.max() < 2 * level
 
 
 def test_batches_factor_solve_and_multiply():

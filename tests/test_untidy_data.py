@@ -113,12 +113,18 @@ def test_learning_with_far_rows(kernel):
     )
 
 
-@pytest.mark.parametrize("optimizer", ["fmin_l_bfgs_b", None])
-def test_noisy_rows_without_a_noise_term_get_advice_first(optimizer):
+@pytest.mark.parametrize(
+    ("scale", "optimizer", "scatter"),
+    # What a fixed kernel is too smooth to follow counts as scatter too.
+    [(1.0, "fmin_l_bfgs_b", "19|2|21"), (0.3, None, "19|2|21"), (1.0, None, "4.")],
+)
+def test_noisy_rows_without_a_noise_term_get_advice_first(scale, optimizer, scatter):
     X = points("uniform", 5000, 2)
-    model = EFGPRegressor(1.0 * RBF(0.3), optimizer=optimizer)
+    model = EFGPRegressor(1.0 * RBF(scale), optimizer=optimizer)
     # As an error, the warning ends the fit, so it comes before the long steps.
-    with pytest.raises(ConvergenceWarning, match=r"about 0\.(19|2|21) .*WhiteKernel"):
+    with pytest.raises(
+        ConvergenceWarning, match=rf"about 0\.({scatter}) .*WhiteKernel"
+    ):
         model.fit(X, wave(X, 0.2))
 
 

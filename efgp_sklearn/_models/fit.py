@@ -11,7 +11,7 @@ from .._interface.inputs import as_box, is_points
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
-from .._numerics.data.rows import CHUNK_ROWS, Rows, Source
+from .._numerics.data.rows import Rows, Source
 from .._numerics.data.stats import DataStats, Scaling
 from .._numerics.fourier.grid import Box
 from .._numerics.inference import selection
@@ -47,8 +47,9 @@ def fourier_kernel(options: Options, box: Box) -> tuple[KernelAdapter, Box]:
     return kernel, box.thickened() if densities else box
 
 
+@single_threaded_blas()
 def _stats(source: Source) -> DataStats:
-    stats = source.reduce(DataStats.of, CHUNK_ROWS)
+    stats = DataStats.of_all(source)
     if stats is None:
         raise ValueError(
             "There is nothing to fit: X has 0 samples, or every sample weight is zero."

@@ -17,6 +17,7 @@ from .._numerics.plan.stream_grid import (
     plan_stream,
 )
 from .._numerics.support.lazy import Lazy, lock_of
+from .._numerics.support.threads import single_threaded_blas
 from .base import Model
 from .fit import fourier_kernel
 from .fourier import FourierFit, FourierModel, fit_fourier
@@ -47,10 +48,10 @@ class StreamedFit(Lazy):
         options: Options,
         box: Box,
         expected: float | None,
-        n_outputs: int,
+        first: Rows,
         earlier: Model | None,
     ) -> StreamedFit:
-        """Fix the grid, and take in the rows of an earlier `fit`."""
+        """Fix the grid for a first chunk, and take in the rows of an earlier `fit`."""
         if options.method == "exact":
             raise ValueError(
                 "partial_fit needs the Fourier path: use method='auto' or 'efgp'."
@@ -68,7 +69,7 @@ class StreamedFit(Lazy):
         kernel, box = fourier_kernel(start, box)
         noise = options.positive_noise + kernel.spectrum.white
         data_pass = plan_stream(
-            kernel.spectrum, box, expected, n_outputs, noise, settings, options.learns
+            kernel.spectrum, box, expected, noise, settings, options.learns, first
         )
         settings.report(f"stream: grid {data_pass.grid} for up to {expected:,.0f} rows")
         begun = cls(Stream(data_pass), start, expected)
@@ -79,6 +80,7 @@ class StreamedFit(Lazy):
         """The rows of positive weight so far."""
         return stats.count if (stats := self.stream.stats) else 0
 
+    @single_threaded_blas()
     def extended(self, rows: Rows) -> StreamedFit:
         """Return the stream with more rows; this one is left as it is."""
         stream, earlier = self.solved or (self.stream, self.earlier)

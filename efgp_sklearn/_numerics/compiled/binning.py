@@ -22,8 +22,7 @@ from .jit import jit
 BATCH = 72
 
 
-@intrinsic
-def _add_four(_: Any, sums: Any, at: Any, factor: Any, values: Any) -> Any:
+def _define_add_four(_: Any, sums: Any, at: Any, factor: Any, values: Any) -> Any:
     """``sums[at : at + 4] += factor * values``, as one vector.
 
     Numba vectorises only loops, and one of four steps does not repay its checks.
@@ -45,6 +44,9 @@ def _add_four(_: Any, sums: Any, at: Any, factor: Any, values: Any) -> Any:
         builder.store(total, place, align=8)
 
     return types.void(sums, at, factor, values), generate
+
+
+_add_four: Any = intrinsic(_define_add_four)
 
 
 @jit
@@ -122,7 +124,8 @@ def add_strips(
     ``recipe[j, 0]`` times the polynomial on axis ``recipe[j, 1]`` of degree
     ``recipe[j, 2]``. ``places`` (BATCH,) is overwritten, and so are ``strengths``
     (1 + k, BATCH), ``legendre`` (d, degree + 1, BATCH) and ``products`` (moments,
-    BATCH), which have to be ones.
+    BATCH), which have to be ones. Unless ``earlier`` is empty, each strip of the sums
+    starts as a copy of it, between its ``edges`` (strips + 1,).
     """
     ndim, n_moments = len(shape), len(recipe)
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)

@@ -19,10 +19,12 @@ from ..fourier import costs
 from ..fourier.grid import Box, Grid
 from ..fourier.hartley import Array, Modes
 from ..fourier.legendre import degrees_up_to, truncation_error
+from .geometry import even_places
 from .rows import Rows
 
-# For cells of some sides (d,) and a degree, the error on filled data over that allowed.
-CellGoal = Callable[[Array, int], float]
+# For cells of some sides (d,), a degree, and the factor by which the places in a cell
+# average out its error: the error on filled data over that allowed.
+CellGoal = Callable[[Array, int, float], float]
 
 # A histogram takes 8 (d + 1) bytes a cell, in every task and in a saved model.
 MAX_CELLS = 2**21
@@ -42,6 +44,11 @@ _FILL = 1.5
 _LEAST_PAIRS = 100
 # A row that is heavier than this many median ones acts as a station.
 _HEAVY = 100
+# Rows that `even_places` looks at. They resolve gaps of a 20th of a square's side.
+_EVEN_SAMPLE = 30_000
+# A stream's later chunks may come back to the places of its first, so no more than this
+# is expected of averaging.
+_MOST_AVERAGING = 16
 
 
 def cell_counts(box: Box, wanted: Array, least: float = _MIN_CELLS) -> Modes:
@@ -57,7 +64,9 @@ def cell_counts(box: Box, wanted: Array, least: float = _MIN_CELLS) -> Modes:
 def _pairs_in_cells(steps: Array, shape: Array, weights: Array) -> float:
     """Return the weighted number of pairs of rows that share their steps (n, d)."""
     cells = np.ravel_multi_index(tuple(steps.T), tuple(shape))
-    totals = np.bincount(np.unique(cells, return_inverse=True)[1], weights)
+    order = np.argsort(cells)
+    firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    totals = np.add.reduceat(weights[order], firsts)
     return float(totals @ totals - weights @ weights) / 2
 
 
@@ -154,11 +163,13 @@ def plan_cells(
     memory: float,
     goal: CellGoal | None = None,
     shape: Modes | None = None,
+    rows: Rows | None = None,
 ) -> CellPlan:
     """Return the quickest plan for about so many rows, or else a histogram.
 
     Cells are at least as fine as the grid's Toeplitz vector, unless a ``shape`` fixes
-    them. Without a ``goal``, only a uniform plan to ``eps`` will do.
+    them. Without a ``goal``, only a uniform plan to ``eps`` will do. Some of the
+    ``rows`` can show that a coarser plan is enough.
     """
     box, doubled = grid.box, np.array(grid.doubled)
     least = cell_counts(box, (2 * doubled + 2) * box.extent / grid.period)
@@ -167,13 +178,19 @@ def plan_cells(
         return best
     sizes = np.minimum(prod(least) * 2.0 ** np.arange(9), MAX_CELLS)
     finer = (cell_counts(box, np.array(least), size) for size in np.unique(sizes))
+    sample = rows.sample(_EVEN_SAMPLE).X if rows else np.zeros((0, grid.ndim))
+    # A stream's rows are yet to be checked.
+    places = even_places(sample, box, count) if np.isfinite(sample).all() else 0
     for counts in [shape] if shape else finer:
         cells = CellPlan(box, counts)
         sides, highest = cells.sides, cells.half_width(grid)
+        # Errors cancel as the root of a cell's places, or along one axis of a lattice.
+        averaging = (places / cells.size) ** (1 / max(2, box.active.sum()))
+        averaging = float(np.clip(averaging, 1, _MOST_AVERAGING))
         for degree in range(2, _MAX_DEGREE + 1):
             uniform = bool(truncation_error(highest, degree) <= eps)
             plan = CellPlan(box, counts, degree, uniform)
-            share = goal(sides, degree) if goal and not uniform else 10.0
+            share = goal(sides, degree, averaging) if goal and not uniform else 10.0
             spare = 3 if uniform else -np.log10(np.clip(share, 0.01, 10))
             seconds = plan.seconds(grid, count, n_outputs) / _DIGIT_WORTH**spare
             # A stream holds two copies, beside its summary and its sorted rows.

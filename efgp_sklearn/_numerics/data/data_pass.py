@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..fourier import nufft
-from ..fourier.costs import pass_bytes
+from ..fourier.costs import pass_bytes, pass_seconds
 from ..fourier.grid import Grid
 from ..fourier.hartley import size_of
 from ..support.notices import LongWork
@@ -25,6 +25,8 @@ _BYTES_A_ROW = 80
 # A remote task transforms its own moments, which takes as long as binning these rows
 # for each cell.
 _TASK_ROWS_A_CELL = 40
+# Less work than this does not repay a further thread and its own transform.
+_LANE_SECONDS = 1.5e-3
 
 
 def rows_per_transform(size: int, settings: Settings) -> int:
@@ -134,6 +136,7 @@ class DataPass:
         step = rows_per_transform(size_of(grid.doubled), settings)
         upsampling = nufft.upsampling(grid.doubled, step, self.eps)
         lanes = 2 / 3 * settings.grid_memory / pass_bytes(grid.modes, 1, upsampling)
+        lanes = min(lanes, pass_seconds(len(rows), grid.modes) / _LANE_SECONDS)
         one_chunk = partial(self._of_chunk, progress=progress)
         return rows.reduce(one_chunk, step, max(1, int(lanes)))
 

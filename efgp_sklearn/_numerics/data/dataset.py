@@ -219,6 +219,7 @@ class Dataset:
                 self.geometry.n_outputs,
                 settings.grid_memory,
                 cell_goal,
+                rows=self.rows,
             )
             self.summary = DataPass(
                 summary_grid,

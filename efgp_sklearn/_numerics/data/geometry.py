@@ -6,8 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fourier import costs
 from ..fourier.grid import Box
-from ..fourier.hartley import Array
+from ..fourier.hartley import Array, Modes
+from .rows import distinct_points
+
+# Bins of this many sampled rows are all but never empty by chance.
+_ROWS_A_BIN = 20
+# Rows any more clustered than this leave gaps, which are as hard as the outside.
+_EVEN_CLUSTERING = 1.25
+
+
+def _bin_counts(X: Array, box: Box, side: int) -> Array:
+    ndim = int(box.active.sum())
+    unit = (X - box.lower)[:, box.active] / box.extent[box.active]
+    cells = np.clip(unit * side, 0, side - 1).astype(int) @ side ** np.arange(ndim)
+    return np.bincount(cells, minlength=side**ndim)
 
 
 def clustering_of(X: Array, box: Box) -> float:
@@ -18,12 +32,22 @@ def clustering_of(X: Array, box: Box) -> float:
     ndim = int(box.active.sum())
     if ndim == 0 or ndim > 8 or len(X) < 32:
         return 1.0
-    side = max(2, int(len(X) ** (1 / ndim) / 2))
-    unit = (X - box.lower)[:, box.active] / box.extent[box.active]
-    cells = np.clip(unit * side, 0, side - 1).astype(int) @ side ** np.arange(ndim)
-    counts = np.bincount(cells)
+    counts = _bin_counts(X, box, max(2, int(len(X) ** (1 / ndim) / 2)))
     pairs = counts @ (counts - 1) / (len(X) * (len(X) - 1))
-    return max(1.0, float(pairs * side**ndim))
+    return max(1.0, float(pairs * len(counts)))
+
+
+def even_places(X: Array, box: Box, count: float) -> float:
+    """Return at least how many places so many rows have, if they are like a sample.
+
+    It is zero if the sample leaves a gap in the box, or is too small to tell.
+    """
+    ndim = int(box.active.sum())
+    side = int((len(X) / _ROWS_A_BIN) ** (1 / ndim)) if ndim else 0
+    if side < 8 or not _bin_counts(X, box, side).all():
+        return 0.0
+    repeats = len(X) - len(distinct_points(X)[0])
+    return min(count, len(X) ** 2 / 2 / (repeats + 1))
 
 
 @dataclass(frozen=True)
@@ -40,6 +64,16 @@ class DataGeometry:
     def mean_weight(self) -> float:
         """The weight of an average row."""
         return self.weight / self.count
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the rows are spread so evenly that they may leave no gaps."""
+        return self.clustering <= _EVEN_CLUSTERING
+
+    def pass_seconds(self, modes: Modes) -> float:
+        """Return the rough time of a data pass."""
+        seconds = costs.quickest_pass_seconds if self.is_even else costs.pass_seconds
+        return seconds(self.count, modes)
 
     def weight_within(self, sides: Array) -> Array:
         """Return the weight in cells of these sides (n, d) about a typical row."""

@@ -113,10 +113,12 @@ class Rows:
         rng = np.random.default_rng(0)
         if self.counts is not None and len(self) <= 2**22:
             pool = np.flatnonzero(self.counts)
-            chosen = rng.choice(pool, min(size, len(pool)), replace=False)
+            chosen = np.sort(rng.choice(pool, min(size, len(pool)), replace=False))
         else:
-            chosen = np.unique(rng.integers(len(self), size=size))
-        return self.load(np.sort(chosen))
+            # numpy.unique hashes, which takes several times as long.
+            chosen = np.sort(rng.integers(len(self), size=size))
+            chosen = chosen[np.diff(chosen, prepend=-1) > 0]
+        return self.load(chosen)
 
     def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
         """Return a function of a repeatable random subset of the rows."""

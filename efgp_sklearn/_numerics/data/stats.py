@@ -8,7 +8,10 @@ import numpy as np
 
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
-from .rows import Rows
+from .rows import CHUNK_ROWS, Rows, Source
+
+# Fewer rows take less time to check than a thread takes to start.
+_THREADED_ROWS = 2**19
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,12 @@ class DataStats:
                 raise ValueError("X or y is too large to square; rescale it.")
         peak = 1.0 if rows.counts is None else float(rows.counts.max())
         return cls(box, len(rows), peak, moments)
+
+    @classmethod
+    def of_all(cls, source: Source) -> DataStats | None:
+        """Check and describe all the rows; None if none has any weight."""
+        few = isinstance(source, Rows) and len(source) < _THREADED_ROWS
+        return source.reduce(cls.of, CHUNK_ROWS, 1 if few else 1024)
 
     def require_within(self, domain: Box) -> None:
         """Raise if a row lies outside the domain, where the expansion would wrap."""

@@ -8,7 +8,7 @@ from ..fourier.hartley import size_of
 from .cell_plan import LEAST_ROWS
 from .data_pass import BinnedRows, DataPass, rows_per_transform
 from .dataset import Dataset
-from .rows import CHUNK_ROWS, Rows, add
+from .rows import Rows, add
 from .stats import DataStats, Scaling
 from .summary import Summary
 
@@ -41,7 +41,7 @@ class Stream:
         return add([self.spread_stats, binned, self.pending_stats])
 
     def _checked(self, rows: Rows) -> DataStats | None:
-        if stats := rows.reduce(DataStats.of, CHUNK_ROWS):
+        if stats := DataStats.of_all(rows):
             stats.require_within(self.data_pass.grid.box)
         return stats
 

@@ -159,7 +159,9 @@ class Summary:
             moments,
             max(eps, nufft.finest_tolerance(grid.doubled)),
             cells.histogram() if keep else None,
-            CellError(next_degree * weights[1], next_degree * crop(y_parts[1], grid.modes)),
+            CellError(
+                next_degree * weights[1], next_degree * crop(y_parts[1], grid.modes)
+            ),
         )
 
     def _y_sums_about(self, offset: Array) -> Array:
@@ -194,9 +196,7 @@ class Summary:
             cell_error=error.cropped(grid) if error else None,
         )
 
-    def cell_errors(
-        self, series: Array, scaling: Scaling
-    ) -> tuple[Array, Array]:
+    def cell_errors(self, series: Array, scaling: Scaling) -> tuple[Array, Array]:
         """Return the `cell_error` in `projections`, and in T times series (k, ...)."""
         error = self._cell_error_about(scaling.offset)
         assert error is not None

@@ -3,6 +3,7 @@
 The coefficients are fitted to timings. An error in one costs speed, never accuracy.
 """
 
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from .hartley import Array, Modes, size_of
 
 BLOCK_SIZES = np.round(2 ** np.arange(6, 13.1, 0.25)).astype(int)
+# What binning costs beside its rows and cells: samples, buffers and threads.
+_BINNING_SETUP_SECONDS = 0.02
 
 
 def product_seconds(size: float, ndim: int) -> float:
@@ -66,6 +69,15 @@ def binning_seconds(rows: float, cells: int, moments: int, modes: Modes) -> floa
     doublings = max(0, np.log2(8 * cells * moments / 2**20))
     a_row = (5e-9 + 3e-10 * moments) * (1 + 0.1 * doublings)
     return rows * a_row + 8e-9 * moments * (cells + size_of(modes))
+
+
+def quickest_pass_seconds(rows: float, modes: Modes) -> float:
+    """Return the time of a pass over rows that cell moments suit."""
+    ndim = int(np.count_nonzero(modes))
+    # A typical plan has degree three, and 1.5 cells for each mode along an axis.
+    cells, moments = int(1.5**ndim * size_of(modes)), 2 * comb(3 + ndim, ndim)
+    binning = binning_seconds(rows, cells, moments, modes) if ndim <= 3 else np.inf
+    return min(pass_seconds(rows, modes), binning + _BINNING_SETUP_SECONDS)
 
 
 def exact_seconds(rows: float) -> float:

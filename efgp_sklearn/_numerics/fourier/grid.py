@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -46,12 +47,12 @@ class Box:
         """The midpoint."""
         return self.lower + self.extent / 2
 
-    @property
+    @cached_property
     def extent(self) -> Array:
         """The side lengths."""
         return self.upper - self.lower
 
-    @property
+    @cached_property
     def active(self) -> Array:
         """Which axes are not flat."""
         return self.upper > self.lower

@@ -32,7 +32,8 @@ def n_active_dims(modes: Sequence[int]) -> int:
 
 def mirror(series: Array, ndim: int) -> Array:
     """Return a view with ``j`` and ``-j`` swapped."""
-    return np.flip(series, axis=tuple(range(-ndim, 0)))
+    index: Any = (..., *[slice(None, None, -1)] * ndim)
+    return series[index]
 
 
 def to_complex(series: Array, ndim: int) -> Array:

@@ -54,8 +54,6 @@ PATIENCE, SETBACK = 1.5, 2.5
 # Where rounding or conditioning kept one route from tol, the other seldom does better.
 # It may take these seconds, or this many times as long as the first.
 SECOND_CHANCE_SECONDS, SECOND_CHANCE_FACTOR = 3.0, 3
-# Rows any more clustered than this leave gaps, which are as hard as the outside.
-EVEN_CLUSTERING = 1.25
 # A series that solves faster than this everywhere gains nothing by waiting.
 QUICK_SERIES_SECONDS = 0.01
 # Above these rows the outside always waits. Below, it waits only if it is sure to
@@ -181,7 +179,7 @@ def _interior_plan(plan: MeanPlan) -> MeanPlan | None:
     """Extrapolation takes several times the iterations, and most users never ask."""
     planner, dataset, geometry = plan.planner, plan.dataset, plan.dataset.geometry
     settings = planner.settings
-    if geometry.clustering > EVEN_CLUSTERING or settings.max_iter is not None:
+    if not geometry.is_even or settings.max_iter is not None:
         return None
     if geometry.box.active.sum() < 2 and plan.seconds < QUICK_SERIES_SECONDS:
         return None
@@ -438,21 +436,17 @@ def _rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
     return rows if rows <= most else np.inf, float(np.maximum(sides, 1).prod())
 
 
-def _has_few_places(dataset: Dataset) -> bool:
-    """Return whether many rows merge into one small dense system."""
-    return (
-        DENSE_LIKELIHOOD_ROWS < dataset.geometry.count <= MOST_NEIGHBOUR_ROWS
-        and dataset.count_places() <= DENSE_LIKELIHOOD_ROWS
-    )
+def _places(dataset: Dataset) -> float:
+    """Return the rows once repeats are merged, if few enough are at hand to sort."""
+    at_hand = dataset.rows is not None and dataset.geometry.count <= MOST_NEIGHBOUR_ROWS
+    return dataset.count_places() if at_hand else np.inf
 
 
 def has_neighbours(problem: Problem) -> bool:
     """Return whether the neighbours back end takes a problem, at any length scale."""
     return (
         can_split(problem)
-        and DENSE_LIKELIHOOD_ROWS
-        < problem.dataset.geometry.count
-        <= MOST_NEIGHBOUR_ROWS
+        and DENSE_LIKELIHOOD_ROWS < _places(problem.dataset) < np.inf
         and problem.kernel.trend_part() is None
         and not problem.kernel.spectrum.slope
     )
@@ -461,8 +455,6 @@ def has_neighbours(problem: Problem) -> bool:
 def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
     """Return a search's plan where it `has_neighbours`, or None to take those."""
     dataset, modes = goal.problem.dataset, _rows_and_modes(goal)[1]
-    if _has_few_places(dataset):
-        return dense_likelihood(goal)
     count = dataset.count_places()
     if goal.level == 0:
         return factored_likelihood(goal) if modes <= QUICK_SEARCH_MODES else None
@@ -494,9 +486,7 @@ def search_terms(goal: LikelihoodGoal, all_rows: float) -> tuple[float, int, boo
 def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     """Return the plan for a likelihood: factored, dense, local or hybrid."""
     dataset, (count, modes) = goal.problem.dataset, _rows_and_modes(goal)
-    if _has_few_places(dataset):
-        return dense_likelihood(goal)
-    dense = count <= DENSE_LIKELIHOOD_ROWS or (
+    dense = _places(dataset) <= DENSE_LIKELIHOOD_ROWS or (
         not for_search and _dense_is_quick(goal.problem)
     )
     rows_are_fewer = dense or count <= 2 * modes

@@ -95,9 +95,11 @@ class GaussianMixture:
         shift = self.shifts[:, None]
 
         def bell(offset: Array) -> Array:
+            values = offset**2 * (-0.5 / width**2)
             # Clipping keeps exp off its slow path through the subnormal numbers.
-            exponent = np.minimum(0.5 * (offset / width) ** 2, 150)
-            return np.exp(-exponent) / (np.sqrt(2 * np.pi) * width)
+            np.exp(np.maximum(values, -150, out=values), out=values)
+            values *= 1 / (np.sqrt(2 * np.pi) * width)
+            return values
 
         if axis == 0 and shift.any():
             return 0.5 * (bell(frequencies - shift) + bell(frequencies + shift))
@@ -107,9 +109,11 @@ class GaussianMixture:
         """Return the density on a product grid; axes given as None are summed out."""
         shape = [1 if axis is None else len(axis) for axis in axes]
         total = np.zeros(shape)
-        step = max(1, 2**21 // max(total.size // shape[-1], *shape))
+        # A line's factors should stay in the cache; other grids need long products.
+        entries = 2**15 if total.size == max(shape) else 2**21
+        step = max(1, entries // max(total.size // shape[-1], *shape))
         for start in range(0, len(self), step):
-            some = self[np.arange(start, min(start + step, len(self)))]
+            some = self[start : start + step]
             factors = [
                 np.ones((len(some), 1)) if axis is None else some.axis_density(i, axis)
                 for i, axis in enumerate(axes)

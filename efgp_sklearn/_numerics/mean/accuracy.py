@@ -118,7 +118,12 @@ def rounding_error(
 
 
 def cell_error(
-    system: System, weights: Array, probed: ProbedPrior, scaling: Scaling, steps: int, allowed: Array
+    system: System,
+    weights: Array,
+    probed: ProbedPrior,
+    scaling: Scaling,
+    steps: int,
+    allowed: Array,
 ) -> Array:
     """Estimate the effect (k,) of the degrees that cell moments left out.
 

@@ -104,6 +104,8 @@ class NestedGrids:
     ) -> Summary:
         """Return the summary on a grid; a new pass is made on ``summary_grid``."""
         eps, noise = self.eps(summary_grid), self.plan.noise
+        if not self.dataset.has(grid, eps):
+            self.budget.spend(self.dataset.geometry.pass_seconds(summary_grid.modes))
         return self.dataset.summary_on(
             grid,
             eps,

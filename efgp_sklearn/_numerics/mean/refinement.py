@@ -28,6 +28,8 @@ _COARSE_RATIO = 2.5
 _FIRST_GRID, _GROWTH = 60_000, 10
 # Up to these modes, a summary three times as large costs next to nothing.
 _SMALL_GRID = 20_000
+# A rough kernel gains little from each further mode, so room is limited to this factor.
+_MOST_ROOM = 4
 # Rows this much more precise than the rest decide the mean around them almost alone.
 _DOMINANT_CONTRAST = 8
 # An error this many times above its trend on the earlier grids is not truncation.
@@ -55,7 +57,7 @@ class _Refinement:
         self.cutoff_index = min(cutoff_index, self.limit)
         # Start small where the plan is costly: y may well be smoother than the prior.
         base = self.layout.base
-        one_pass = costs.pass_seconds(self.dataset.geometry.count, base.modes)
+        one_pass = self.dataset.geometry.pass_seconds(base.modes)
         solve_a_mode = 50 * costs.product_seconds(1e6, n_active_dims(base.modes)) / 1e6
         first = max(_FIRST_GRID, one_pass / solve_a_mode, 2 * base.size)
         if self._grid(self.cutoff_index).size > 4 * first:
@@ -110,8 +112,9 @@ class _Refinement:
         error = self._predicted(self.cutoff_index) / (
             3 if dataset.summary_only else 1.7
         )
-        larger = self._grid(min(self._index_for(error), self.limit))
-        one_pass = costs.pass_seconds(dataset.geometry.count, grid.modes)
+        most = self.planner.highest_index(self.layout, _MOST_ROOM * grid.size)
+        larger = self._grid(min(self._index_for(error), self.limit, most))
+        one_pass = dataset.geometry.pass_seconds(grid.modes)
         dear = one_pass > 40 * costs.product_seconds(larger.size, ndim)
         wanted = dear or (dataset.summary_only and self.planner.interior)
         return larger if wanted and larger.covers(grid) else grid

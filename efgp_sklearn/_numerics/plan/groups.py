@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.dataset import Dataset
-from ..data.rows import CHUNK_ROWS, Rows
+from ..data.rows import Rows
 from ..data.stats import DataStats
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
@@ -146,5 +146,6 @@ class Groups:
 
 
 def _dataset(rows: Rows, whole: Dataset) -> Dataset:
-    stats = rows.reduce(DataStats.of, CHUNK_ROWS)
+    stats = DataStats.of_all(rows)
+    assert stats is not None
     return Dataset.of(rows, stats, whole.scaling, stats.box)

@@ -119,6 +119,6 @@ class MeanPlan(Lazy):
             return np.inf
         grid = planner.grid(layout, self.cutoff_index)
         checks = 10 * costs.product_seconds(grid.size, grid.ndim)
-        one_pass = costs.pass_seconds(self.dataset.geometry.count, grid.modes)
+        one_pass = self.dataset.geometry.pass_seconds(grid.modes)
         # The coarser grid that measures the error adds 60% to the solve.
         return 4e-3 + 1.6 * planner.seconds(layout, grid) + one_pass + checks

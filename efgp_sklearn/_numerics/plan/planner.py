@@ -387,7 +387,7 @@ class Planner:
             np.clip(0.03 * error / amplification / self.precision_contrast, 1e-15, 1e-3)
         )
 
-    def cell_goal(self, sides: Array, degree: int) -> float:
+    def cell_goal(self, sides: Array, degree: int, averaging: float) -> float:
         """Return the error of cell moments on filled data, over what is allowed."""
         # The table knows nothing of seasons.
         if self.spectrum.mixture.shifts.any():
@@ -401,7 +401,7 @@ class Planner:
             1, _CELLS_AT_EDGES * growth**0.5, _CELLS_IN_GAPS * growth * (not inside)
         )
         allowed = min(self.allowed_error / factor, _CELL_NOISE_SHARE * least_noise**0.5)
-        return float(table.cell_error(sides, degree) / allowed)
+        return float(table.cell_error(sides, degree, averaging) / allowed)
 
     def bytes_for(self, grid: Grid) -> float:
         """Return the memory that a grid needs beside its dense block."""

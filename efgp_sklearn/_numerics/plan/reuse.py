@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ..data.dataset import Dataset
-from ..fourier.costs import pass_seconds
 from ..support.resources import TooLargeError
 from .planner import Layout, Planner
 
@@ -27,7 +26,7 @@ def layout_for(
     if not held or (patience == 1 and planner.loses_digits(held)):
         return best
     grid = planner.grid(held, cutoff_index)
-    one_pass = pass_seconds(dataset.geometry.count, grid.modes)
+    one_pass = dataset.geometry.pass_seconds(grid.modes)
     afresh = planner.seconds(best, planner.grid(best, cutoff_index)) + one_pass
     allowed = patience * afresh + _NEGLIGIBLE_SECONDS * (patience > 1)
     return (

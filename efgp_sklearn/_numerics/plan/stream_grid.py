@@ -1,4 +1,4 @@
-"""Choose a stream's grid before it has seen any rows."""
+"""Choose a stream's grid at its first chunk."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numpy as np
 from ..data.cell_plan import plan_cells
 from ..data.data_pass import DataPass
 from ..data.geometry import DataGeometry
+from ..data.rows import Rows
 from ..data.summary import Summary
 from ..fourier.grid import Box
 from ..kernel.spectrum import Spectrum
@@ -30,12 +31,16 @@ def plan_stream(
     spectrum: Spectrum,
     box: Box,
     expected: float,
-    n_outputs: int,
     noise: float,
     settings: Settings,
     learning: bool,
+    first: Rows,
 ) -> DataPass:
-    """Return a pass whose grid, tolerance and cells serve up to ``expected`` rows."""
+    """Return a pass whose grid, tolerance and cells serve up to ``expected`` rows.
+
+    The cells allow for rows that lie like the ``first`` ones.
+    """
+    n_outputs = first.y.shape[1]
     geometry = DataGeometry(box, expected, expected, _CLUSTERING, n_outputs)
     spread = np.sqrt(spectrum.variance_over(box.extent) + noise)
     allowed = settings.tol * spread
@@ -74,7 +79,13 @@ def plan_stream(
     eps = max(eps / (3000 if learning else 1), 1e-15)
     planner = planner.changed(allowed_error=allowed / (10 if learning else 1))
     cell_plan = plan_cells(
-        grid, eps, expected, n_outputs, settings.grid_memory, planner.cell_goal
+        grid,
+        eps,
+        expected,
+        n_outputs,
+        settings.grid_memory,
+        planner.cell_goal,
+        rows=first,
     )
     return DataPass(grid, eps, cell_plan, settings, keep_cells=True)
 

@@ -92,11 +92,12 @@ class TruncationTable:
         """Return the mean's RMS error at the rows."""
         return np.minimum.accumulate(np.hypot(self.between_rows, self.at_rows))
 
-    def cell_error(self, sides: Array, degree: int) -> float:
-        """Return the mean's error from cell moments, if it added up over the rows.
+    def cell_error(self, sides: Array, degree: int, averaging: float) -> float:
+        """Return the mean's error from cell moments.
 
         Moments stand in for products of the mean and of the function that weights the
-        rows near a point, whose frequencies reach as far as the data resolve.
+        rows near a point, whose frequencies reach as far as the data resolve. The
+        places in a cell average that error out by a factor, but not the noise's own.
         """
         active = self.geometry.box.active
         half_widths = np.pi * (self.cutoffs[:, active] * sides[active]).max(axis=1)
@@ -107,7 +108,7 @@ class TruncationTable:
         )
         shells = np.diff(np.r_[self.spectrum.stationary_variance, self.tail])
         in_mean = np.abs(shells) * self.snr / (1 + self.snr)
-        from_mean = in_mean @ (together - alone) ** 2
+        from_mean = in_mean @ ((together - alone) / averaging) ** 2
         return float(np.sqrt(from_mean + self.posterior_variance * alone**2))
 
     def nats_a_row(self) -> Array:

@@ -48,7 +48,9 @@ class Probes:
         if farthest is None:
             steps = max(_ROW_STEPS * count ** (-1 / (rank + 1)), _END_ROWS / count)
             share = min(1 / 50, steps)
-            nearest = np.minimum(nearest, np.minimum(grid.margin / 4, share * box.extent))
+            nearest = np.minimum(
+                nearest, np.minimum(grid.margin / 4, share * box.extent)
+            )
             self.checked_margin, farthest, shells = nearest, 4 * nearest, 1
         # Irregular spacing keeps the points off any lattice in the data.
         fractions = (np.arange(inner) + np.arange(inner) * _GOLDEN % 1) / inner

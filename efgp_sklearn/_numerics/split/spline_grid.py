@@ -25,11 +25,12 @@ def _interpolation_error(
 ) -> float:
     """Return the error of Gaussians (a,) along an axis, from their frequencies (a, z).
 
-    A spline of this order turns a share ``(u / (1 - u))**order`` of a wave with u
-    cycles a cell into its alias, in each of the kernel's two arguments.
+    A spline of this order turns shares ``(u / (1 +- u))**order`` of a wave with u
+    cycles a cell into its nearest aliases, in each of the kernel's two arguments.
     """
     cycles = np.minimum(frequencies * step, 0.5)
-    return float(2 * weights @ (cycles / (1 - cycles)) ** order @ _MASSES)
+    aliases = (cycles / (1 - cycles)) ** order + (cycles / (1 + cycles)) ** order
+    return float(2 * weights @ aliases @ _MASSES)
 
 
 def _widest_step(
