@@ -46,10 +46,11 @@ PANELS = {
 PUBLISHED = "published (other hardware)"
 
 
-def _reference_tol(nu: float, count: int) -> float:
+def _reference_tol(nu: float, ndim: int, count: int) -> float:
     if np.isinf(nu):
         return 1e-7 if count > 10**5 else 1e-10
-    return 1e-5
+    # More digits for these would take the kernel split past 18 GB.
+    return 3e-3 if (ndim, count) == (3, 10**7) else 1e-5
 
 
 def run_table(run: Run) -> None:
@@ -60,7 +61,7 @@ def run_table(run: Run) -> None:
             problem = wave(
                 count, TABLE_WAVES[ndim - 1], nu, 0.3, 20 if run.quick else 60
             )
-            truth, doubt = reference(run, problem, _reference_tol(nu, count))
+            truth, doubt = reference(run, problem, _reference_tol(nu, ndim, count))
             run.record(
                 kernel=kernel_name(nu),
                 d=ndim,
@@ -78,7 +79,7 @@ def run_panels(run: Run) -> None:
     for (nu, ndim), published in PANELS.items():
         count = 3000 if run.quick else 10**5
         problem = wave(count, PANEL_WAVES[ndim - 1], nu, 0.5, 100 if ndim < 3 else 30)
-        truth, doubt = reference(run, problem, _reference_tol(nu, count))
+        truth, doubt = reference(run, problem, _reference_tol(nu, ndim, count))
         if np.isinf(nu):
             tols, epsilons = (
                 10.0 ** -np.arange(0, 8, 1.5),

@@ -224,6 +224,7 @@ def test_only_rows_that_fill_their_box_count_on_averaging():
     X = points("uniform", 30_000, 2)
     assert places(X) == 1e7
     assert places(X[np.hypot(*(X - 0.5).T) > 0.05]) == places(X[:1000]) == 0
+    assert places(np.round(X, 3)) < 2000
     drawn = np.random.default_rng(0).integers(10**6, size=len(X))
     assert 0.8e6 < places(points("uniform", 10**6, 2)[drawn]) < 1.25e6
 

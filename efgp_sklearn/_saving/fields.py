@@ -87,6 +87,19 @@ class _Record:
         )
 
 
+class _Rough(_Record):
+    """Saves an array of which few digits matter in single precision, at any scale."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            lambda values, unit: values.astype(float) * unit, "values unit"
+        )
+
+    def save(self, value: Any) -> Fields:
+        unit = float(np.abs(value).max()) or 1.0
+        return {"values": (value / unit).astype(np.float32), "unit": unit}
+
+
 _BOX = _Record(Box, "lower upper")
 _GRID = _Record(Grid, "period modes", box=_BOX)
 _MOMENTS = _Record(Moments, "weight mean scatter")
@@ -101,7 +114,7 @@ _SUMMARY = _Record(
     grid=_GRID,
     moments=_MOMENTS,
     cells=_CELLS,
-    cell_error=_Record(CellError, "toeplitz_vector y_sums"),
+    cell_error=_Record(CellError, "", toeplitz_vector=_Rough(), y_sums=_Rough()),
 )
 _GAUSSIANS = _Record(GaussianMixture, "weights rates shifts")
 _BASIS = _Record(BasisSize, "terms envelope carriers eps negligible")

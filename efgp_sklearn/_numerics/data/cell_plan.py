@@ -184,9 +184,7 @@ def plan_cells(
     for counts in [shape] if shape else finer:
         cells = CellPlan(box, counts)
         sides, highest = cells.sides, cells.half_width(grid)
-        # Errors cancel as the root of a cell's places, or along one axis of a lattice.
-        averaging = (places / cells.size) ** (1 / max(2, box.active.sum()))
-        averaging = float(np.clip(averaging, 1, _MOST_AVERAGING))
+        averaging = float(np.clip(np.sqrt(places / cells.size), 1, _MOST_AVERAGING))
         for degree in range(2, _MAX_DEGREE + 1):
             uniform = bool(truncation_error(highest, degree) <= eps)
             plan = CellPlan(box, counts, degree, uniform)

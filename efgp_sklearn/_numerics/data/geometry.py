@@ -13,6 +13,8 @@ from .rows import distinct_points
 
 # Bins of this many sampled rows are all but never empty by chance.
 _ROWS_A_BIN = 20
+# On a lattice the errors of cells add up, so this many of its steps count as one.
+_LATTICE_STEPS = 30
 # Rows any more clustered than this leave gaps, which are as hard as the outside.
 _EVEN_CLUSTERING = 1.25
 
@@ -37,6 +39,12 @@ def clustering_of(X: Array, box: Box) -> float:
     return max(1.0, float(pairs * len(counts)))
 
 
+def _distinct(sample: Array) -> float:
+    """Estimate the distinct rows behind a sample (n, d), from below if none repeats."""
+    counts = np.bincount(distinct_points(sample)[1])
+    return len(sample) ** 2 / float(np.sum(counts * (counts - 1)) + 2)
+
+
 def even_places(X: Array, box: Box, count: float) -> float:
     """Return at least how many places so many rows have, if they are like a sample.
 
@@ -46,8 +54,8 @@ def even_places(X: Array, box: Box, count: float) -> float:
     side = int((len(X) / _ROWS_A_BIN) ** (1 / ndim)) if ndim else 0
     if side < 8 or not _bin_counts(X, box, side).all():
         return 0.0
-    repeats = len(X) - len(distinct_points(X)[0])
-    return min(count, len(X) ** 2 / 2 / (repeats + 1))
+    steps = [_distinct(x[:, None]) / _LATTICE_STEPS for x in X.T[box.active]]
+    return min(count, _distinct(X), float(np.prod(steps)))
 
 
 @dataclass(frozen=True)

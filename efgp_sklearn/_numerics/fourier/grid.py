@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from ..support.lazy import Lazy, lazy
 from .hartley import Array, Modes, shape_of, size_of
 
 # Points that `Box.around` takes as one row; enough to hide the cost of a short loop.
@@ -15,7 +15,7 @@ _FOLD = 256
 
 
 @dataclass(frozen=True)
-class Box:
+class Box(Lazy):
     """An axis-aligned box: corners (d,). An axis of zero extent is *flat*."""
 
     lower: Array
@@ -47,12 +47,12 @@ class Box:
         """The midpoint."""
         return self.lower + self.extent / 2
 
-    @cached_property
+    @lazy
     def extent(self) -> Array:
         """The side lengths."""
         return self.upper - self.lower
 
-    @cached_property
+    @lazy
     def active(self) -> Array:
         """Which axes are not flat."""
         return self.upper > self.lower

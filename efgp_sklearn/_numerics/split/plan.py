@@ -205,12 +205,13 @@ class SplitPlanner:
         while self._pairs(4 * width) > 4 * self.count and width > 1e-15:
             width /= 2
         all_pairs = self._plan_at(np.inf, error, 2.0, _TRIAL_ORDER)
-        best = all_pairs if self._fits(all_pairs) else None
-        least = best.seconds if best else np.inf
+        trials = [all_pairs] if self._fits(all_pairs) else []
+        least = all_pairs.seconds if trials else np.inf
         while width < 1:
             plan = self._plan_at(width, error, 1.3 * width, _TRIAL_ORDER)
-            if self._fits(plan) and plan.seconds < least:
-                best, least = plan, plan.seconds
+            if self._fits(plan):
+                trials.append(plan)
+                least = min(least, plan.seconds)
             pairs = self._pairs(plan.split.radius)
             each = _PAIR_SETUP + _PAIR_STEP * self.iterations
             if (
@@ -223,16 +224,19 @@ class SplitPlanner:
                 < 30 * _PAIR_STEP * pairs
             )
             width *= _WIDTH_STEP if near else _WIDTH_STEP**2
-        if best is None:
-            return None
+        trials.sort(key=lambda plan: plan.seconds)
+        # Tuning can take a plan past the memory limit.
+        return next(filter(self._fits, (self._tuned(t, error) for t in trials)), None)
+
+    def _tuned(self, trial: SplitPlan, error: float) -> SplitPlan:
+        """Return the plan of the same width with its best splines."""
         # The narrowest smooth Gaussian, and so the grid's step, can be far wider.
-        finest = max(best.grids, key=lambda grid: grid.size, default=None)
+        finest = max(trial.grids, key=lambda grid: grid.size, default=None)
         steps = (
             (finest.step / self.metric)[finest.box.active] if finest else np.zeros(1)
         )
-        cell = min(max(1.3 * best.split.width, steps.max(initial=0)), 2.0)
-        tuned = self._plan_at(best.split.width, error, cell, None)
-        return tuned if self._fits(tuned) else None
+        cell = min(max(1.3 * trial.split.width, steps.max(initial=0)), 2.0)
+        return self._plan_at(trial.split.width, error, cell, None)
 
     def forecast(self) -> SplitPlan | None:
         """Return the plan for a y like a draw from the prior."""

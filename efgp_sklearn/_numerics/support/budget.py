@@ -37,9 +37,8 @@ class Budget:
         total = self.spent + seconds
         if self.spent / 2 + seconds > self.allowed:
             raise OverBudget(total)
-        if self._work and total:
-            self._work.expect(total)
-            self._work.reached(self.spent / total)
+        if self._work:
+            self._work.modelled(self.spent, seconds)
 
     def spend(self, seconds: float) -> None:
         """Count work that is about to be done, other than iterations."""

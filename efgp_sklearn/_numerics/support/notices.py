@@ -10,6 +10,9 @@ import warnings
 _LONG_SECONDS = 90.0
 # A pace that is measured over less than this says little.
 _SETTLING_SECONDS = 2.0
+# A machine is at most this much slower than the cost models. Time beyond that went into
+# something that will not recur, such as compiling or reading.
+_SLOWEST = 5
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -42,6 +45,13 @@ class LongWork:
             minutes = seconds / 60
             length = f"about {minutes:.0f} minutes" if minutes < 120 else "hours"
             warn(f"{self._stage} may take {length}. {self._advice}", UserWarning)
+
+    def modelled(self, spent: float, left: float) -> None:
+        """Take note of a cost model's seconds for the work so far, and for the rest."""
+        elapsed = time.perf_counter() - self._start
+        known = elapsed > _SETTLING_SECONDS and spent > 0
+        pace = min(max(elapsed / spent, 1), _SLOWEST) if known else 1
+        self.expect(pace * (spent + left))
 
     def reached(self, share: float) -> None:
         """Take note of the share of the stage that is done."""
