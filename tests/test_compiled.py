@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn._interface.kernel_spectrum import spectrum_of
+from efgp_sklearn._numerics import compiled
 from efgp_sklearn._numerics.fourier.grid import Box
 from efgp_sklearn._numerics.kernel.radial import evaluate, mixture_of, split_terms
 from efgp_sklearn._numerics.local import small_systems
@@ -93,6 +94,15 @@ def test_splines_meet_their_level(sides, order):
     errors = np.abs(found - kernel(X, X[:8]))
     assert rms(errors.ravel()) < level
     assert level / 1000 < errors.max() < 2 * level
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, np.inf])
+def test_closed_forms_are_exact_to_rounding(nu):
+    distances = np.r_[0, np.geomspace(1e-12, 20, 1000), 1e150]
+    found = distances**2
+    compiled.lookup.matern(nu, found)
+    expected = sk.Matern(nu=nu)(np.zeros((1, 1)), distances[:, None])[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-100)
 
 
 def test_batches_factor_solve_and_multiply():

@@ -97,8 +97,10 @@ def _stationary_block(
             return np.zeros(0)
         if len(scale) == 1:
             return np.array([np.vdot(adjoint, slope())])
-        shared = adjoint * slope() / (squares + 1e-300)
-        return np.array([np.vdot(shared, np.subtract.outer(x, x) ** 2) for x in left.T])
+        shared = adjoint * slope()
+        shared /= squares + 1e-300
+        axes = left.T[:, :, None]
+        return np.array([np.vdot(shared, cdist(x, x, "sqeuclidean")) for x in axes])
 
     return values, backward
 
@@ -119,9 +121,14 @@ def _rational_block(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backw
 
 def _scalar_block(kernel: sk.Kernel, name: str, pattern: Any) -> tuple[Any, Backward]:
     values = float(np.ravel(getattr(kernel, name))[0]) * pattern
-    return values, lambda adjoint: np.array(
-        [np.sum(adjoint * values)][: _free(kernel, name)]
-    )
+
+    def backward(adjoint: Array) -> Array:
+        if not _free(kernel, name):
+            return np.zeros(0)
+        total = np.vdot(adjoint, values) if np.ndim(values) else values * adjoint.sum()
+        return np.array([total])
+
+    return values, backward
 
 
 def block(

@@ -41,13 +41,13 @@ def is_a(kernel: sk.Kernel, kind: type) -> bool:
 
 
 def _factor(kernel: sk.Kernel, ndim: int) -> Factor | None:
-    one = np.ones(1)
+    one, nu = np.ones(1), None
     if is_a(kernel, sk.Matern):
         if not kernel.nu >= 0.5:
             raise UnsupportedKernelError(f"Matern needs nu >= 0.5, not {kernel.nu}")
-        unit = core.matern_mixture(one, kernel.nu)
+        unit, nu = core.matern_mixture(one, kernel.nu), float(kernel.nu)
     elif is_a(kernel, sk.RBF):
-        unit = core.rbf_mixture(one)
+        unit, nu = core.rbf_mixture(one), np.inf
     elif is_a(kernel, sk.RationalQuadratic):
         alpha = _checked(kernel.alpha, "alpha", kernel).item()
         unit = core.rational_quadratic_mixture(one, alpha)
@@ -60,7 +60,7 @@ def _factor(kernel: sk.Kernel, ndim: int) -> Factor | None:
         return Factor(one, one, scale, period, harmonics)
     else:
         return None
-    return Factor.of(unit, _length_scale(kernel, ndim))
+    return Factor.of(unit, _length_scale(kernel, ndim), nu)
 
 
 def spectrum_of(kernel: sk.Kernel, ndim: int) -> Spectrum:

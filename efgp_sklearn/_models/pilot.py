@@ -30,6 +30,8 @@ _DENSITY_RATIO = 30
 # Nats by which chance alone seldom sets two fits to the same rows apart.
 _DECISIVE = 8.0
 _MAX_PROPOSALS = 6
+# Two steps that gain fewer nats than this end a descent; a proposal needs no more.
+_SETTLED = 0.1
 # Nats a row that noise has to gain before it is advised. A fixed kernel is the user's
 # choice, so it has to be off by about 30 standard deviations.
 _LEARNED_GAIN, _FIXED_GAIN = 0.1, 500.0
@@ -112,13 +114,22 @@ def _descend(
     view: _View, kernel: KernelAdapter, theta: Array, reach: float, bounds: Array
 ) -> tuple[float, Array]:
     """Run L-BFGS-B in boxes of this half-width, moving on while it ends at a side."""
+    losses = [np.inf]
+
+    def stop_if_settled(intermediate_result: optimize.OptimizeResult) -> None:
+        losses.append(intermediate_result.fun)
+        if len(losses) > 2 and losses[-3] - losses[-1] < _SETTLED:
+            raise StopIteration
+
     for _ in range(20):
+        del losses[1:]
         found = optimize.minimize(
             view.loss,
             theta,
             args=(kernel,),
             method="L-BFGS-B",
             jac=True,
+            callback=stop_if_settled,
             bounds=np.clip(bounds, theta[:, None] - reach, theta[:, None] + reach),
             options={"maxfun": 150, "ftol": 1e-4},
         )

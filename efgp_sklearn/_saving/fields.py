@@ -283,6 +283,9 @@ def _fourier_from(fields: Fields) -> FourierModel:
 def _stream_to(state: StreamedFit) -> Fields:
     solved = state.solved
     stream, model = solved or (state.stream.flushed(), state.earlier)
+    saved = model and _fourier_to(model)
+    # A current model has the stream's own summary, which is then written once.
+    summary = saved["summary"] if saved and solved else _SUMMARY.save(stream.summary)
     return {
         "kind": "stream",
         "options": _OPTIONS.save(state.options),
@@ -291,8 +294,8 @@ def _stream_to(state: StreamedFit) -> Fields:
         "eps": float(stream.data_pass.eps),
         "cell_plan": _CELL_PLAN.save(stream.data_pass.cell_plan),
         "stats": _STATS.save(stream.stats),
-        "summary": _SUMMARY.save(stream.summary),
-        "model": model and _fourier_to(model),
+        "summary": summary,
+        "model": saved,
         "model_is_current": solved is not None,
     }
 

@@ -156,10 +156,12 @@ class DenseBackend(Backend):
             duals = dense.solve(factor, whitened, transposed=True)
             with dense.safe_threads(len(rows)):
                 inverse = linalg.lapack.dpotri(factor.T)[0]
-            inverse += np.triu(inverse, 1).T
-            gradient = backward(
-                n_outputs * inverse.T - np.einsum("ik,jk->ij", duals, duals)
-            )
+            # Gradients of K are symmetric, so one half of its inverse can count twice.
+            adjoint = inverse.T
+            adjoint *= 2 * n_outputs
+            adjoint.flat[:: len(rows) + 1] /= 2
+            adjoint -= np.einsum("ik,jk->ij", duals, duals)
+            gradient = backward(adjoint)
         if order == 2:
             information = _average_information(kernel, rows, matrix, factor, duals)
         if (counts != 1).any():

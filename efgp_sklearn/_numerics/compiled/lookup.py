@@ -1,16 +1,24 @@
-"""Radial functions from tables that the bits of a squared distance index.
+"""Radial functions of squared distances: from tables, and in closed form."""
 
-A float's exponent and first four bits pick one of 16 segments in its octave, and
-the other bits are the place within. So no root, logarithm or exponential is taken.
-"""
+from math import factorial
+
+import numpy as np
 
 from ..fourier.hartley import Array
 from .jit import jit
 
+# The Taylor series of 2**-t, highest power first. It is exact to rounding up to a half.
+_HALVING = tuple((-np.log(2)) ** n / factorial(n) for n in range(13, -1, -1))
+_LOG2_E = float(np.log2(np.e))
+
 
 @jit
 def polynomials(table: Array, first: int, bits: Array, values: Array) -> None:
-    """Evaluate a table (segments, 8) of powers on [-1, 1], starting at a segment."""
+    """Evaluate a table (segments, 8) of powers on [-1, 1], starting at a segment.
+
+    A float's exponent and first four bits pick one of 16 segments in its octave, and
+    the other bits are the place within. So no root, logarithm or exponential is taken.
+    """
     lowest, highest = first << 48, ((first + len(table)) << 48) - 1
     for i in range(len(bits)):
         b = bits[i] if bits[i] > lowest else lowest
@@ -21,3 +29,26 @@ def polynomials(table: Array, first: int, bits: Array, values: Array) -> None:
         low = table[s, 0] + t * table[s, 1] + square * (table[s, 2] + t * table[s, 3])
         high = table[s, 4] + t * table[s, 5] + square * (table[s, 6] + t * table[s, 7])
         values[i] = low + square * square * high
+
+
+@jit
+def matern(nu: float, values: Array) -> None:
+    """Replace squared distances by the kernel, for nu = 1/2, 3/2, 5/2 or infinity.
+
+    Unlike a table or the library's exponential, this loop vectorises.
+    """
+    smooth = nu > 3
+    linear = 1.0 if 1 < nu < 3 else 0.0
+    quadratic = 1 / 3 if 2 < nu < 3 else 0.0
+    rate = 0.5 if smooth else 2 * nu
+    for i in range(len(values)):
+        z = rate * values[i]
+        z = z if smooth else np.sqrt(z)
+        # Products of smaller values would take the slow path of subnormal numbers.
+        z = z if z < 300.0 else 300.0
+        whole = np.int32(z * _LOG2_E + 0.5)
+        t, decay = z * _LOG2_E - whole, 0.0
+        for coefficient in _HALVING:
+            decay = decay * t + coefficient
+        decay *= np.int64((1023 - np.int64(whole)) << 52).view(np.float64)
+        values[i] = decay + decay * z * (linear + quadratic * z)

@@ -1,7 +1,7 @@
 """Stationary kernels as sums of products of radial factors, for use at many pairs.
 
 A flat `GaussianMixture` is the right form for a spectrum, but a product of two kernels
-has thousands of Gaussians. In space, each factor is one lookup in a table.
+has thousands of Gaussians. In space, each factor is one function of distance.
 """
 
 from __future__ import annotations
@@ -19,13 +19,15 @@ from .. import compiled
 from ..fourier.hartley import Array
 from .mixture import GaussianMixture
 
-# Returns ``sum(rates * gap**2)`` of each pair, for rates (d,).
+# Returns ``sum(rates * gap**2)`` of each pair in a new array, for rates (d,).
 Squares = Callable[[Array], Array]
 
 # Tables span squared distances from 2**-80 to 2**80 length scales. With polynomials of
 # degree seven on 16 segments an octave, they are good to 2e-15.
 _OCTAVES, _SEGMENTS = 80, 16
 _FIRST_SEGMENT = (1023 - _OCTAVES) * _SEGMENTS
+# These Matern kernels take a quarter of a table's time.
+_CLOSED_FORMS = (0.5, 1.5, 2.5, np.inf)
 
 
 @lru_cache(maxsize=64)
@@ -49,7 +51,8 @@ class Factor:
     """``sum(weights * exp(-rates * r**2 / 2))``, with r in length scales (d,).
 
     With a period, r is the chord ``2 sin(pi gap / period)`` in place of the gap, and
-    ``harmonics`` is the same function as a mixture.
+    ``harmonics`` is the same function as a mixture. ``nu`` is set if the sum is a
+    whole Matern kernel or an RBF.
     """
 
     weights: Array
@@ -57,11 +60,14 @@ class Factor:
     length_scale: Array
     period: float = 0.0
     harmonics: GaussianMixture | None = None
+    nu: float | None = None
 
     @classmethod
-    def of(cls, unit: GaussianMixture, length_scale: Array) -> Factor:
+    def of(
+        cls, unit: GaussianMixture, length_scale: Array, nu: float | None = None
+    ) -> Factor:
         """Return the factor for a mixture in one dimension, at unit length scale."""
-        return cls(unit.weights, unit.rates[:, 0].copy(), np.array(length_scale))
+        return cls(unit.weights, unit.rates[:, 0].copy(), np.array(length_scale), nu=nu)
 
     @property
     def mixture(self) -> GaussianMixture:
@@ -89,12 +95,14 @@ class Factor:
             scaled = (2 * np.sin(angles) / self.length_scale) ** 2
         else:
             scaled = squares(self.length_scale**-2.0)
-        table = _table(self.weights.tobytes(), self.rates.tobytes())
-        values = np.empty(scaled.shape)
-        compiled.lookup.polynomials(
-            table, _FIRST_SEGMENT, scaled.reshape(-1).view(np.int64), values.reshape(-1)
-        )
-        return values
+        values = scaled.reshape(-1)
+        if self.nu in _CLOSED_FORMS:
+            compiled.lookup.matern(self.nu, values)
+        else:
+            table = _table(self.weights.tobytes(), self.rates.tobytes())
+            bits = values.view(np.int64)
+            compiled.lookup.polynomials(table, _FIRST_SEGMENT, bits, values)
+        return values.reshape(scaled.shape)
 
 
 @dataclass(frozen=True)
@@ -154,6 +162,9 @@ def evaluate(
 
     ``known`` keeps the factors' values for other sums at the same pairs.
     """
+    if known is None and len(terms) == 1:
+        values = terms[0].unit_values(squares, {})
+        return np.multiply(values, terms[0].coefficient, out=values)
     known = {} if known is None else known
     total: Any = None
     for term in terms:

@@ -168,7 +168,8 @@ class LocalKriging(Lazy):
             )
 
         def alone(cell: Cell) -> None:
-            system = self._system(cell[0])
+            with threaded_blas(len(cell[0])):
+                system = self._system(cell[0])
             explained[cell[1]] = dense.explained_variance(*system, X[cell[1]])
 
         if shared := [cell[1] for cell in cells if self._takes_whole(cell)]:
