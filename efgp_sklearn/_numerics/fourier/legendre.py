@@ -20,7 +20,7 @@ from scipy import fft, special
 from .hartley import Array, Modes, mirror, shape_of
 
 # Up to these products for each cell and mode, a dense matrix beats three FFTs.
-_DENSE_PRODUCTS = 120
+_DENSE_PRODUCTS = 250
 _BLOCK_ENTRIES = 2**16
 
 

@@ -42,6 +42,8 @@ _WRAP_SHARE = 0.2
 # Fitted so that the measured error of cell moments stays under half of the allowed one,
 # on lattices, clusters and gaps. A likelihood also needs it small beside the noise.
 _CELLS_AT_EDGES, _CELLS_IN_GAPS, _CELL_NOISE_SHARE = 0.5, 0.22, 0.05
+# Below this share of the allowed error, truncation decides the likelihood's anyway.
+_CELL_TRUNCATION_SHARE = 0.3
 # Up to this variance over the noise, that share also covers extrapolation.
 _SAFE_SNR = 1e4
 # A solve of fewer seconds than this is quicker than weighing further layouts.
@@ -400,7 +402,11 @@ class Planner:
         factor = max(
             1, _CELLS_AT_EDGES * growth**0.5, _CELLS_IN_GAPS * growth * (not inside)
         )
-        allowed = min(self.allowed_error / factor, _CELL_NOISE_SHARE * least_noise**0.5)
+        beside_noise = max(
+            _CELL_NOISE_SHARE * least_noise**0.5,
+            _CELL_TRUNCATION_SHARE * self.allowed_error,
+        )
+        allowed = min(self.allowed_error / factor, beside_noise)
         return float(table.cell_error(sides, degree, averaging) / allowed)
 
     def bytes_for(self, grid: Grid) -> float:
