@@ -2,13 +2,14 @@
 
 import multiprocessing
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from functools import partial
 from multiprocessing.connection import Connection
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..measure import Run
@@ -76,11 +77,13 @@ def findings_for(seeds: Iterable[int], patience: float = 1.0) -> Iterator[dict]:
 
 def run(run: Run) -> None:
     counts: Counter[tuple[str, str]] = Counter()
+    slowest: dict[str, float] = defaultdict(float)
     seeds = range(QUICK_PROBLEMS if run.quick else PROBLEMS)
     for row in findings_for(seeds, run.patience):
         counts[row["quantity"], row["verdict"]] += 1
+        slowest[row["quantity"]] = np.fmax(slowest[row["quantity"]], row["seconds"])
         if row["verdict"] != "right":
             run.record(**row)
     for quantity in dict.fromkeys(quantity for quantity, _ in counts):
         verdicts = {v: n for (q, v), n in counts.items() if q == quantity}
-        run.record(quantity=quantity, **verdicts)
+        run.record(quantity=quantity, **verdicts, slowest_seconds=slowest[quantity])

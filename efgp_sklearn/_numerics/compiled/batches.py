@@ -66,9 +66,9 @@ def cholesky(matrices: Array, noise: Array) -> None:
     """
     total = np.empty((1, LANES))
     for g in range(len(matrices)):
-        factor, row = matrices[g], 0
+        factor, row = matrices[g], np.int64(0)
         for i in range(noise.shape[1]):
-            other = 0
+            other = np.int64(0)
             for j in range(i + 1):
                 for lane in range(LANES):
                     total[0, lane] = factor[row + j, lane]

@@ -62,7 +62,7 @@ def cover(
     keys, nodes = np.empty(limit + 1), np.empty(limit + 1, np.int64)
     for b in range(len(boxes)):
         # Following the nearest child gives about the distance to the data.
-        node, nearest = 0, _distance(geometry, 0, boxes, b)
+        node, nearest = 0, _distance(geometry, np.int64(0), boxes, b)
         while links[node, 1]:
             first, stop, nearest = (
                 links[node, 0],

@@ -44,7 +44,7 @@ def build(points: Array, order: Array, boxes: Array) -> None:
         width *= 2 if node == 2 * width else 1
         place = node - width
         start, stop = place * count // width, (place + 1) * count // width
-        widest, longest = 0, -1.0
+        widest, longest = np.int64(0), -1.0
         for axis in range(3):
             low, high = np.inf, -np.inf
             for i in range(start, stop):
@@ -52,7 +52,7 @@ def build(points: Array, order: Array, boxes: Array) -> None:
                 low, high = (x if x < low else low), (x if x > high else high)
             boxes[node, axis], boxes[node, 3 + axis] = low, high
             if high - low > longest:
-                widest, longest = axis, high - low
+                widest, longest = np.int64(axis), high - low
         if 2 * node < len(boxes):
             middle = (2 * place + 1) * count // (2 * width)
             _select(points, order, widest, start, stop - 1, middle)
