@@ -14,6 +14,7 @@ from ..kernel.spectrum import Kernel
 from ..local import cholesky as dense
 from ..support.lazy import lazy
 from ..support.resources import Settings
+from ..support.threads import threaded_blas
 from .base import Backend, Estimate, Evaluation
 from .sampling import PriorSampler, matheron, telling_points
 
@@ -44,7 +45,7 @@ class DenseBackend(Backend):
     noise : float
         The noise variance that is not the kernel's own.
     jitter : bool
-        Whether to raise the noise where rounding makes the matrix indefinite.
+        For the Fourier path: raise the noise where rounding makes K indefinite.
         Without it the factor raises `LinAlgError`, and the likelihood is -inf.
     """
 
@@ -72,7 +73,13 @@ class DenseBackend(Backend):
     @lazy
     def factor(self) -> Array:
         """The lower Cholesky factor of ``K + noise``."""
-        return self._factored(self.kernel, self.rows)[1]
+        if not self._jitter:
+            return self._factored(self.kernel, self.rows)[1]
+        # Strips spare the temporary matrices, where scikit-learn's digits are not due.
+        noise = self.rows.variances(self.noise + self.kernel.spectrum.white)
+        matrix = dense.upper_half(self.kernel, self.rows.X)
+        with threaded_blas(len(matrix)):
+            return dense.cholesky_with_jitter(matrix, noise)
 
     def _solve(self, right: Array) -> Array:
         return dense.solve(
