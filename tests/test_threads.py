@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -10,7 +11,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from efgp_sklearn import RBF
 from efgp_sklearn._numerics.local.cholesky import safe_threads
-from efgp_sklearn._numerics.support.threads import thread_count
+from efgp_sklearn._numerics.support.threads import (
+    map_in_threads,
+    single_threaded_blas,
+    thread_count,
+)
 
 # The test session holds a limit of its own, so each scenario gets a fresh process.
 PRELUDE = """
@@ -105,3 +110,32 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=100
     )
     assert done.stdout.split() == ["True", "False"], done.stderr
+
+
+def test_helpers_keep_the_order_pass_on_errors_and_end_with_the_call():
+    before = threading.active_count()
+    with threadpool_limits(2), single_threaded_blas():
+        assert map_in_threads(abs, range(0, -500, -1)) == list(range(500))
+        with pytest.raises(ZeroDivisionError):
+            map_in_threads(lambda n: 1 / n, range(-500, 500))
+        assert map_in_threads(lambda _: thread_count(), range(4)) == [1] * 4
+    assert threading.active_count() == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_child_that_is_forked_during_a_call_needs_no_helpers():
+    """As under an optimizer that evaluates the likelihood in a pool of processes."""
+    script = """
+import multiprocessing, time
+from efgp_sklearn._numerics.support.threads import map_in_threads, single_threaded_blas
+def naps(_):
+    return len(map_in_threads(time.sleep, [0.02] * 4))
+with single_threaded_blas():
+    naps(0)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.map_async(naps, [0]).get(20))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "[4]", done.stderr

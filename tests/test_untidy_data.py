@@ -1,6 +1,7 @@
 """Far rows, missing noise and long work: inputs that must not stall in silence."""
 
 import pickle
+import time
 import warnings
 
 import numpy as np
@@ -148,6 +149,15 @@ def test_long_work_speaks_once():
         "The task may take about 5 minutes. Ask for less."
     ]
     assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_slow_start_alone_forecasts_no_long_work(monkeypatch):
+    work, later = LongWork("The task", "Ask for less."), time.perf_counter() + 16
+    monkeypatch.setattr(time, "perf_counter", lambda: later)
+    work.modelled(spent=0.01, left=2)
+    with pytest.raises(UserWarning, match="about 3 minutes"):
+        work.modelled(spent=8, left=82)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

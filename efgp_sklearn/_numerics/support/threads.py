@@ -164,8 +164,10 @@ def map_in_threads(
         try:
             work()
         finally:
-            wait(helpers)
-    for helper in helpers:
+            # A helper that has not started is not needed, and after a fork never would.
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+    for helper in started:
         helper.result()
     return [results[index] for index in range(len(items))]
 
