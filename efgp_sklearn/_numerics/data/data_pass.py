@@ -35,6 +35,15 @@ def rows_per_transform(size: int, settings: Settings) -> int:
     return int(max(1024, min(max(2 * CHUNK_ROWS, 8 * size), affordable)))
 
 
+def rows_binned_together(source: Source, stats: DataStats, settings: Settings) -> float:
+    """Return the most rows that share one transform of their cell moments."""
+    if isinstance(source, Rows):
+        return stats.count
+    # A remote task holds its rows in memory.
+    row_bytes = 8 * (len(stats.box.lower) + len(stats.moments.mean))
+    return min(stats.count, settings.grid_memory / (6 * row_bytes))
+
+
 class _Progress:
     """Keeps the user informed as the rows of a pass are done."""
 
@@ -155,8 +164,7 @@ class DataPass:
             return self._of_rows(source, stats, _Progress(stats.count, self.settings))
         step = rows_per_transform(size_of(self.grid.doubled), self.settings)
         if self.cell_plan.degree > 1:
-            row_bytes = 8 * (self.grid.ndim + len(stats.moments.mean))
-            affordable = self.settings.grid_memory / (6 * row_bytes)
+            affordable = rows_binned_together(source, stats, self.settings)
             wanted = max(_TASK_ROWS_A_CELL * self.cell_plan.size, 2**22)
             step = max(step, int(min(wanted, affordable)))
         return source.reduce(self._of_rows, step)

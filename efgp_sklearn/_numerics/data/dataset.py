@@ -14,7 +14,7 @@ from ..fourier.nufft import finest_tolerance
 from ..support.resources import Settings
 from .cell_plan import MAX_CELLS, CellGoal, CellPlan, cell_counts, plan_cells
 from .cells import CellMoments, Sites
-from .data_pass import DataPass
+from .data_pass import DataPass, rows_binned_together
 from .geometry import DataGeometry, clustering_of
 from .rows import Rows, Source, distinct_points
 from .stats import DataStats, Scaling
@@ -212,10 +212,11 @@ class Dataset:
             )
             start = time.perf_counter()
             self.summary = None
+            together = rows_binned_together(self.source, self.stats, settings)
             cell_plan = plan_cells(
                 summary_grid,
                 eps,
-                0 if self.reweights or self._cells_failed else self.stats.count,
+                0 if self.reweights or self._cells_failed else together,
                 self.geometry.n_outputs,
                 settings.grid_memory,
                 cell_goal,
