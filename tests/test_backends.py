@@ -31,6 +31,9 @@ from efgp_sklearn._numerics.support.budget import Budget
 
 SEASONAL = C() * ExpSineSquared(1.0, 1.0) * RBF(30.0)
 SEASONAL += C(0.1) * DotProduct() + C(0.3) * Matern(0.1)
+# A trend and a season within sums that an amplitude or an envelope multiplies.
+NESTED = C(4.0) * (Matern(0.1, nu=2.5) + C(0.05) * DotProduct())
+NESTED += (ExpSineSquared(1.0, 1.0) + C(0.1) * Matern(0.3)) * RBF(30.0)
 LIKELIHOODS = {
     "dense": selection.dense_likelihood,
     "factored": selection.factored_likelihood,
@@ -79,6 +82,7 @@ COVARIANCES = {
         ("iterative", Matern(0.1), 2, 1),
         ("split", Matern(0.1, nu=0.5), 3, 1),
         ("local", SEASONAL, 1, 20),
+        ("local", NESTED, 1, 20),
     ],
     ids=str,
 )
@@ -96,6 +100,14 @@ def test_variance_and_covariance(name, kernel, ndim, side):
     )
     if name not in ("iterative", "split"):
         assert_std_close(np.sqrt(backend.variance(Z).values), std)
+
+
+def test_local_variances_far_out_under_a_trend_within_a_product():
+    X, kernel = points("lattice", 2500, 2), 6 * (Matern(0.08, nu=2.5) + DotProduct())
+    model, Z = efgp(kernel, sigma=0.6).fit(X, wave(X)), 2 + X[::200]
+    found = COVARIANCES["local"](model).variance(Z).values
+    expected = exact_twin(model).fit(X, wave(X)).predict(Z, return_std=True)[1]
+    assert_std_close(np.sqrt(found), expected)
 
 
 def test_a_covariance_too_large_for_one_system_takes_solves():
@@ -138,8 +150,9 @@ def test_likelihood_with_many_modes(name, scale, layout):
 
 
 @pytest.mark.parametrize("name", ["local", "hybrid"])
-def test_likelihood_with_a_trend_and_a_season(name):
-    X, kernel = 20 * points("gaps", 1300, 1), SEASONAL + White(0.05)
+@pytest.mark.parametrize("latent", [SEASONAL, NESTED], ids=["flat", "nested"])
+def test_likelihood_with_a_trend_and_a_season(name, latent):
+    X, kernel = 20 * points("gaps", 1300, 1), latent + White(0.05)
     y = draw(kernel, X)
     model = efgp(kernel, tol=0.1).fit(X, y)
     assert_likelihood(name, model, exact_twin(model).fit(X, y), kernel.theta + 0.003)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,16 +22,39 @@ def _leaves(kernel: sk.Kernel) -> list[sk.Kernel]:
     return _leaves(kernel.kernel) if isinstance(kernel, sk.Exponentiation) else [kernel]
 
 
-def _terms(kernel: sk.Kernel) -> list[sk.Kernel]:
-    return _terms(kernel.k1) + _terms(kernel.k2) if is_a(kernel, sk.Sum) else [kernel]
+def _is_smooth(leaf: sk.Kernel) -> bool:
+    return is_a(leaf, sk.ConstantKernel) or smoothness(leaf) == np.inf
 
 
-def _is_trend(term: sk.Kernel) -> bool:
-    """Return whether a term is a linear trend or a smooth season."""
-    leaves = _leaves(term)
-    reaching = [is_a(k, sk.DotProduct) or is_a(k, sk.ExpSineSquared) for k in leaves]
-    smooth = [is_a(k, sk.ConstantKernel) or smoothness(k) == np.inf for k in leaves]
-    return any(reaching) and all(np.logical_or(reaching, smooth))
+def _reaches_far(leaf: sk.Kernel) -> bool:
+    return is_a(leaf, sk.DotProduct) or is_a(leaf, sk.ExpSineSquared)
+
+
+def _only(kernel: sk.Kernel, trend: bool) -> sk.Kernel:
+    """Return the linear trends and smooth seasons of a kernel, or else the rest."""
+    if is_a(kernel, sk.Sum):
+        return sk.Sum(_only(kernel.k1, trend), _only(kernel.k2, trend))
+    if is_a(kernel, sk.Product):
+        # An amplitude or a smooth envelope applies to each term of a sum.
+        if all(map(_is_smooth, _leaves(kernel.k1))):
+            return sk.Product(kernel.k1, _only(kernel.k2, trend))
+        if all(map(_is_smooth, _leaves(kernel.k2))):
+            return sk.Product(_only(kernel.k1, trend), kernel.k2)
+    leaves = _leaves(kernel)
+    is_trend = any(map(_reaches_far, leaves)) and all(
+        _reaches_far(leaf) or _is_smooth(leaf) for leaf in leaves
+    )
+    # Multiplying by zero keeps the layout of theta.
+    zero = sk.ConstantKernel(0.0, "fixed")
+    return kernel if is_trend == trend else Silenced(zero, kernel)
+
+
+def _is_silent(kernel: sk.Kernel) -> bool:
+    if isinstance(kernel, Silenced):
+        return True
+    if is_a(kernel, sk.Sum):
+        return _is_silent(kernel.k1) and _is_silent(kernel.k2)
+    return is_a(kernel, sk.Product) and (_is_silent(kernel.k1) or _is_silent(kernel.k2))
 
 
 def _copy_with_theta(kernel: sk.Kernel, theta: list[float]) -> sk.Kernel:
@@ -78,17 +100,9 @@ class KernelAdapter(Lazy):
         return other
 
     def _part(self, trend: bool) -> KernelAdapter | None:
-        terms = _terms(self.wrapped)
-        kinds = [_is_trend(term) for term in terms]
-        if not any(kinds):
+        if _is_silent(_only(self.wrapped, trend=True)):
             return None
-        # Multiplying by zero keeps the layout of theta.
-        zero = sk.ConstantKernel(0.0, "fixed")
-        kept = [
-            term if kind == trend else Silenced(zero, term)
-            for term, kind in zip(terms, kinds, strict=True)
-        ]
-        return KernelAdapter(reduce(sk.Sum, kept), self.ndim)
+        return KernelAdapter(_only(self.wrapped, trend), self.ndim)
 
     def local_part(self) -> KernelAdapter | None:
         return self._part(trend=False)
