@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,6 +45,12 @@ def values_of(terms, X):
 def test_tables_give_the_kernel_and_its_parts_add_up(kernel):
     X = points("uniform", 60, 2) * np.geomspace(1e-9, 30, 60)[:, None]
     terms = spectrum_of(kernel, 2).terms
+    np.testing.assert_allclose(values_of(terms, X), kernel(X), atol=1e-9)
+    # The parts add up to the mixture, which is good to fewer digits than a closed form.
+    terms = tuple(
+        replace(term, factors=tuple(replace(f, nu=None) for f in term.factors))
+        for term in terms
+    )
     np.testing.assert_allclose(values_of(terms, X), kernel(X), atol=1e-9)
     smooth, short = split_terms(terms, np.array([0.05, 0.1]))
     total = values_of(smooth, X) + values_of(short, X)
