@@ -110,6 +110,15 @@ def test_local_variances_far_out_under_a_trend_within_a_product():
     assert_std_close(np.sqrt(found), expected)
 
 
+def test_local_variances_under_a_trend_among_rows_of_uneven_weight():
+    X, kernel = points("uniform", 1200, 2), Matern(0.05) + 100 * DotProduct()
+    weights = np.where(X[:, 0] < 0.5, 1.0, 1e6)
+    model = efgp(kernel, alpha=0.01, tol=0.1).fit(X, wave(X), weights)
+    exact = exact_twin(model).set_params(alpha=0.01 / weights).fit(X, wave(X))
+    found = COVARIANCES["local"](model).variance(Z := everywhere(X, 10)).values
+    assert_std_close(np.sqrt(found), exact.predict(Z, return_std=True)[1])
+
+
 def test_a_covariance_too_large_for_one_system_takes_solves():
     X = points("gaps", 1500, 2)
     model = efgp(Matern(0.1), sigma=0.2, tol=0.01, max_memory=3e7).fit(X, wave(X))

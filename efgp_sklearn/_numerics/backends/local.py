@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..fourier.hartley import Array
@@ -16,8 +18,10 @@ from .base import Backend, Estimate, Evaluation
 from .row_likelihood import RowLikelihood
 from .trend import TrendTerm, trend_layout, trend_terms
 
-# Modes for the trend's correction, which is factored once.
-_TREND_MODES = 4000
+# Modes for the correction, which is factored once: for a linear trend, and for seasons.
+_TREND_MODES, _SEASON_MODES = 2000, 4000
+# A correction below this share of the variance moves its root by 1% at most.
+_SMALL_SHARE = 0.02
 
 
 class LocalBackend(Backend):
@@ -42,41 +46,61 @@ class LocalBackend(Backend):
             most_joint_sites,
         )
 
+    @property
+    def _has_seasons(self) -> bool:
+        return bool(self.goal.problem.kernel.spectrum.mixture.shifts.any())
+
     @lazy
     def _trend(self) -> list[TrendTerm]:
         goal, dataset = self.goal, self.goal.problem.dataset
         if goal.problem.kernel.local_part() is None:
             return []
+        if (rows := dataset.rows) and rows.counts is not None and not rows.reweights:
+            # The coarse grid drops much, so each row takes its own share of that.
+            rows = replace(rows, extra_noise=np.broadcast_to(0.0, len(rows)))
+            dataset = replace(dataset, source=rows, summary=None)
+            goal = replace(goal, problem=replace(goal.problem, dataset=dataset))
         layout = trend_layout(goal)
-        plan = coarse_plan(
-            goal.planner, layout, dataset, goal.cutoff_index, _TREND_MODES
-        )
+        modes = _SEASON_MODES if self._has_seasons else _TREND_MODES
+        plan = coarse_plan(goal.planner, layout, dataset, goal.cutoff_index, modes)
         return trend_terms(
             goal, layout, plan, goal.transform_tolerance(plan.cutoff_index)
         )
 
-    @lazy
-    def _kriging(self) -> LocalKriging:
+    def _kriging_for(self, kernel: Kernel) -> LocalKriging:
         problem, table = self.goal.problem, self.goal.planner.table
-        if local := problem.kernel.local_part():
-            table = TruncationTable(
-                local.spectrum, table.geometry, self.goal.planner.noise
-            )
+        if kernel is not problem.kernel:
+            noise = self.goal.planner.noise
+            table = TruncationTable(kernel.spectrum, table.geometry, noise)
         sites = sites_for(problem.dataset, problem.total_noise, table, self._bin_rows)
         # A system, its factor and their temporaries take six matrices.
         most = min(self._most_joint_sites, np.sqrt(problem.settings.dense_memory / 48))
-        return LocalKriging(
-            local or problem.kernel, sites, table, problem.total_noise, int(most)
-        )
+        return LocalKriging(kernel, sites, table, problem.total_noise, int(most))
+
+    @lazy
+    def _kriging(self) -> LocalKriging:
+        kernel = self.goal.problem.kernel
+        return self._kriging_for(kernel.local_part() or kernel)
+
+    @lazy
+    def _kriging_with_trend(self) -> LocalKriging:
+        return self._kriging_for(self.goal.problem.kernel)
 
     @property
     def variance_error(self) -> float:
         return self._kriging.binning_error
 
     def variance(self, X: Array) -> Estimate:
-        trend = sum(term.sign * term.system.variance(X) for term in self._trend)
+        trend = sum(term.sign * term.system.variance_once(X) for term in self._trend)
         local, error = self._kriging.variance(X)
         total = local + np.maximum(trend, 0)
+        # The coarse grid overstates a trend's share among rows that it cannot resolve.
+        # Kriging with the trend does so far from them, so the lower result is nearer.
+        # Merged rows keep a linear trend, but not a season.
+        doubted = total > (1 + _SMALL_SHARE) * local
+        if doubted.any() and not self._has_seasons:
+            bound = self._kriging_with_trend.variance(X[doubted])[0]
+            total[doubted] = np.clip(bound, local[doubted], total[doubted])
         # What the coarse grid drops of the trend is taken as unknown, perhaps wrongly.
         dropped = sum(
             term.sign * term.system.truncation_variance for term in self._trend

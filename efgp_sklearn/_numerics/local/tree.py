@@ -107,6 +107,9 @@ class UnitCube:
         self._slope = table.spectrum.slope * float(box.extent @ box.extent)
         lowest = np.maximum(table.cutoff(0)[self.active], 1e-100)
         self.reach = max(float((0.6 / lowest * self.scale).max()), 1e-30)
+        if self._slope:
+            # All rows tell about a linear trend, however far they are.
+            self.reach = np.inf
         self.bin_size = float((sites.bin_sides[self.active] * self.scale).max())
 
     def to_unit(self, X: Array) -> Array:

@@ -19,6 +19,9 @@ from ..support.lazy import Lazy, lazy
 from ..support.threads import threaded_blas
 from .solve import factor_block
 
+# A sample of the variance's series takes about as long as these products.
+_SERIES_WORK = 300
+
 
 class FactoredSystem(Lazy):
     """A prior restricted to the modes at ``positions`` and its low-rank features.
@@ -128,6 +131,13 @@ class FactoredSystem(Lazy):
             unsure = np.flatnonzero(inside)[values < 1e-11 * np.abs(series).sum()]
             result[unsure] = self._direct_variance(X[unsure])
         return result
+
+    def variance_once(self, X: Array) -> Array:
+        """Return `variance`, without its series unless these points alone repay it."""
+        direct = len(X) * len(self.places)
+        if direct < _SERIES_WORK * size_of(self.prior.grid.doubled):
+            return self._direct_variance(X)
+        return self.variance(X)
 
     def covariance(self, X: Array, prior_covariance: Array) -> Array:
         """Return the posterior covariance (n, n), given the kernel's own at X."""
