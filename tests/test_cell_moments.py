@@ -217,6 +217,19 @@ def test_cells_that_prove_too_coarse_are_read_again_or_warned_of(uneven, monkeyp
     assert 2e-5 < missed <= 2 * stream.error_estimate_
 
 
+def test_cells_for_a_grid_far_coarser_than_the_rows_resolve():
+    X = points("gaps", 400_000, 2)
+    y, kernel, tol = wave(X, 0.1), Matern(0.3), 0.05
+    model = efgp(kernel, sigma=0.1, tol=tol, copy_X_train=False).fit(X, y)
+    assert by_moments(model)
+    # Rows with noise of their own take the NUFFT.
+    alpha = 0.01 + 1e-9 * (np.arange(len(X)) % 2)
+    finer = efgp(kernel, alpha=alpha, tol=tol / 10).fit(X, y)
+    assert not by_moments(finer)
+    for Z in regions(X, 100).values():
+        assert rms(model.predict(Z) - finer.predict(Z)) <= 2 * tol * y.std()
+
+
 def test_only_rows_that_fill_their_box_count_on_averaging():
     def places(X):
         return even_places(X, Box(np.zeros(2), np.ones(2)), 1e7)

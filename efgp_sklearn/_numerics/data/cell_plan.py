@@ -22,9 +22,9 @@ from ..fourier.legendre import degrees_up_to, truncation_error
 from .geometry import even_places
 from .rows import Rows
 
-# For cells of some sides (d,), a degree, and the factor by which the places in a cell
-# average out its error: the error on filled data over that allowed.
-CellGoal = Callable[[Array, int, float], float]
+# For a grid, cells of some sides (d,), a degree, and the factor by which the places in
+# a cell average out its error: the error on filled data over that allowed.
+CellGoal = Callable[[Grid, Array, int, float], float]
 
 # A histogram takes 8 (d + 1) bytes a cell, in every task and in a saved model.
 MAX_CELLS = 2**21
@@ -188,7 +188,9 @@ def plan_cells(
         for degree in range(2, _MAX_DEGREE + 1):
             uniform = bool(truncation_error(highest, degree) <= eps)
             plan = CellPlan(box, counts, degree, uniform)
-            share = goal(sides, degree, averaging) if goal and not uniform else 10.0
+            share = 10.0
+            if goal and not uniform:
+                share = goal(grid, sides, degree, averaging)
             spare = 3 if uniform else -np.log10(np.clip(share, 0.01, 10))
             seconds = plan.seconds(grid, count, n_outputs) / _DIGIT_WORTH**spare
             # A stream holds two copies, beside its summary and its sorted rows.

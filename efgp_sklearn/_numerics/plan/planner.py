@@ -389,7 +389,9 @@ class Planner:
             np.clip(0.03 * error / amplification / self.precision_contrast, 1e-15, 1e-3)
         )
 
-    def cell_goal(self, sides: Array, degree: int, averaging: float) -> float:
+    def cell_goal(
+        self, grid: Grid, sides: Array, degree: int, averaging: float
+    ) -> float:
         """Return the error of cell moments on filled data, over what is allowed."""
         # The table knows nothing of seasons.
         if self.spectrum.mixture.shifts.any():
@@ -407,7 +409,8 @@ class Planner:
             _CELL_TRUNCATION_SHARE * self.allowed_error,
         )
         allowed = min(self.allowed_error / factor, beside_noise)
-        return float(table.cell_error(sides, degree, averaging) / allowed)
+        error = table.cell_error(table.index_of(grid.cutoff), sides, degree, averaging)
+        return float(error / allowed)
 
     def bytes_for(self, grid: Grid) -> float:
         """Return the memory that a grid needs beside its dense block."""

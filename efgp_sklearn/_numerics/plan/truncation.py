@@ -92,16 +92,20 @@ class TruncationTable:
         """Return the mean's RMS error at the rows."""
         return np.minimum.accumulate(np.hypot(self.between_rows, self.at_rows))
 
-    def cell_error(self, sides: Array, degree: int, averaging: float) -> float:
-        """Return the mean's error from cell moments.
+    def cell_error(
+        self, cutoff_index: float, sides: Array, degree: int, averaging: float
+    ) -> float:
+        """Return the mean's error from cell moments, on a grid up to a cutoff.
 
         Moments stand in for products of the mean and of the function that weights the
-        rows near a point, whose frequencies reach as far as the data resolve. The
-        places in a cell average that error out by a factor, but not the noise's own.
+        rows near a point, whose frequencies reach as far as both the data and the grid
+        resolve. The places in a cell average that error out by a factor, but not the
+        noise's own.
         """
         active = self.geometry.box.active
         half_widths = np.pi * (self.cutoffs[:, active] * sides[active]).max(axis=1)
-        resolved = np.interp(self.resolved_index, self._indices, half_widths)
+        highest = min(self.resolved_index, cutoff_index)
+        resolved = np.interp(highest, self._indices, half_widths)
         alone = truncation_error(resolved, degree)
         together = truncation_error(
             np.minimum(half_widths, resolved) + resolved, degree
