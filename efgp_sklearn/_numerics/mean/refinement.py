@@ -30,6 +30,8 @@ _FIRST_GRID, _GROWTH = 60_000, 10
 _SMALL_GRID = 20_000
 # A rough kernel gains little from each further mode, so room is limited to this factor.
 _MOST_ROOM = 4
+# Each further grid should cut the error by this factor at least.
+_LEAST_STEP = 1.6
 # Rows this much more precise than the rest decide the mean around them almost alone.
 _DOMINANT_CONTRAST = 8
 # An error this many times above its trend on the earlier grids is not truncation.
@@ -113,6 +115,9 @@ class _Refinement:
             3 if dataset.summary_only else 1.7
         )
         most = self.planner.highest_index(self.layout, _MOST_ROOM * grid.size)
+        if self._predicted(most) > self._predicted(self.cutoff_index) / _LEAST_STEP:
+            # Room that cannot hold the next grid would spare no pass.
+            return grid
         larger = self._grid(min(self._index_for(error), self.limit, most))
         one_pass = dataset.geometry.pass_seconds(grid.modes)
         dear = one_pass > 40 * costs.product_seconds(larger.size, ndim)
@@ -126,7 +131,7 @@ class _Refinement:
 
     def _step_up(self, fine: GridSolution, shortfall: float) -> bool:
         """Move to a grid that should cut the error by a factor; False if none can."""
-        wanted = self._predicted(fine.cutoff_index) / max(shortfall / 0.7, 1.6)
+        wanted = self._predicted(fine.cutoff_index) / max(shortfall / 0.7, _LEAST_STEP)
         nearby = self.planner.highest_index(
             self.layout, _GROWTH * max(self.grid.size, 500)
         )

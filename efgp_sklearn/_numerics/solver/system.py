@@ -11,7 +11,7 @@ from ..fourier import costs
 from ..fourier.hartley import Array, crop, n_active_dims, resize
 from ..fourier.toeplitz import Toeplitz, gram, peak_density
 from ..kernel.prior import Prior
-from ..support.threads import threaded_blas
+from ..support.threads import map_in_threads, threaded_blas
 
 # Below this signal-to-noise ratio the diagonal is as good as the dense block.
 _IDLE_SNR = 1e-4
@@ -67,11 +67,14 @@ class DenseBlock:
         toeplitz = Toeplitz(toeplitz_vector, tuple(near.tolist()))
         at_modes = np.empty((len(functions), len(self.indices)))
         at_basis = np.empty_like(functions)
-        step = max(1, 2**18 // int(np.prod(2 * near + 1)))
-        for piece in chunks(len(functions), step):
+        step = max(1, 2**16 // int(np.prod(2 * near + 1)))
+
+        def fill(piece: slice) -> None:
             product = toeplitz(resize(basis.expand(functions[piece]), toeplitz.modes))
             at_modes[piece] = product[(slice(None), *(self.indices + near).T)]
             at_basis[piece] = basis.project(product)
+
+        map_in_threads(fill, chunks(len(functions), step))
         return at_modes, at_basis
 
     def __len__(self) -> int:
