@@ -23,7 +23,7 @@ def run_peers(run: Run) -> None:
     problem = wave(3000 if run.quick else 10**5, (4.0, 3.0), 1.5, 0.5, 100)
     truth, doubt = reference(run, problem, 1e-6)
     work = {"work": "Matern 3/2", "N": len(problem.y), "reference_doubt": doubt}
-    patience = 0.1 if run.quick else 30
+    patience = 0.1 if run.quick else 60
     curves = {
         "efgp-sklearn": sweep(problem.ours, (1e-1, 1e-2, 1e-3, 1e-4), truth, patience),
         "plain": sweep(

@@ -113,13 +113,14 @@ class Peer:
 def peers_for(problem: Problem) -> list[Peer]:
     """Return the scalable peers that can take a problem, with ever finer settings."""
     ndim = problem.X.shape[1]
-    grids = ((100, 400, 3000), (30, 60, 120), (16, 32))[ndim - 1]
+    # In 1-D and 2-D a finer grid is almost free, so the CG tolerance sets SKI's error.
+    grids = ((400, 1000, 3000, 10_000), (60, 120, 160, 240), (16, 32))[ndim - 1]
     found = [
         Peer(
             "GPyTorch SKI",
             "gpytorch",
             ski,
-            list(zip(grids, (1e-1, 1e-2, 1e-3), strict=False)),
+            list(zip(grids, (1e-1, 1e-2, 1e-3, 1e-4), strict=False)),
         ),
         Peer("GPBoost Vecchia", "gpboost", vecchia, (20, 60, 150, 300)),
     ]
