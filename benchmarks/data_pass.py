@@ -28,14 +28,21 @@ def _pass_seconds(package: Path | str, layout: str, count: int, chunks: int) -> 
 
 
 def run_against_release(run: Run) -> None:
-    """The billion-row stream's chunks, with the release taken from git."""
-    count, chunks = (10**5, 2) if run.quick else (10**7, 8)
+    """The billion-row stream's chunks, with the release taken from git.
+
+    The two take turns, and each keeps its best round.
+    """
+    count, chunks, rounds = (10**5, 2, 1) if run.quick else (10**7, 4, 3)
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.zip")
         subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=ROOT, check=True)
         shutil.unpack_archive(archive, folder)
         for layout in ("uniform", "clustered", "float32"):
-            old, new = (_pass_seconds(p, layout, count, chunks) for p in (folder, ROOT))
+            seconds = [
+                [_pass_seconds(p, layout, count, chunks) for p in (folder, ROOT)]
+                for _ in range(rounds)
+            ]
+            old, new = np.min(seconds, axis=0).tolist()
             run.record(
                 rows=layout,
                 N=count * chunks,

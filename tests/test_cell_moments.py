@@ -118,9 +118,9 @@ def fitted(model, X, y, how):
             model.partial_fit(X[part], y[part])
         return model
     if how == "dask":
-        return model.fit(
-            da.from_array(X, (len(X) // 2, -1)), da.from_array(y, len(X) // 2)
-        )
+        # Two partitions add their moments, and the last is small enough for a NUFFT.
+        sizes = len(X) // 2, len(X) - len(X) // 2 - 50_000, 50_000
+        return model.fit(da.from_array(X, (sizes, -1)), da.from_array(y, (sizes,)))
     return model.fit(X, y)
 
 

@@ -10,11 +10,11 @@ from functools import partial
 from ..fourier import nufft
 from ..fourier.costs import pass_bytes, pass_seconds
 from ..fourier.grid import Grid
-from ..fourier.hartley import size_of
+from ..fourier.hartley import Array, size_of
 from ..support.notices import LongWork
 from ..support.resources import Settings
 from ..support.threads import thread_count
-from .cell_plan import CellPlan
+from .cell_plan import LEAST_ROWS, CellPlan
 from .cells import CellMoments
 from .rows import CHUNK_ROWS, Rows, Source, add
 from .stats import DataStats
@@ -22,9 +22,9 @@ from .summary import Summary
 
 # A chunk in float64, its phases, its strengths and FINUFFT's sort.
 _BYTES_A_ROW = 80
-# A remote task transforms its own moments, which takes as long as binning these rows
-# for each cell.
-_TASK_ROWS_A_CELL = 40
+# A remote task has moments of its own to clear, send and add, so it should have this
+# many rows for each cell.
+_TASK_ROWS_A_CELL = 20
 # Less work than this does not repay a further thread and its own transform.
 _LANE_SECONDS = 1.5e-3
 
@@ -36,7 +36,7 @@ def rows_per_transform(size: int, settings: Settings) -> int:
 
 
 def rows_binned_together(source: Source, stats: DataStats, settings: Settings) -> float:
-    """Return the most rows that share one transform of their cell moments."""
+    """Return the most rows that are binned into one array of cell moments."""
     if isinstance(source, Rows):
         return stats.count
     # A remote task holds its rows in memory.
@@ -69,6 +69,22 @@ class BinnedRows:
     cells: CellMoments
     stats: DataStats
 
+    def __add__(self, other: BinnedRows) -> BinnedRows:
+        return BinnedRows(self.cells + other.cells, self.stats + other.stats)
+
+
+@dataclass(frozen=True)
+class _TaskSums:
+    """What remote tasks have binned, and what they have spread by NUFFT."""
+
+    binned: BinnedRows | None = None
+    spread: Summary | None = None
+
+    def __add__(self, other: _TaskSums) -> _TaskSums:
+        return _TaskSums(
+            add([self.binned, other.binned]), add([self.spread, other.spread])
+        )
+
 
 @dataclass(frozen=True)
 class DataPass:
@@ -96,14 +112,16 @@ class DataPass:
         onto: BinnedRows | None = None,
         stats: DataStats | None = None,
         progress: Callable[[Rows], None] | None = None,
+        offset: Array | None = None,
     ) -> BinnedRows | None:
         """Return the rows' moments and earlier ones, unless a NUFFT suits better.
 
         Without their ``stats``, the rows are checked and described in the same read.
+        Moments that will be added to others take their ``offset`` (k,) of y.
         """
-        plan = self.cell_plan
-        if rows.reweights or not (
-            onto or plan.repays(self.grid, len(rows), rows.y.shape[1])
+        plan, offset = self.cell_plan, onto.cells.offset if onto else offset
+        if rows.reweights or (
+            offset is None and not plan.repays(self.grid, len(rows), rows.y.shape[1])
         ):
             return None
         if not len(sample := rows.sample(plan.sample_size)):
@@ -115,7 +133,7 @@ class DataPass:
         cells, seen = CellMoments.of(
             rows,
             plan,
-            onto.cells.offset if onto else typical.moments.mean,
+            typical.moments.mean if offset is None else offset,
             self.settings.grid_memory / 6,
             progress if stats else DataStats.of,
             onto.cells if onto else None,
@@ -149,22 +167,23 @@ class DataPass:
         one_chunk = partial(self._of_chunk, progress=progress)
         return rows.reduce(one_chunk, step, max(1, int(lanes)))
 
-    def _of_rows(
-        self,
-        rows: Rows,
-        stats: DataStats | None = None,
-        progress: _Progress | None = None,
-    ) -> Summary:
-        binned = self.binned(rows, None, stats, progress)
-        return self.transformed(binned) if binned else self.spread(rows, progress)
+    def _of_task(self, offset: Array, rows: Rows) -> _TaskSums:
+        plan = self.cell_plan
+        enough = plan.degree > 1 and len(rows) >= max(LEAST_ROWS, plan.size)
+        if enough and (binned := self.binned(rows, offset=offset)):
+            return _TaskSums(binned=binned)
+        return _TaskSums(spread=self.spread(rows))
 
     def run(self, source: Source, stats: DataStats) -> Summary:
         """Return the summary of checked rows."""
         if isinstance(source, Rows):
-            return self._of_rows(source, stats, _Progress(stats.count, self.settings))
+            progress = _Progress(stats.count, self.settings)
+            binned = self.binned(source, None, stats, progress)
+            return self.transformed(binned) if binned else self.spread(source, progress)
         step = rows_per_transform(size_of(self.grid.doubled), self.settings)
         if self.cell_plan.degree > 1:
             affordable = rows_binned_together(source, stats, self.settings)
             wanted = max(_TASK_ROWS_A_CELL * self.cell_plan.size, 2**22)
             step = max(step, int(min(wanted, affordable)))
-        return source.reduce(self._of_rows, step)
+        sums = source.reduce(partial(self._of_task, stats.moments.mean), step)
+        return add([sums.spread, sums.binned and self.transformed(sums.binned)])
