@@ -15,27 +15,28 @@ from .measure import Run, measure, sweep, timed
 from .problems import heaton, kernel_name, reference, wave
 
 
-def run_peers(run: Run) -> None:
-    """SKI, Vecchia, scikit-learn and the plain algorithm in two dimensions.
-
-    The curves take settings that are fixed beforehand, ours included.
-    """
-    problem = wave(3000 if run.quick else 10**5, (4.0, 3.0), 1.5, 0.5, 100)
-    truth, doubt = reference(run, problem, 1e-6)
-    work = {"work": "Matern 3/2", "N": len(problem.y), "reference_doubt": doubt}
-    patience = 0.1 if run.quick else 60
+def _curves(run: Run, nu: float, epsilons: tuple[float, ...]) -> None:
+    """Time against error, at settings that are fixed beforehand, ours included."""
+    problem = wave(3000 if run.quick else 10**5, (4.0, 3.0), nu, 0.5, 100)
+    truth, doubt = reference(run, problem, 1e-10 if np.isinf(nu) else 1e-6)
+    work = {"work": kernel_name(nu), "N": len(problem.y), "reference_doubt": doubt}
+    patience, by_plain = (
+        0.1 if run.quick else 60,
+        partial(plain.posterior_mean, problem),
+    )
     curves = {
         "efgp-sklearn": sweep(problem.ours, (1e-1, 1e-2, 1e-3, 1e-4), truth, patience),
-        "plain": sweep(
-            partial(plain.posterior_mean, problem),
-            (1e-3, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6),
-            truth,
-            patience,
-        ),
+        "plain": sweep(by_plain, epsilons, truth, patience),
     } | peer_curves(run, problem, truth, patience)
     for method, points in curves.items():
         for point in points:
             run.record(**work, method=method, **asdict(point))
+
+
+def run_peers(run: Run) -> None:
+    """SKI, Vecchia, scikit-learn and the plain algorithm in two dimensions."""
+    _curves(run, np.inf, (1e-2, 1e-3, 1e-4, 1e-5))
+    _curves(run, 1.5, (1e-3, 1e-4, 1e-5, 1e-6))
     for nu in (np.inf, 1.5):
         problem = wave(2000 if run.quick else 10**4, (4.0, 3.0), nu, 0.5, 100)
         truth, seconds = timed(partial(peers.exact, problem))

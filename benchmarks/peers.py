@@ -19,7 +19,10 @@ def exact(problem: Problem, _: object = None) -> np.ndarray:
 
 
 def ski(problem: Problem, setting: tuple[int, float]) -> np.ndarray:
-    """GPyTorch's kernel interpolation; ``setting`` is (grid, CG tolerance)."""
+    """GPyTorch's kernel interpolation; ``setting`` is (grid, CG tolerance).
+
+    It multiplies a kernel for each axis, which beyond 1-D is right for the RBF alone.
+    """
     import gpytorch
     import torch
 
