@@ -20,10 +20,8 @@ def _curves(run: Run, nu: float, epsilons: tuple[float, ...]) -> None:
     problem = wave(3000 if run.quick else 10**5, (4.0, 3.0), nu, 0.5, 100)
     truth, doubt = reference(run, problem, 1e-10 if np.isinf(nu) else 1e-6)
     work = {"work": kernel_name(nu), "N": len(problem.y), "reference_doubt": doubt}
-    patience, by_plain = (
-        0.1 if run.quick else 60,
-        partial(plain.posterior_mean, problem),
-    )
+    patience = 0.1 if run.quick else 60
+    by_plain = partial(plain.posterior_mean, problem)
     curves = {
         "efgp-sklearn": sweep(problem.ours, (1e-1, 1e-2, 1e-3, 1e-4), truth, patience),
         "plain": sweep(by_plain, epsilons, truth, patience),

@@ -24,6 +24,7 @@ from efgp_sklearn._numerics.data.summary import Summary
 from efgp_sklearn._numerics.fourier.grid import Box, Grid
 from efgp_sklearn._numerics.fourier.legendre import truncation_error
 from efgp_sklearn._numerics.plan.planner import Planner
+from efgp_sklearn._numerics.support.spares import Spare
 
 SQUARE = [[0, 1], [0, 1]]
 
@@ -263,6 +264,27 @@ def test_stations_and_tracks_are_left_to_the_nufft():
     assert not suits(points("tracks", 10**5, 2))
     assert not suits(points("uniform", 500, 2).repeat(200, axis=0))
     assert not suits(points("uniform", 10**5, 2), peak=1e4)
+
+
+def test_spare_memory_is_reused_only_once_no_view_of_it_lives():
+    spare = Spare()
+    view = spare.empty((50, 4))[3:].T
+    assert not np.shares_memory(spare.empty((50, 4)), view)
+    address = view.ctypes.data - 3 * 4 * 8
+    del view
+    assert spare.empty((20, 2)).ctypes.data == address
+    assert spare.empty((500, 4)).shape == (500, 4)
+
+
+def test_a_copy_of_a_stream_keeps_its_moments_while_the_stream_goes_on():
+    X = points("uniform", 300_000, 2)
+    y, Z = wave(X), X[:50]
+    model = efgp(RBF(0.3), sigma=0.1, domain=SQUARE, expected_samples=2e6)
+    earlier = copy.copy(model.partial_fit(X, y).partial_fit(X, y))
+    for _ in range(4):
+        model.partial_fit(X, y + 3)
+    assert by_moments(model)
+    assert rms(model.predict(Z) - earlier.predict(Z) - 2) <= 2e-3
 
 
 @pytest.mark.parametrize("fault", [np.nan, np.inf, 1.5])

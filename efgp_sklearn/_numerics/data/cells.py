@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import compiled
 from ..fourier.hartley import Array
+from ..support.spares import Spare
 from ..support.threads import map_in_threads, thread_count
 from .cell_plan import CellPlan
 from .rows import CHUNK_ROWS, Rows, add, chunks
@@ -41,6 +42,19 @@ class Sites:
 
 
 @dataclass(frozen=True)
+class Workspace:
+    """The memory that one chunk of a stream leaves to the next."""
+
+    sums: Spare = field(default_factory=Spare)
+    sorted_rows: Spare = field(default_factory=Spare)
+
+    def release(self) -> None:
+        """Free what is not in use."""
+        self.sums.release()
+        self.sorted_rows.release()
+
+
+@dataclass(frozen=True)
 class CellMoments:
     """The moments of the weights, and of the weights times ``y - offset``. They add.
 
@@ -64,6 +78,7 @@ class CellMoments:
         memory: float = np.inf,
         visit: Callable[[Rows], Any] | None = None,
         onto: CellMoments | None = None,
+        workspace: Workspace | None = None,
     ) -> tuple[CellMoments, Any]:
         """Bin rows in one read, and add them to a copy of earlier moments if given.
 
@@ -75,7 +90,7 @@ class CellMoments:
 
         def lane(span: slice) -> _Bins:
             earlier = onto.sums if onto and span.start == 0 else None
-            bins = _Bins(rows, plan, offset, earlier, visit)
+            bins = _Bins(rows, plan, offset, earlier, visit, workspace or Workspace())
             bins.add(span, memory / lanes)
             return bins
 
@@ -124,12 +139,14 @@ class _Bins:
         offset: Array,
         earlier: Array | None,
         visit: Callable[[Rows], Any] | None,
+        workspace: Workspace,
     ) -> None:
-        self._visit = visit
+        self._visit, self._workspace = visit, workspace
         self.seen: Any = None
         self._rows, self._plan, self._offset = rows, plan, _read_only(offset)
         degrees, self._earlier = plan.degrees, earlier
-        self.sums = np.zeros((plan.size, 1 + len(offset), len(degrees)))
+        shape = (plan.size, 1 + len(offset), len(degrees))
+        self.sums = np.zeros(shape) if earlier is None else workspace.sums.empty(shape)
         cells = max(_STRIP_BYTES / self.sums[0].nbytes, plan.size / _MOST_STRIPS, 1)
         self._shift = int(np.ceil(np.log2(cells)))
         self._strips = (plan.size - 1 >> self._shift) + 1
@@ -146,7 +163,7 @@ class _Bins:
         width = rows.X.shape[1] + len(self._offset) + (rows.counts is not None)
         wanted = _ROWS_A_CELL * self._plan.size if self._strips > 1 else 0
         size = int(min(count, max(CHUNK_ROWS, min(wanted, memory / 8 / width))))
-        buffer = np.empty((width, size))
+        buffer = self._workspace.sorted_rows.empty((width, size))
         shared = count > CHUNK_ROWS and thread_count() > 1
         tasks = _TASKS_A_THREAD * thread_count() if shared else 1
         edges = np.unique(np.linspace(0, self._strips, tasks + 1).astype(int))

@@ -15,7 +15,7 @@ from ..support.notices import LongWork
 from ..support.resources import Settings
 from ..support.threads import thread_count
 from .cell_plan import LEAST_ROWS, CellPlan
-from .cells import CellMoments
+from .cells import CellMoments, Workspace
 from .rows import CHUNK_ROWS, Rows, Source, add
 from .stats import DataStats
 from .summary import Summary
@@ -74,16 +74,14 @@ class BinnedRows:
 
 
 @dataclass(frozen=True)
-class _TaskSums:
-    """What remote tasks have binned, and what they have spread by NUFFT."""
+class Sums:
+    """Rows that were spread by NUFFT, and others that were binned. They add."""
 
-    binned: BinnedRows | None = None
     spread: Summary | None = None
+    binned: BinnedRows | None = None
 
-    def __add__(self, other: _TaskSums) -> _TaskSums:
-        return _TaskSums(
-            add([self.binned, other.binned]), add([self.spread, other.spread])
-        )
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(add([self.spread, other.spread]), add([self.binned, other.binned]))
 
 
 @dataclass(frozen=True)
@@ -106,6 +104,10 @@ class DataPass:
     noise: float = 1.0
     truncation_noise: float = 0.0
 
+    def repays_binning(self, rows: Rows) -> bool:
+        """Return whether these rows alone repay the transform of cell moments."""
+        return self.cell_plan.repays(self.grid, len(rows), rows.y.shape[1])
+
     def binned(
         self,
         rows: Rows,
@@ -113,18 +115,15 @@ class DataPass:
         stats: DataStats | None = None,
         progress: Callable[[Rows], None] | None = None,
         offset: Array | None = None,
+        workspace: Workspace | None = None,
     ) -> BinnedRows | None:
-        """Return the rows' moments and earlier ones, unless a NUFFT suits better.
+        """Return the rows' moments and earlier ones, or None if they need the NUFFT.
 
         Without their ``stats``, the rows are checked and described in the same read.
         Moments that will be added to others take their ``offset`` (k,) of y.
         """
         plan, offset = self.cell_plan, onto.cells.offset if onto else offset
-        if rows.reweights or (
-            offset is None and not plan.repays(self.grid, len(rows), rows.y.shape[1])
-        ):
-            return None
-        if not len(sample := rows.sample(plan.sample_size)):
+        if rows.reweights or not len(sample := rows.sample(plan.sample_size)):
             return None
         typical = DataStats.of(sample)
         peak = 1.0 if rows.counts is None else float(rows.counts.max())
@@ -137,14 +136,19 @@ class DataPass:
             self.settings.grid_memory / 6,
             progress if stats else DataStats.of,
             onto.cells if onto else None,
+            workspace,
         )
         return BinnedRows(cells, add([onto and onto.stats, stats or seen]))
 
-    def transformed(self, binned: BinnedRows) -> Summary:
-        """Return the summary of binned rows."""
-        return Summary.of_cells(
+    def summary_of(self, sums: Sums) -> Summary:
+        """Transform the binned rows, and add the others."""
+        if not (binned := sums.binned):
+            assert sums.spread is not None
+            return sums.spread
+        transformed = Summary.of_cells(
             binned.cells, binned.stats.moments, self.grid, self.eps, self.keep_cells
         )
+        return add([sums.spread, transformed])
 
     def _of_chunk(
         self, rows: Rows, progress: Callable[[Rows], None] | None = None
@@ -167,23 +171,26 @@ class DataPass:
         one_chunk = partial(self._of_chunk, progress=progress)
         return rows.reduce(one_chunk, step, max(1, int(lanes)))
 
-    def _of_task(self, offset: Array, rows: Rows) -> _TaskSums:
+    def _of_task(self, offset: Array, rows: Rows) -> Sums:
         plan = self.cell_plan
         enough = plan.degree > 1 and len(rows) >= max(LEAST_ROWS, plan.size)
         if enough and (binned := self.binned(rows, offset=offset)):
-            return _TaskSums(binned=binned)
-        return _TaskSums(spread=self.spread(rows))
+            return Sums(binned=binned)
+        return Sums(self.spread(rows))
 
     def run(self, source: Source, stats: DataStats) -> Summary:
         """Return the summary of checked rows."""
         if isinstance(source, Rows):
             progress = _Progress(stats.count, self.settings)
-            binned = self.binned(source, None, stats, progress)
-            return self.transformed(binned) if binned else self.spread(source, progress)
+            if self.repays_binning(source) and (
+                binned := self.binned(source, None, stats, progress)
+            ):
+                return self.summary_of(Sums(binned=binned))
+            return self.spread(source, progress)
         step = rows_per_transform(size_of(self.grid.doubled), self.settings)
         if self.cell_plan.degree > 1:
             affordable = rows_binned_together(source, stats, self.settings)
             wanted = max(_TASK_ROWS_A_CELL * self.cell_plan.size, 2**22)
             step = max(step, int(min(wanted, affordable)))
         sums = source.reduce(partial(self._of_task, stats.moments.mean), step)
-        return add([sums.spread, sums.binned and self.transformed(sums.binned)])
+        return self.summary_of(sums)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..fourier.hartley import size_of
 from .cell_plan import LEAST_ROWS
-from .data_pass import BinnedRows, DataPass, rows_per_transform
+from .cells import Workspace
+from .data_pass import BinnedRows, DataPass, Sums, rows_per_transform
 from .dataset import Dataset
 from .rows import Rows, add
 from .stats import DataStats, Scaling
@@ -33,6 +34,7 @@ class Stream:
     binned: BinnedRows | None = None
     pending: tuple[Rows, ...] = ()
     pending_stats: DataStats | None = None
+    workspace: Workspace = field(default_factory=Workspace, repr=False)
 
     @property
     def stats(self) -> DataStats | None:
@@ -48,7 +50,11 @@ class Stream:
     def _taking(self, rows: Rows, stats: DataStats | None = None) -> Stream:
         """Return the stream with these rows binned or spread."""
         data_pass = self.data_pass
-        if binned := data_pass.binned(rows, self.binned, stats):
+        if (self.binned or data_pass.repays_binning(rows)) and (
+            binned := data_pass.binned(
+                rows, self.binned, stats, workspace=self.workspace
+            )
+        ):
             binned.stats.require_within(data_pass.grid.box)
             return replace(self, binned=binned)
         if not (stats := stats or self._checked(rows)):
@@ -88,9 +94,11 @@ class Stream:
     def flushed(self) -> Stream:
         """Return the stream with every row in its summary."""
         stream = self._without_pending()
+        # The transform and the solve need that memory more.
+        self.workspace.release()
         if not stream.binned:
             return stream
-        summary = add([stream.summary, self.data_pass.transformed(stream.binned)])
+        summary = self.data_pass.summary_of(Sums(stream.summary, stream.binned))
         return Stream(self.data_pass, stream.stats, summary)
 
     def dataset(self, normalize: bool) -> Dataset:
