@@ -1,7 +1,15 @@
 """Gaussian process regression on an equispaced Fourier grid, for scikit-learn."""
 
 from ._estimator import EFGPRegressor
-from .kernels import RBF, Matern
+from .kernels import RBF, Columns, LonLat, Matern, Oscillator, Rotated
 
-__all__ = ["RBF", "EFGPRegressor", "Matern"]
+__all__ = [
+    "RBF",
+    "Columns",
+    "EFGPRegressor",
+    "LonLat",
+    "Matern",
+    "Oscillator",
+    "Rotated",
+]
 __version__ = "0.2.0"

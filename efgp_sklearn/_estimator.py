@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,6 @@ from sklearn.utils.validation import validate_data
 
 from ._interface.custom_search import Candidate, candidate_of, minimise
 from ._interface.inputs import (
-    as_box,
     as_points,
     as_rows,
     as_targets,
@@ -37,6 +36,7 @@ from ._models.prior import PriorModel
 from ._models.streamed import StreamedFit
 from ._numerics.data.rows import Rows, Source
 from ._numerics.fourier.hartley import Array
+from ._numerics.support import progress
 from ._saving import versions
 
 
@@ -67,6 +67,10 @@ def _mean(model: Predictor, X: Array) -> Array:
     return _squeezed(model.mean(X))
 
 
+def _components(model: Predictor, X: Array) -> Array:
+    return _squeezed(model.components(X))
+
+
 def _std(model: Predictor, X: Array) -> Array:
     std, scale = model.variance(X), model.scaling.scale
     np.sqrt(std, out=std)
@@ -77,7 +81,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     """Gaussian process regression on an equispaced Fourier grid.
 
     A drop-in for :class:`sklearn.gaussian_process.GaussianProcessRegressor` that
-    scales to a billion rows in one to five dimensions.
+    scales to a billion rows in one to five dimensions, with covariates beside them.
 
     Parameters
     ----------
@@ -109,7 +113,8 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         The Fourier path, the dense exact one, or the cheaper that is right.
     domain : array-like of shape (n_features, 2), default=None
         Lower and upper bounds of the training rows; by default their own box.
-        `partial_fit` needs it. Predictions hold outside it too.
+        `partial_fit` needs it. Predictions hold outside it too. The bounds of
+        covariates may be infinite.
     expected_samples : int, default=None
         The number of rows that `partial_fit` plans its grid for; None means 1e7.
     max_iter : int, default=None
@@ -118,7 +123,8 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         Bytes of working memory. None allows 2 GiB for the Fourier grid, and half
         of the machine's memory for dense matrices.
     verbose : int, default=0
-        1 prints the progress of the data pass, solve and search; 2 prints more.
+        1 shows a progress bar for each stage: the data pass, the search, the solve and
+        long predictions. 2 prints a log of every step instead.
 
     Attributes
     ----------
@@ -209,6 +215,9 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
             self.__dict__ = before
             raise
 
+    def _bars_if_long(self) -> AbstractContextManager[None]:
+        return progress.showing(self.verbose, progress.BRIEF_SECONDS)
+
     def _points(self, X: Any, reset: bool) -> Any:
         """Check X against the features seen in `fit`; Dask collections stay lazy."""
         if is_dask(X):
@@ -264,7 +273,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         """
         least_alpha, extra_noise = split_alpha(self.alpha)
         options = Options.of(self, least_alpha)
-        with self._all_or_nothing():
+        with self._all_or_nothing(), progress.showing(self.verbose):
             X = self._points(X, reset=True)
             y = y if is_dask(y) else as_targets(y)
             source: Source
@@ -318,7 +327,7 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
                 "partial_fit takes chunks in memory; pass Dask collections to fit."
             )
         state = getattr(self, "_fitted", None)
-        with self._all_or_nothing():
+        with self._all_or_nothing(), self._bars_if_long():
             X, y = self._points(X, reset=state is None), as_targets(y)
             rows = as_rows(X, y, sample_weight, None)
             if state is None:
@@ -333,9 +342,8 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
                 least_alpha, extra_noise = split_alpha(self.alpha)
                 _refuse_per_row_alpha(extra_noise, "partial_fit")
                 options = Options.of(self, least_alpha)
-                box = as_box(self.domain, X.shape[1])
                 state = StreamedFit.begin(
-                    options, box, self.expected_samples, rows, state
+                    options, self.domain, self.expected_samples, rows, state
                 )
             self._fitted = state.extended(rows)
         return self
@@ -428,8 +436,35 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
                 map_rows(f, X, scale.shape if len(scale) > 1 else ()) for f in outputs
             ]
         else:
-            results = [f(X) for f in outputs]
+            with self._bars_if_long():
+                results = [f(X) for f in outputs]
         return tuple(results) if return_std else results[0]
+
+    def predict_components(self, X: Any) -> Any:
+        """Predict each term of the kernel's top-level sum, such as trend and season.
+
+        The terms add up to `predict`, less the mean that `normalize_y` subtracts, and
+        each is held to `tol`. A ``WhiteKernel``'s is zero. On the Fourier path, the
+        first call solves once more.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            Any points. A Dask collection gives a lazy Dask array.
+
+        Returns
+        -------
+        ndarray of shape (n_points, n_terms) or (n_points, n_terms, n_targets)
+            The posterior mean of each term, in the order of `kernel_`.
+        """
+        X, model = self._points(X, reset=False), self._predictor()
+        if is_dask(X):
+            from ._dask.source import map_rows
+
+            shape = model.component_shape
+            return map_rows(partial(_components, model), X, shape[: 1 + (shape[1] > 1)])
+        with self._bars_if_long():
+            return _components(model, X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination, R², of the posterior mean.
@@ -477,7 +512,9 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
         if not isinstance(n_samples, int | np.integer) or n_samples < 1:
             raise ValueError(f"n_samples must be a positive int; got {n_samples!r}.")
         X, rng = self._points(X, reset=False), check_random_state(random_state)
-        draws = self._predictor().samples(X, int(n_samples), rng)
+        model = self._predictor()
+        with self._bars_if_long():
+            draws = model.samples(X, int(n_samples), rng)
         return draws[:, 0] if draws.shape[1] == 1 else draws
 
     def log_marginal_likelihood(

@@ -1,7 +1,8 @@
-"""Kernels that know their spectral density.
+"""The public kernels.
 
-The convention is ``k(r) = integral of S(f) exp(2 pi i f . r) df``, with
-frequencies ``f`` in cycles per unit of X.
+`RBF` and `Matern` know their spectral density. The convention is
+``k(r) = integral of S(f) exp(2 pi i f . r) df``, with frequencies ``f`` in cycles per
+unit of X.
 """
 
 from typing import Any
@@ -11,7 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln
 from sklearn.gaussian_process import kernels
 
-__all__ = ["RBF", "Matern"]
+from ._kernels.oscillator import Oscillator
+from ._kernels.wrappers import Columns, LonLat, Rotated
+
+__all__ = ["RBF", "Columns", "LonLat", "Matern", "Oscillator", "Rotated"]
 
 
 def _radial_density(

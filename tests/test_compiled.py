@@ -16,7 +16,12 @@ from sklearn.gaussian_process import kernels as sk
 from efgp_sklearn._interface.kernel_spectrum import spectrum_of
 from efgp_sklearn._numerics import compiled
 from efgp_sklearn._numerics.fourier.grid import Box
-from efgp_sklearn._numerics.kernel.radial import evaluate, mixture_of, split_terms
+from efgp_sklearn._numerics.kernel.radial import (
+    evaluate,
+    mixture_of,
+    slanted,
+    split_terms,
+)
 from efgp_sklearn._numerics.local import small_systems
 from efgp_sklearn._numerics.split.conditionals import Batch, InverseFactor
 from efgp_sklearn._numerics.split.neighbours import CoarseToFine, PointTree
@@ -38,7 +43,11 @@ def tree_of(X, metric=1.0):
 
 
 def values_of(terms, X):
-    return evaluate(terms, lambda rates: (X[:, None] - X) ** 2 @ rates)
+    def squares(rates, slant):
+        points = slanted(X.T, slant).T
+        return (points[:, None] - points) ** 2 @ rates
+
+    return evaluate(terms, squares)
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)

@@ -59,8 +59,8 @@ def test_results_are_the_serial_ones(kind):
 
 
 def test_a_stream_is_solved_once(capsys):
-    model = efgp(RBF(0.2), sigma=0.1, verbose=1, **BOX).partial_fit(X, wave(X))
-    efgp(RBF(0.2), sigma=0.1, verbose=1, **BOX).partial_fit(X, wave(X)).predict(X)
+    model = efgp(RBF(0.2), sigma=0.1, verbose=2, **BOX).partial_fit(X, wave(X))
+    efgp(RBF(0.2), sigma=0.1, verbose=2, **BOX).partial_fit(X, wave(X)).predict(X)
     once = capsys.readouterr().out.count("solve: grid")
     at_once([lambda: model.predict(X)] * 8)
     assert capsys.readouterr().out.count("solve: grid") == once > 0

@@ -100,11 +100,11 @@ def test_merging_repeats_keeps_the_sums(places, ndim):
     distinct, place = distinct_points(X)
     np.testing.assert_array_equal(distinct, np.unique(X, axis=0))
     np.testing.assert_array_equal(distinct[place], X)
-    merged, scatter = rows.merged(1.0)
+    merged, repeats = rows.merged(1.0)
     sums = [(r.counts * np.cos(r.X).T) @ r.y for r in (merged, rows)]
     np.testing.assert_allclose(*sums, atol=1e-10)
     squares = [r.counts @ np.sum(r.y**2, axis=1) for r in (merged, rows)]
-    assert squares[0] + scatter == pytest.approx(squares[1])
+    assert squares[0] + np.sum(repeats**2) == pytest.approx(squares[1])
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=str)

@@ -12,7 +12,7 @@ ROOT = Path(efgp_sklearn.__file__).parent
 STAGES = ["support", "fourier", "compiled", "data", "kernel", "plan", "solver", "mean"]
 STAGES += ["split", "local"]
 FOLDERS = [f"_numerics.{stage}" for stage in [*STAGES, "backends", "inference"]]
-FOLDERS += ["_interface", "_dask", "_models", "_saving", "_estimator"]
+FOLDERS += ["_kernels", "_interface", "_dask", "_models", "_saving", "_estimator"]
 
 
 def files_in(folder):

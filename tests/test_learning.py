@@ -207,7 +207,7 @@ def test_a_search_that_the_grid_limits_warns():
 def test_the_search_reuses_the_summary_and_recovers_the_truth(capsys):
     X = 10 * points("uniform", 100_000, 1)
     y = EFGPRegressor(Matern(0.1, nu=2.5) + White(0.25)).sample_y(X)[:, 0]
-    model = learner(C(5.0) * Matern(0.5, nu=2.5) + White(0.05), verbose=1).fit(X, y)
+    model = learner(C(5.0) * Matern(0.5, nu=2.5) + White(0.05), verbose=2).fit(X, y)
     errors = np.abs(model.kernel_.theta - np.log([1, 0.1, 0.25]))
     assert (errors < [0.5, 0.15, 0.02]).all()
     assert 1 <= capsys.readouterr().out.count("data pass: done") <= 4

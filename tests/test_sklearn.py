@@ -174,16 +174,6 @@ def test_a_plain_fit_computes_no_likelihood_or_variance():
     assert model.solver_info_["backends"] == {"mean": "iterative"}
 
 
-def test_verbose_reports_each_stage(capsys):
-    X = points("uniform", 1000, 1)
-    kernel = 1.0 * RBF(0.3) + sk.WhiteKernel(0.1)
-    EFGPRegressor(kernel, method="efgp").fit(X, wave(X))
-    assert capsys.readouterr().out == ""
-    EFGPRegressor(kernel, method="efgp", verbose=1).fit(X, wave(X))
-    printed = capsys.readouterr().out
-    assert all(stage in printed for stage in ("data pass", "solve", "search"))
-
-
 def test_docstring_example():
     example = doctest.DocTestParser().get_doctest(EFGPRegressor.__doc__, {}, "", "", 0)
     assert doctest.DocTestRunner().run(example) == (0, 5)

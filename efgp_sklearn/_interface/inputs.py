@@ -231,7 +231,7 @@ def as_rows(X: Array, y: Array, sample_weight: Any, extra_noise: Array | None) -
     return Rows(X, y[:, None] if y.ndim == 1 else y, counts, extra_noise)
 
 
-def as_box(domain: Any, ndim: int) -> Box:
+def as_box(domain: Any, ndim: int, finite: bool = True) -> Box:
     """Return the ``domain`` parameter as a box."""
     refuse_misreadings(domain, "domain")
     try:
@@ -243,7 +243,10 @@ def as_box(domain: Any, ndim: int) -> Box:
             f"domain must have shape ({ndim}, 2), a lower and an upper bound for each "
             f"of the {ndim} features of X; got {domain!r}."
         )
-    if not (np.isfinite(bounds).all() and (bounds[:, 0] <= bounds[:, 1]).all()):
+    usable = np.isfinite(bounds).all(axis=1) | (
+        (bounds[:, 0] < bounds[:, 1]) & (not finite)
+    )
+    if not (usable & (bounds[:, 0] <= bounds[:, 1])).all():
         raise ValueError(
             f"domain needs finite bounds, the lower first; got {domain!r}."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,21 +10,19 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+from .._kernels.wrappers import Columns, Rotated, Wrapper
+from .._numerics.data.frame import Frame
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.spectrum import Spectrum
 from .._numerics.support.lazy import Lazy, lazy
 from .kernel_blocks import Backward, Silenced, block, own_gradient, smoothness
-from .kernel_spectrum import is_a, spectrum_of
-
-
-def _leaves(kernel: sk.Kernel) -> list[sk.Kernel]:
-    if isinstance(kernel, sk.KernelOperator):
-        return _leaves(kernel.k1) + _leaves(kernel.k2)
-    return _leaves(kernel.kernel) if isinstance(kernel, sk.Exponentiation) else [kernel]
+from .kernel_frame import frame_of, leaves, on_frame
+from .kernel_spectrum import Covariates, is_a, spectrum_of
 
 
 def _is_smooth(leaf: sk.Kernel) -> bool:
-    return is_a(leaf, sk.ConstantKernel) or smoothness(leaf) == np.inf
+    constant = is_a(leaf, sk.ConstantKernel) or isinstance(leaf, Covariates)
+    return constant or smoothness(leaf) == np.inf
 
 
 def _reaches_far(leaf: sk.Kernel) -> bool:
@@ -36,13 +35,13 @@ def _only(kernel: sk.Kernel, trend: bool) -> sk.Kernel:
         return sk.Sum(_only(kernel.k1, trend), _only(kernel.k2, trend))
     if is_a(kernel, sk.Product):
         # An amplitude or a smooth envelope applies to each term of a sum.
-        if all(map(_is_smooth, _leaves(kernel.k1))):
+        if all(map(_is_smooth, leaves(kernel.k1))):
             return sk.Product(kernel.k1, _only(kernel.k2, trend))
-        if all(map(_is_smooth, _leaves(kernel.k2))):
+        if all(map(_is_smooth, leaves(kernel.k2))):
             return sk.Product(_only(kernel.k1, trend), kernel.k2)
-    leaves = _leaves(kernel)
-    is_trend = any(map(_reaches_far, leaves)) and all(
-        _reaches_far(leaf) or _is_smooth(leaf) for leaf in leaves
+    own = leaves(kernel)
+    is_trend = any(map(_reaches_far, own)) and all(
+        _reaches_far(leaf) or _is_smooth(leaf) for leaf in own
     )
     # Multiplying by zero keeps the layout of theta.
     zero = sk.ConstantKernel(0.0, "fixed")
@@ -64,6 +63,10 @@ def _copy_with_theta(kernel: sk.Kernel, theta: list[float]) -> sk.Kernel:
     if is_a(kernel, sk.Sum) or is_a(kernel, sk.Product):
         clone.k1 = _copy_with_theta(kernel.k1, theta)
         clone.k2 = _copy_with_theta(kernel.k2, theta)
+    elif known and isinstance(kernel, Wrapper):
+        clone.kernel = _copy_with_theta(kernel.kernel, theta)
+        if isinstance(kernel, Rotated) and not kernel.hyperparameter_angle.fixed:
+            clone.angle = float(np.rad2deg(theta.pop(0)))
     elif not known or isinstance(kernel, sk.Exponentiation):
         clone = kernel.clone_with_theta(np.array([theta.pop(0) for _ in kernel.theta]))
     else:
@@ -74,16 +77,86 @@ def _copy_with_theta(kernel: sk.Kernel, theta: list[float]) -> sk.Kernel:
     return clone
 
 
+def _free_parameters(
+    kernel: sk.Kernel, axes: Array
+) -> Iterator[tuple[str, int, Array]]:
+    """Yield each one's own name, its length and its kernel's axes, in theta's order."""
+    if isinstance(kernel, sk.KernelOperator):
+        for part in kernel.k1, kernel.k2:
+            yield from _free_parameters(part, axes)
+    elif isinstance(kernel, sk.Exponentiation):
+        yield from _free_parameters(kernel.kernel, axes)
+    elif isinstance(kernel, Columns):
+        yield from _free_parameters(kernel.kernel, axes[kernel._positions(len(axes))])
+    else:
+        for parameter in kernel.hyperparameters:
+            if not parameter.fixed:
+                yield parameter.name.split("__")[-1], parameter.n_elements, axes
+
+
+def summands(kernel: sk.Kernel) -> list[sk.Kernel]:
+    """Return the terms of a kernel's top-level sum."""
+    if is_a(kernel, sk.Sum):
+        return summands(kernel.k1) + summands(kernel.k2)
+    return [kernel]
+
+
 def _full(values: Any, rows: int, columns: int) -> Array:
     return values if np.ndim(values) else np.full((rows, columns), values)
 
 
 @dataclass(frozen=True)
 class KernelAdapter(Lazy):
-    """A scikit-learn kernel on ``ndim`` features. See `Kernel` for the methods."""
+    """A scikit-learn kernel on ``ndim`` axes. See `Kernel` for the methods.
+
+    The axes are a frame's, or else the kernel's own features.
+    """
 
     wrapped: sk.Kernel
     ndim: int
+    frame: Frame | None = None
+
+    @classmethod
+    def of(
+        cls, kernel: sk.Kernel, n_columns: int, places: Callable[[list[int]], Array]
+    ) -> KernelAdapter:
+        """Return the kernel on the frame that it needs; see `frame_of`."""
+        frame = frame_of(kernel, n_columns, places)
+        return cls(kernel, frame.ndim if frame else n_columns, frame)
+
+    @lazy
+    def _on_axes(self) -> sk.Kernel:
+        return on_frame(self.wrapped, self.frame) if self.frame else self.wrapped
+
+    def points(self, X: Array) -> tuple[Array, Array | None]:
+        """Return rows of the user's columns on the axes, and any covariates."""
+        if (frame := self.frame) is None:
+            return X, None
+        return frame.on_axes(X), X[:, frame.covariates] if frame.covariates else None
+
+    def framed(self, X: Array) -> tuple[KernelAdapter, Array, Array | None]:
+        return self, X, None
+
+    @property
+    def terms(self) -> list[KernelAdapter]:
+        """The terms of the top-level sum."""
+        return [replace(self, wrapped=term) for term in summands(self.wrapped)]
+
+    def places_of(self, name: str) -> list[tuple[slice, Array]]:
+        """Return each free hyperparameter of a name: its run of theta, and its axes."""
+        found, start = [], 0
+        for own, size, axes in _free_parameters(self._on_axes, np.arange(self.ndim)):
+            place = slice(start, start := start + size)
+            if own.endswith(name):
+                found.append((place, axes))
+        return found
+
+    @lazy
+    def has_free_period(self) -> bool:
+        return any(
+            is_a(leaf, sk.ExpSineSquared) and not leaf.hyperparameter_periodicity.fixed
+            for leaf in leaves(self.wrapped)
+        )
 
     @lazy
     def theta(self) -> Array:
@@ -92,7 +165,7 @@ class KernelAdapter(Lazy):
 
     @lazy
     def spectrum(self) -> Spectrum:
-        return spectrum_of(self.wrapped, self.ndim)
+        return spectrum_of(self._on_axes, self.ndim)
 
     def with_theta(self, theta: Array) -> KernelAdapter:
         other = replace(self, wrapped=_copy_with_theta(self.wrapped, list(theta)))
@@ -100,9 +173,9 @@ class KernelAdapter(Lazy):
         return other
 
     def _part(self, trend: bool) -> KernelAdapter | None:
-        if _is_silent(_only(self.wrapped, trend=True)):
+        if _is_silent(_only(self._on_axes, trend=True)):
             return None
-        return KernelAdapter(_only(self.wrapped, trend), self.ndim)
+        return KernelAdapter(_only(self._on_axes, trend), self.ndim)
 
     def local_part(self) -> KernelAdapter | None:
         return self._part(trend=False)
@@ -112,7 +185,7 @@ class KernelAdapter(Lazy):
 
     def between(self, X: Array, Y: Array | None = None) -> Array:
         Y = X if Y is None else Y
-        return _full(block(self.wrapped, X, Y, None)[0], len(X), len(Y))
+        return _full(block(self._on_axes, X, Y, None)[0], len(X), len(Y))
 
     def variance(self, X: Array) -> Array:
         return self.spectrum.variance(X)
@@ -120,7 +193,7 @@ class KernelAdapter(Lazy):
     def with_gradient(
         self, X: Array, white: Array | None = None
     ) -> tuple[Array, Backward]:
-        values, backward = block(self.wrapped, X, X, white)
+        values, backward = block(self._on_axes, X, X, white)
         return _full(values, len(X), len(X)), backward
 
 
@@ -130,6 +203,10 @@ class VerbatimKernel(KernelAdapter):
     Any kernel may have noise of its own on the diagonal, so here `between` with one
     argument and `variance` include it.
     """
+
+    def framed(self, X: Array) -> tuple[KernelAdapter, Array, Array | None]:
+        kernel = KernelAdapter.of(self.wrapped, self.ndim, lambda which: X[:, which])
+        return kernel, *kernel.points(X)
 
     def between(self, X: Array, Y: Array | None = None) -> Array:
         return np.asarray(self.wrapped(X, Y), dtype=float)

@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sk
 
+from .._kernels.wrappers import Rotated, Wrapper
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import matern_mixture
 from .kernel_spectrum import is_a
@@ -131,6 +132,20 @@ def _scalar_block(kernel: sk.Kernel, name: str, pattern: Any) -> tuple[Any, Back
     return values, backward
 
 
+def _wrapped_block(
+    kernel: Wrapper, X: Array, Y: Array, white: Array | None
+) -> tuple[Any, Backward]:
+    values, inner = block(kernel.kernel, kernel._mapped(X), kernel._mapped(Y), white)
+    if not (isinstance(kernel, Rotated) and _free(kernel, "angle")):
+        return values, inner
+
+    def backward(adjoint: Array) -> Array:
+        slope = kernel._by_angle(X, lambda Z: block(kernel.kernel, Z, Z, None)[0])
+        return np.append(inner(adjoint), np.sum(adjoint * slope))
+
+    return values, backward
+
+
 def block(
     kernel: sk.Kernel, X: Any, Y: Any, white: Array | None
 ) -> tuple[Any, Backward]:
@@ -153,6 +168,8 @@ def block(
     if is_a(kernel, sk.Exponentiation):
         (base, back), power = block(kernel.kernel, X, Y, white), kernel.exponent
         return base**power, lambda w: back(w * power * base ** (power - 1))
+    if is_a(kernel, Wrapper) or is_a(kernel, Rotated):
+        return _wrapped_block(kernel, X, Y, white)
     if is_a(kernel, sk.ConstantKernel):
         return _scalar_block(kernel, "constant_value", 1.0)
     if is_a(kernel, sk.WhiteKernel):

@@ -5,12 +5,28 @@ from __future__ import annotations
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+from .._kernels.oscillator import Oscillator
+from .._kernels.wrappers import Columns, Rotated, Wrapper
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel import mixture as core
 from .._numerics.kernel.mixture import GaussianMixture, UnsupportedKernelError
+from .._numerics.kernel.oscillator import oscillator_mixture
 from .._numerics.kernel.radial import Factor
 from .._numerics.kernel.spectrum import Spectrum
 from .._numerics.kernel.tabulated import TabulatedDensity
+
+
+class Covariates(Wrapper):
+    """A ``DotProduct`` of a mask (p,) of a frame's covariates.
+
+    On the frame's axes, only its constant is left.
+    """
+
+    def __init__(self, kernel: sk.Kernel, mask: Array) -> None:
+        self.kernel, self.mask = kernel, mask
+
+    def _mapped(self, X: Array) -> Array:
+        return np.zeros((len(X), 1))
 
 
 def _length_scale(kernel: sk.Kernel, ndim: int) -> Array:
@@ -53,14 +69,32 @@ def _factor(kernel: sk.Kernel, ndim: int) -> Factor | None:
         unit = core.rational_quadratic_mixture(one, alpha)
     elif is_a(kernel, sk.ExpSineSquared):
         if ndim > 1:
-            raise UnsupportedKernelError("ExpSineSquared needs X with one feature")
+            raise UnsupportedKernelError(
+                "ExpSineSquared needs one feature, which Columns can choose"
+            )
         period = _checked(kernel.periodicity, "periodicity", kernel).item()
         scale = np.array(_length_scale(kernel, 1))
         harmonics = core.periodic_mixture(scale.item(), period)
         return Factor(one, one, scale, period, harmonics)
+    elif is_a(kernel, Oscillator):
+        kernel._check(ndim)
+        quality, radian = float(kernel.quality), kernel.period / (2 * np.pi)
+        return Factor.of(oscillator_mixture(quality), radian * one, quality=quality)
     else:
         return None
-    return Factor.of(unit, _length_scale(kernel, ndim), nu)
+    return Factor.of(unit, _length_scale(kernel, ndim), nu=nu)
+
+
+def _on_axes(kernel: Columns, ndim: int) -> Spectrum:
+    axes = kernel._positions(ndim)
+    spectrum = spectrum_of(kernel.kernel, len(axes))
+    if spectrum.mixture.shifts.any() and axes[0] > 0:
+        raise UnsupportedKernelError(
+            "seasons and oscillators have to share one column, which is not Rotated's"
+        )
+    if spectrum.mixture.shears is not None and axes.min() < ndim - 2:
+        raise UnsupportedKernelError("Rotated kernels have to share their two columns")
+    return spectrum.on_axes(axes, ndim)
 
 
 def spectrum_of(kernel: sk.Kernel, ndim: int) -> Spectrum:
@@ -81,6 +115,14 @@ def spectrum_of(kernel: sk.Kernel, ndim: int) -> Spectrum:
     if is_a(kernel, sk.DotProduct):
         value = _checked(kernel.sigma_0, "sigma_0", kernel, zero=True)
         return Spectrum(none, constant=value.item() ** 2, slope=1.0)
+    if isinstance(kernel, Covariates):
+        whole = spectrum_of(kernel.kernel, ndim)
+        return Spectrum(none, constant=whole.constant, effects=1.0 * kernel.mask)
+    if is_a(kernel, Columns):
+        return _on_axes(kernel, ndim)
+    if is_a(kernel, Rotated):
+        angle = kernel._radians(ndim)
+        return spectrum_of(kernel.kernel, ndim).turned(angle)
     if factor := _factor(kernel, ndim):
         return Spectrum.of(factor)
     if callable(getattr(kernel, "spectral_density", None)):

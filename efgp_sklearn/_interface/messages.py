@@ -26,7 +26,7 @@ def _grid_advice(mean: Mean, problem: Problem, planned: float | None) -> str:
     fixed, shape = dataset.fixed_grid, " x ".join(map(str, mean.modes))
     if (
         fixed is None
-        or grid_bytes(fixed.modes, dataset.geometry.n_outputs) > memory / 2
+        or grid_bytes(fixed.modes, dataset.geometry.n_columns) > memory / 2
     ):
         return (
             f"The grid ({shape} modes) is too coarse for these data within "

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface.inputs import as_float
+from .._interface.kernel_adapter import summands
 from .._interface.messages import warn_of_rough_samples
 from .._numerics.backends.base import Estimate
 from .._numerics.backends.sampling import draws_from
@@ -17,6 +18,7 @@ from .._numerics.data.rows import Rows, chunks
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.selection import SVD_SAMPLE_POINTS
+from .._numerics.support import progress
 from .._numerics.support.lazy import Lazy
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
 
@@ -25,11 +27,14 @@ def in_chunks(
     function: Callable[[Array], Array], X: Array, size: int, shape: tuple[int, ...]
 ) -> Array:
     """Apply a function to chunks of X, so that only the result is as long as X."""
+    bar = progress.bar("predict", len(X))
     if len(X) <= size:
-        return function(as_float(X))
+        with bar.piece(len(X)):
+            return function(as_float(X))
     result = np.empty((len(X), *shape))
     for piece in chunks(len(X), size):
-        result[piece] = function(as_float(X[piece]))
+        with bar.piece(piece.stop - piece.start):
+            result[piece] = function(as_float(X[piece]))
     return result
 
 
@@ -47,6 +52,20 @@ class Predictor(Lazy, ABC):
     @abstractmethod
     def mean(self, X: Array) -> Array:
         """Return the mean (n, k)."""
+
+    @abstractmethod
+    def components(self, X: Array) -> Array:
+        """Return each term's mean (n, n_terms, k), without the offset of y."""
+
+    @property
+    def component_shape(self) -> tuple[int, int]:
+        """The numbers of terms and of outputs."""
+        return len(summands(self.fitted_kernel)), len(self.scaling.scale)
+
+    @property
+    def fitted_kernel(self) -> Kernel:
+        """The kernel behind the results."""
+        return self.kernel
 
     @abstractmethod
     def variance(self, X: Array) -> Array:
@@ -117,11 +136,6 @@ class Model(Predictor):
     """A posterior. ``kernel`` is a copy of the fitted one, which users may change."""
 
     method: str
-
-    @property
-    @abstractmethod
-    def fitted_kernel(self) -> Kernel:
-        """The kernel behind the results."""
 
     @property
     @abstractmethod

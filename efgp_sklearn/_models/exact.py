@@ -25,6 +25,7 @@ from .._numerics.inference import selection
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.local.cholesky import safe_threads
 from .._numerics.mean.result import CAUSES
+from .._numerics.support import progress
 from .._numerics.support.lazy import lazy
 from .._numerics.support.notices import LongWork
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
@@ -140,6 +141,16 @@ class ExactModel(Model):
             in_chunks(self.backend.mean, X, _CHUNK, self.scaling.scale.shape)
         )
 
+    def components(self, X: Array) -> Array:
+        backend = self.backend
+        terms = VerbatimKernel(self._fitted_kernel, X.shape[-1]).terms
+
+        def of_chunk(points: Array) -> Array:
+            each = [backend.kernel_sums(term, points, backend.duals) for term in terms]
+            return np.stack(each, axis=1) * self.scaling.scale
+
+        return in_chunks(of_chunk, X, _CHUNK, self.component_shape)
+
     def variance(self, X: Array) -> Array:
         backend = self._serving("variance")
         return in_chunks(lambda points: backend.variance(points).values, X, _CHUNK, ())
@@ -183,7 +194,7 @@ class ExactModel(Model):
             return None
         if fits and draws.error > selection.EXACT_SAMPLE_ERROR:
             return None
-        return draws, backend.kernel.spectrum.white
+        return draws, backend.kernel.framed(as_float(X[:1]))[0].spectrum.white
 
 
 def _suits_scikit_learn(backend: DenseBackend, options: Options) -> bool:
@@ -229,8 +240,10 @@ def fit_exact(
     model = ExactModel(options.kernel, rows, scaling, options.noise, options.settings)
     notes: list[str] = []
     if options.learns:
-        kernel, notes = _search(model, options)
+        with progress.bar("search", 1).piece(1):
+            kernel, notes = _search(model, options)
         model = ExactModel(kernel, rows, scaling, options.noise, options.settings)
         model.backends["search"] = DenseBackend.name
-    model.solve()
+    with progress.bar("solve", 1).piece(1):
+        model.solve()
     return model, notes

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface.inputs import as_box, is_points
 from .._interface.kernel_adapter import KernelAdapter
+from .._interface.kernel_frame import needs_frame
 from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
 from .._numerics.data.rows import Rows, Source
+from .._numerics.data.sphere import patch_points
 from .._numerics.data.stats import DataStats, Scaling
 from .._numerics.fourier.grid import Box
+from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.routes import mean_routes
 from .._numerics.kernel.mixture import UnsupportedKernelError
@@ -27,24 +32,42 @@ from .fourier import FourierFit, fit_fourier, problem_of
 from .learning import advise_on_noise, pilot_starts
 
 _SUPPORTED = (
-    "It takes RBF, Matern, RationalQuadratic, ExpSineSquared (in 1-D), DotProduct, "
-    "ConstantKernel, WhiteKernel, their sums and products, and kernels with a "
-    "spectral_density method."
+    "It takes RBF, Matern, RationalQuadratic, ExpSineSquared and Oscillator (of one "
+    "column), DotProduct, ConstantKernel, WhiteKernel, kernels with a spectral_density "
+    "method, their sums and products, and Columns, LonLat and Rotated of those."
 )
+# Rows that tell where on the globe the data lie.
+_FACING_ROWS = 2000
 
 
-def fourier_kernel(options: Options, box: Box) -> tuple[KernelAdapter, Box]:
-    """Return the kernel and box for the Fourier path, or raise if it cannot serve."""
-    require_few_dimensions(box)
-    kernel = KernelAdapter(options.kernel, len(box.lower))
+def domain_of(domain: Any, kernel: Kernel, n_columns: int) -> Box:
+    """Return the ``domain`` parameter, in which covariates need no finite bounds."""
+    return as_box(domain, n_columns, finite=not needs_frame(kernel, n_columns))
+
+
+def fourier_kernel(
+    options: Options, columns: Box, source: Source | None = None
+) -> KernelAdapter:
+    """Return the kernel for the Fourier path, or raise if it cannot serve.
+
+    Without a source, the rows may lie anywhere within these bounds of their columns.
+    """
+
+    def places(which: list[int]) -> Array:
+        if source is None:
+            return patch_points(columns.lower[which], columns.upper[which])
+        return source.on_sample(attrgetter("X"), _FACING_ROWS)[:, which]
+
     try:
-        densities = kernel.spectrum.densities
+        kernel = KernelAdapter.of(options.kernel, len(columns.lower), places)
+        require_few_dimensions(kernel.frame.box(columns) if kernel.frame else columns)
+        kernel.spectrum  # noqa: B018
     except UnsupportedKernelError as error:
         raise UnsupportedKernelError(
             f"The Fourier path does not support the kernel {options.kernel}: {error}. "
             f"{_SUPPORTED}"
         ) from None
-    return kernel, box.thickened() if densities else box
+    return kernel
 
 
 @single_threaded_blas()
@@ -63,10 +86,19 @@ def _owned(rows: Rows, options: Options) -> Rows:
 
 @single_threaded_blas()
 def _try_fourier(
-    source: Source, stats: DataStats, box: Box, options: Options, exact_can_serve: bool
+    given: Source,
+    stats: DataStats,
+    domain: Box | None,
+    options: Options,
+    exact_can_serve: bool,
 ) -> FourierFit | None:
     """Fit on the Fourier path, unless the exact one can serve and looks quicker."""
-    kernel, box = fourier_kernel(options, box)
+    kernel = fourier_kernel(options, domain or stats.box, None if domain else given)
+    source, frame = given, kernel.frame
+    if frame:
+        source, domain = frame.source(given), domain and frame.box(domain)
+        stats = _stats(source)
+    box = kernel.spectrum.carrier(domain | stats.box if domain else stats.box)
     dataset = Dataset.of(
         source, stats, Scaling.of(stats.moments, options.normalize), box
     )
@@ -76,8 +108,9 @@ def _try_fourier(
     )
     starts = pilot_starts(kernel, dataset, options) if options.learns else []
     advise_on_noise(kernel, dataset, options, starts)
-    if isinstance(source, Rows):
-        dataset.source = _owned(source, options)
+    if isinstance(given, Rows):
+        owned = _owned(given, options)
+        dataset.source = frame.rows(owned) if frame else owned
     if not exact_can_serve:
         return fit_fourier(kernel, dataset, options, starts)
     likely = kernel.with_theta(starts[0]) if starts else kernel
@@ -104,11 +137,10 @@ def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, lis
         options = replace(options, method="exact")
     else:
         stats = _stats(source)
-    box = stats.box
+    box = None
     if domain is not None:
-        box = as_box(domain, len(box.lower))
+        box = domain_of(domain, options.kernel, len(stats.box.lower))
         stats.require_within(box)
-        box |= stats.box
     shortage = exact_shortage(stats.count, len(stats.moments.mean), options)
     if not isinstance(source, Rows):
         shortage = "The exact method needs the rows in memory; call .compute() first."

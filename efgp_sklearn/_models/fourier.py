@@ -18,7 +18,7 @@ from .._interface.options import Options
 from .._numerics.backends.base import Estimate
 from .._numerics.data.data_pass import rows_per_transform
 from .._numerics.data.dataset import Dataset
-from .._numerics.data.rows import Rows
+from .._numerics.data.rows import Rows, chunks
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.posterior import FourierPosterior
@@ -30,7 +30,13 @@ from .._numerics.support.threads import single_threaded_blas, thread_count
 from .base import Model, in_chunks
 from .learning import learn
 
-_VARIANCE_CHUNK = 2**21
+_VARIANCE_CHUNK, _VARIANCE_ENTRIES = 2**21, 2**24
+
+
+def _plus_effects(values: Array, mean: Mean, covariates: Array | None) -> Array:
+    if covariates is not None and mean.effects is not None:
+        values += covariates @ mean.effects.T
+    return values
 
 
 class FourierModel(Model):
@@ -55,14 +61,20 @@ class FourierModel(Model):
         self.kernel = deepcopy(self.fitted_kernel)
 
     @property
-    def fitted_kernel(self) -> Kernel:
+    def adapter(self) -> KernelAdapter:
+        """The fitted kernel, with its frame."""
         kernel = self.posterior.problem.kernel
         assert isinstance(kernel, KernelAdapter)
-        return kernel.wrapped
+        return kernel
+
+    @property
+    def fitted_kernel(self) -> Kernel:
+        return self.adapter.wrapped
 
     @property
     def rows(self) -> Rows | None:
-        return self.posterior.rows
+        rows = self.posterior.rows
+        return None if rows is None else rows.as_given
 
     @property
     def _white(self) -> float:
@@ -80,7 +92,11 @@ class FourierModel(Model):
             "checked_outside": mean.checked_outside,
         }
 
-    def _mean_of_chunk(self, X: Array) -> Array:
+    def _mean_of_chunk(self, columns: Array) -> Array:
+        X, Z = self.adapter.points(columns)
+        return _plus_effects(self._mean_on_axes(X), self.posterior.mean, Z)
+
+    def _mean_on_axes(self, X: Array) -> Array:
         posterior = self.posterior
         inner, outside = posterior.inner, posterior.mean.unchecked(X)
         if not outside.any():
@@ -103,34 +119,88 @@ class FourierModel(Model):
             values[~outside] = inner.mean(X[~outside])
         return values
 
+    def _chunk_rows(self, n_terms: int = 1) -> int:
+        modes = prod(self.posterior.mean.modes)
+        n_covariates = self.posterior.problem.dataset.geometry.n_covariates
+        each = rows_per_transform(modes, self.settings, n_covariates + n_terms - 1)
+        return min(thread_count() * each, 2**22)
+
     @single_threaded_blas()
     def mean(self, X: Array) -> Array:
-        size = thread_count() * rows_per_transform(
-            prod(self.posterior.mean.modes), self.settings
-        )
         shape = self.scaling.scale.shape
         return self._in_units_of_y(
-            in_chunks(self._mean_of_chunk, X, min(size, 2**22), shape)
+            in_chunks(self._mean_of_chunk, X, self._chunk_rows(), shape)
         )
 
-    def _latent_variance(self, X: Array) -> Array:
+    @lazy
+    def _terms(self) -> tuple[list[Mean], int]:
+        """Each term's mean, and which term is the roughest."""
+        kernels, geometry = self.adapter.terms, self.posterior.problem.dataset.geometry
+        spacing = geometry.box.extent / geometry.count ** (1 / self.adapter.ndim)
+        sizes = [
+            (
+                s.variance_over(spacing),
+                s.stationary_variance + s.constant + np.sum(s.effects),
+            )
+            for s in (kernel.spectrum for kernel in kernels)
+        ]
+        return self.posterior.term_mean.terms([*kernels]), sizes.index(max(sizes))
+
+    def _components_of_chunk(self, columns: Array) -> Array:
+        (X, Z), (means, roughest) = self.adapter.points(columns), self._terms
+        values = np.stack([_plus_effects(mean(X), mean, Z) for mean in means], axis=1)
+        # The fit's coarser solve differs in fine detail, and the terms have to add up.
+        values[:, roughest] += self._mean_of_chunk(columns) - values.sum(axis=1)
+        return values * self.scaling.scale
+
+    @single_threaded_blas()
+    def components(self, X: Array) -> Array:
+        posterior, shape = self.posterior, self.component_shape
+        if shape[0] == 1:
+            return (self.mean(X) - self.scaling.offset)[:, None]
+        values = in_chunks(
+            self._components_of_chunk, X, self._chunk_rows(shape[0]), shape
+        )
+        given = posterior.term_mean, posterior.problem, self.planned_rows
+        if missed := messages.missed_tolerance(*given):
+            messages.warn(f"The components may be off. {missed}")
+        return values
+
+    def _variance_on_axes(self, X: Array) -> Array:
         found = self.posterior.variance(X)
         messages.warn_of_rough_stds(found.error)
         return found.values
 
+    def _effect_spread(self, X: Array, Z: Array) -> Array:
+        found = self.posterior.effect_spread(X, Z)
+        messages.warn_of_rough_stds(found.error)
+        return found.values
+
+    def _variance_of_chunk(self, columns: Array) -> Array:
+        X, Z = self.adapter.points(columns)
+        values = self._variance_on_axes(X) + self._white
+        if Z is not None:
+            for piece in chunks(len(X), self._chunk_rows()):
+                values[piece] += np.sum(
+                    self._effect_spread(X[piece], Z[piece]) ** 2, axis=1
+                )
+        return values
+
     @single_threaded_blas()
     def variance(self, X: Array) -> Array:
-        result = in_chunks(self._latent_variance, X, _VARIANCE_CHUNK, ())
-        result += self._white
-        return result
+        size = min(_VARIANCE_CHUNK, _VARIANCE_ENTRIES // X.shape[1])
+        return in_chunks(self._variance_of_chunk, X, size, ())
 
     @single_threaded_blas()
     def covariance(self, X: Array) -> Array:
-        X = as_float(X)
-        found = self.posterior.covariance(X, self._latent_variance(X))
+        X, Z = self.adapter.points(as_float(X))
+        found = self.posterior.covariance(X, self._variance_on_axes(X))
         messages.warn_of_rough_correlations(found.error)
-        found.values.flat[:: len(X) + 1] += self._white
-        return found.values
+        matrix = found.values
+        matrix.flat[:: len(X) + 1] += self._white
+        if Z is not None:
+            matrix += (spread := self._effect_spread(X, Z)) @ spread.T
+        return matrix
 
     @lazy
     def _fitted_likelihood(self) -> tuple[float, Array, float]:
@@ -171,7 +241,13 @@ class FourierModel(Model):
         if selection.samples_from_covariance(False, len(X), count):
             self.posterior.backends["samples"] = "dense"
             return None
-        return self.posterior.samples(as_float(X), count, rng()), self._white
+        (X, Z), generator = self.adapter.points(as_float(X)), rng()
+        draws = self.posterior.samples(X, count, generator)
+        if Z is not None:
+            effects = generator.standard_normal((Z.shape[1], count))
+            for piece in chunks(len(X), self._chunk_rows()):
+                draws.values[piece] += self._effect_spread(X[piece], Z[piece]) @ effects
+        return draws, self._white
 
 
 @dataclass(frozen=True)

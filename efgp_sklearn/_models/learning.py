@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,8 @@ from .._numerics.inference.search import (
 )
 from .._numerics.inference.selection import ALWAYS_CLIMB_START_ROWS
 from .._numerics.plan.problem import Problem
-from .pilot import POOL_ROWS, missing_noise, propose, with_plausible_scales
+from .._numerics.support import progress
+from .pilot import POOL_ROWS, missing_noise, propose, with_plausible_scales, with_turns
 
 # Up to this, alpha only steadies a factorisation; scikit-learn's default is 1e-10.
 _JITTER = 1e-9
@@ -37,8 +39,10 @@ def pilot_starts(
     """Return where to start the search on all rows."""
     starts = starting_points(kernel.wrapped, options.restarts, options.random_state)
     starts[0] = np.clip(starts[0], *kernel.wrapped.bounds.T)
+    starts += with_turns(kernel, starts[0])
     if dataset.source is None:
         return starts
+    progress.bar("search").advance(0, "pilot fit")
     options.settings.report("search: pilot fit on a sample of the rows")
     pilot = partial(
         propose,
@@ -113,8 +117,9 @@ def _custom_search(
         return found.value, found.gradient
 
     dataset = objective.problem.dataset
+    rows = None if dataset.rows is None else dataset.rows.as_given
     theta = options.search(
-        Candidate.of("efgp", kernel.wrapped, dataset.rows, dataset.scaling, likelihood)
+        Candidate.of("efgp", kernel.wrapped, rows, dataset.scaling, likelihood)
     )
     value, plan = objective.evaluate(theta, level=1, order=0).value, objective.plan
     return Optimum(theta, value, plan.limited, True, plan.backend.name)
@@ -146,4 +151,4 @@ def learn(
             "The search ran out of steps. Fit again from kernel_, or fix "
             "the hyperparameters that the data do not determine."
         )
-    return KernelAdapter(learned, kernel.ndim), notes, best
+    return replace(kernel, wrapped=learned), notes, best

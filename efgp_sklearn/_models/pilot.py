@@ -82,14 +82,28 @@ def _views(rows: Rows, kernel: KernelAdapter, noise: float) -> list[_View]:
 def _length_scales(kernel: KernelAdapter, extent: Array) -> list[tuple]:
     """Return each free length scale's place in theta, and the log of the box's side."""
     side = np.where(extent > 0, extent, extent.max() or 1)
-    found, start = [], 0
-    for parameter in kernel.wrapped.hyperparameters:
-        if not parameter.fixed:
-            place = slice(start, start := start + parameter.n_elements)
-            if parameter.name.endswith("length_scale"):
-                per_axis = parameter.n_elements == len(side)
-                found.append((place, np.log(side if per_axis else side.max())))
-    return found
+    return [
+        (
+            place,
+            np.log(
+                side[axes]
+                if place.stop - place.start == len(axes)
+                else side[axes].max()
+            ),
+        )
+        for place, axes in kernel.places_of("length_scale")
+    ]
+
+
+def with_turns(kernel: KernelAdapter, theta: Array) -> list[Array]:
+    """Return theta with its angles turned by 45 degrees, if it has any.
+
+    That far from the best angle, equal length scales are a saddle point.
+    """
+    theta, angles = theta.copy(), kernel.places_of("angle")
+    for place, _ in angles:
+        theta[place] += np.pi / 4
+    return [np.clip(theta, *kernel.wrapped.bounds.T)] if angles else []
 
 
 def with_plausible_scales(kernel: KernelAdapter, theta: Array, extent: Array) -> Array:
@@ -197,8 +211,8 @@ def missing_noise(
     blocks = [block for view in _views(rows, kernel, noise) for block in view.blocks]
     joint = _View(blocks, np.ptp(rows.X, axis=0))
     size, variance = (
-        sum(block.rows.y.size for block in blocks),
-        rows.y.var(axis=0).mean(),
+        rows.n_outputs * sum(len(block.rows) for block in blocks),
+        rows.without_covariates().y.var(axis=0).mean(),
     )
     best, least_gain = (
         (kernel.theta, _FIXED_GAIN) if theta is None else (theta, _LEARNED_GAIN)
@@ -210,7 +224,7 @@ def missing_noise(
     ):
         return None
     white = WhiteKernel(0.1 * variance, (1e-10 * variance, 10 * variance))
-    noisy = KernelAdapter(kernel.wrapped + white, kernel.ndim)
+    noisy = replace(kernel, wrapped=kernel.wrapped + white)
     bounds = noisy.wrapped.bounds
     start = with_plausible_scales(noisy, noisy.theta, joint.extent)
     if theta is None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._interface.inputs import as_float, is_points
-from .._interface.kernel_adapter import KernelAdapter
+from .._interface.kernel_adapter import VerbatimKernel
 from .._interface.options import Options
 from .._numerics.backends.base import Estimate
 from .._numerics.backends.sampling import sample_prior
@@ -21,6 +21,10 @@ from .base import Predictor, in_chunks
 _CHUNK = 2**20
 
 
+def _zeros(X: Array, shape: tuple[int, ...]) -> Array:
+    return in_chunks(lambda points: np.zeros((len(points), *shape)), X, _CHUNK, shape)
+
+
 class PriorModel(Predictor):
     """Zero mean and the kernel's own covariance, for a number of outputs."""
 
@@ -32,10 +36,10 @@ class PriorModel(Predictor):
         )
 
     def mean(self, X: Array) -> Array:
-        shape = self.scaling.scale.shape
-        return in_chunks(
-            lambda points: np.zeros((len(points), *shape)), X, _CHUNK, shape
-        )
+        return _zeros(X, self.scaling.scale.shape)
+
+    def components(self, X: Array) -> Array:
+        return _zeros(X, self.component_shape)
 
     def variance(self, X: Array) -> Array:
         return in_chunks(self.kernel.diag, X, _CHUNK, ()).astype(float)
@@ -50,10 +54,10 @@ class PriorModel(Predictor):
         if not is_points(X) or (dense and self.covariance_fits(len(X))):
             return None
         try:
-            kernel = KernelAdapter(self.kernel, X.shape[1])
+            kernel = VerbatimKernel(self.kernel, X.shape[1])
             draws = sample_prior(kernel, as_float(X), count, rng(), self.settings)
         except (UnsupportedKernelError, TooLargeError):
             if self._method == "efgp":
                 raise
             return None
-        return draws, kernel.spectrum.white
+        return draws, kernel.framed(as_float(X[:1]))[0].spectrum.white

@@ -8,7 +8,9 @@ from typing import Any
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.messages import warn
 from .._interface.options import Options
+from .._numerics.data.frame import Frame
 from .._numerics.data.rows import Rows
+from .._numerics.data.stats import DataStats
 from .._numerics.data.stream import Stream
 from .._numerics.fourier.grid import Box
 from .._numerics.plan.stream_grid import (
@@ -16,12 +18,18 @@ from .._numerics.plan.stream_grid import (
     plan_resumed,
     plan_stream,
 )
+from .._numerics.support import progress
 from .._numerics.support.lazy import Lazy, lock_of
 from .._numerics.support.threads import single_threaded_blas
 from .base import Model
-from .fit import fourier_kernel
+from .fit import domain_of, fourier_kernel
 from .fourier import FourierFit, FourierModel, fit_fourier
 from .learning import pilot_starts
+
+
+def _require_within(rows: Rows, domain: Box) -> None:
+    if stats := DataStats.of_all(rows):
+        stats.require_within(domain)
 
 
 @dataclass
@@ -34,6 +42,8 @@ class StreamedFit(Lazy):
         The last model that was solved from fewer rows, as a warm start.
     solved : tuple of Stream and FourierModel, or None
         The flushed stream and its model, once a query has needed them.
+    frame, domain : Frame and Box, or None
+        If the kernel has a frame, rows are first checked against the user's domain.
     """
 
     stream: Stream
@@ -41,12 +51,14 @@ class StreamedFit(Lazy):
     expected: float
     earlier: FourierModel | None = None
     solved: tuple[Stream, FourierModel] | None = None
+    frame: Frame | None = None
+    domain: Box | None = None
 
     @classmethod
     def begin(
         cls,
         options: Options,
-        box: Box,
+        domain: Any,
         expected: float | None,
         first: Rows,
         earlier: Model | None,
@@ -57,6 +69,8 @@ class StreamedFit(Lazy):
                 "partial_fit needs the Fourier path: use method='auto' or 'efgp'."
             )
         expected, settings = expected or DEFAULT_EXPECTED_ROWS, options.settings
+        start = replace(options, kernel=earlier.fitted_kernel) if earlier else options
+        columns = domain_of(domain, start.kernel, first.X.shape[1])
         if isinstance(earlier, FourierModel) and earlier.rows is None:
             dataset = earlier.posterior.problem.dataset
             summary = dataset.summary
@@ -64,15 +78,20 @@ class StreamedFit(Lazy):
             stream = Stream(
                 plan_resumed(summary, expected, settings), dataset.stats, summary
             )
-            return cls(stream, options, expected, earlier)
-        start = replace(options, kernel=earlier.fitted_kernel) if earlier else options
-        kernel, box = fourier_kernel(start, box)
+            frame = earlier.adapter.frame
+            return cls(stream, options, expected, earlier, None, frame, columns)
+        kernel = fourier_kernel(start, columns)
+        box, frame = columns, kernel.frame
+        if frame:
+            _require_within(first, columns)
+            box, first = frame.box(columns), frame.rows(first)
+        box = kernel.spectrum.carrier(box)
         noise = options.positive_noise + kernel.spectrum.white
         data_pass = plan_stream(
-            kernel.spectrum, box, expected, noise, settings, options.learns, first
+            kernel, box, expected, noise, settings, options.learns, first
         )
         settings.report(f"stream: grid {data_pass.grid} for up to {expected:,.0f} rows")
-        begun = cls(Stream(data_pass), start, expected)
+        begun = cls(Stream(data_pass), start, expected, None, None, frame, columns)
         return begun.extended(earlier.rows) if earlier and earlier.rows else begun
 
     @property
@@ -84,8 +103,14 @@ class StreamedFit(Lazy):
     def extended(self, rows: Rows) -> StreamedFit:
         """Return the stream with more rows; this one is left as it is."""
         stream, earlier = self.solved or (self.stream, self.earlier)
-        grown = StreamedFit(stream.extended(rows), self.options, self.expected, earlier)
-        self.options.settings.report(f"stream: {grown.count:,} rows", 2)
+        if self.frame and self.domain:
+            _require_within(rows, self.domain)
+            rows = self.frame.rows(rows)
+        with progress.bar("data pass", len(rows)).piece(len(rows)):
+            grown = replace(
+                self, stream=stream.extended(rows), earlier=earlier, solved=None
+            )
+        self.options.settings.report(f"stream: {grown.count:,} rows")
         if self.count <= self.expected < grown.count:
             warn(
                 f"The stream has outgrown the {self.expected:,.0f} rows that it was "
@@ -96,7 +121,7 @@ class StreamedFit(Lazy):
 
     def _fit(self, stream: Stream, options: Options) -> FourierFit:
         ndim = stream.data_pass.grid.ndim
-        kernel, earlier = KernelAdapter(options.kernel, ndim), self.earlier
+        kernel, earlier = KernelAdapter(options.kernel, ndim, self.frame), self.earlier
         dataset = stream.dataset(options.normalize)
         starts = pilot_starts(kernel, dataset, options) if options.learns else []
         if starts and earlier and earlier.fitted_kernel.n_dims == len(starts[0]):
@@ -116,8 +141,9 @@ class StreamedFit(Lazy):
             )
         with lock_of(self, "solved"):
             if self.solved is None:
-                stream = self.stream.flushed()
-                found = self._fit(stream, replace(self.options, subclass=subclass))
+                with progress.showing(self.options.settings.verbose):
+                    stream = self.stream.flushed()
+                    found = self._fit(stream, replace(self.options, subclass=subclass))
                 self.solved = stream, found.model
                 for note in found.notes:
                     warn(note)

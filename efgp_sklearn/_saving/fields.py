@@ -22,8 +22,10 @@ from .._numerics.data.cell_plan import CellPlan, plan_cells
 from .._numerics.data.cells import CellMoments
 from .._numerics.data.data_pass import DataPass
 from .._numerics.data.dataset import Dataset
+from .._numerics.data.frame import Frame
 from .._numerics.data.geometry import DataGeometry
 from .._numerics.data.rows import Rows
+from .._numerics.data.sphere import Sphere
 from .._numerics.data.stats import DataStats, Moments, Scaling
 from .._numerics.data.stream import Stream
 from .._numerics.data.summary import CellError, Summary
@@ -57,7 +59,8 @@ class _Record:
     Parameters
     ----------
     keys : str
-        The saved keys, each as ``key`` or ``key:attribute``.
+        The saved keys, each as ``key`` or ``key:attribute``. One that a migration
+        leaves out takes the attribute's default.
     **nested : _Record
         The keys that hold records themselves.
     """
@@ -83,7 +86,11 @@ class _Record:
             k: record.load(fields[k]) for k, record in self._nested.items()
         }
         return self._build(
-            **{name: fields[key] for key, name in self._attributes.items()}
+            **{
+                name: fields[key]
+                for key, name in self._attributes.items()
+                if key in fields
+            }
         )
 
 
@@ -102,7 +109,7 @@ class _Rough(_Record):
 
 _BOX = _Record(Box, "lower upper")
 _GRID = _Record(Grid, "period modes", box=_BOX)
-_MOMENTS = _Record(Moments, "weight mean scatter")
+_MOMENTS = _Record(Moments, "weight mean scatter n_covariates products")
 _SCALING = _Record(Scaling, "offset scale unit")
 _STATS = _Record(DataStats, "count peak_weight", box=_BOX, moments=_MOMENTS)
 _ROWS = _Record(Rows, "X y sample_weight:counts extra_noise")
@@ -116,7 +123,8 @@ _SUMMARY = _Record(
     cells=_CELLS,
     cell_error=_Record(CellError, "", toeplitz_vector=_Rough(), y_sums=_Rough()),
 )
-_GAUSSIANS = _Record(GaussianMixture, "weights rates shifts")
+_GAUSSIANS = _Record(GaussianMixture, "weights rates shifts shears")
+_SPHERE = _Record(Sphere, "columns radius turn")
 _BASIS = _Record(BasisSize, "terms envelope carriers eps negligible")
 _FACTOR = _Record(PivotedFactor, "rows pivots")
 _CUSPS = _Record(Cusps, "X heights radius")
@@ -128,12 +136,31 @@ _OPTIONS = _Record(
 )
 
 
+def _frame_to(frame: Frame | None) -> Fields | None:
+    if frame is None:
+        return None
+    parts = [_SPHERE.save(p) if isinstance(p, Sphere) else p for p in frame.parts]
+    return {
+        "parts": parts,
+        "covariates": frame.covariates,
+        "n_columns": frame.n_columns,
+    }
+
+
+def _frame_from(fields: Fields | None) -> Frame | None:
+    if fields is None:
+        return None
+    parts = (_SPHERE.load(p) if isinstance(p, dict) else p for p in fields["parts"])
+    return Frame(tuple(parts), fields["covariates"], fields["n_columns"])
+
+
 def _mean_to(mean: Mean) -> Fields:
     common = {
         "iterations": int(mean.iterations),
         "errors": {cause: float(error) for cause, error in mean.errors.items()},
         "error_on_rows": float(mean.error_on_rows),
         "checked_margin": mean.checked_margin,
+        "effects": _plain(mean.effects),
     }
     if isinstance(mean, GroupedMean):
         parts = [_mean_to(part) for part in mean.parts]
@@ -171,6 +198,7 @@ def _mean_to(mean: Mean) -> Fields:
 def _mean_from(fields: Fields, kernel: KernelAdapter) -> Mean:
     names = "iterations", "errors", "error_on_rows", "checked_margin"
     common = {name: fields[name] for name in names}
+    common["effects"] = fields.get("effects")
     if "parts" in fields:
         parts = tuple(_mean_from(part, kernel) for part in fields["parts"])
         return GroupedMean(**common, parts=parts, reach=fields["reach"])
@@ -245,7 +273,8 @@ def _exact_from(fields: Fields) -> ExactModel:
 def _fourier_to(model: FourierModel) -> Fields:
     posterior, dataset = model.posterior, model.posterior.problem.dataset
     return _common_to(model, "fourier", posterior.problem.noise, posterior.backends) | {
-        "rows": _ROWS.save(dataset.rows),
+        "rows": _ROWS.save(None if dataset.rows is None else dataset.rows.as_given),
+        "frame": _frame_to(model.adapter.frame),
         "summary": _SUMMARY.save(dataset.summary),
         "summary_only": dataset.summary_only,
         "stats": _STATS.save(dataset.stats),
@@ -258,18 +287,24 @@ def _fourier_to(model: FourierModel) -> Fields:
 
 def _fourier_from(fields: Fields) -> FourierModel:
     stats, box = _STATS.load(fields["stats"]), _BOX.load(fields["box"])
+    rows, frame = _ROWS.load(fields["rows"]), _frame_from(fields.get("frame"))
     moments = stats.moments
     dataset = Dataset(
-        _ROWS.load(fields["rows"]),
+        frame.rows(rows) if frame and rows else rows,
         stats,
         _SCALING.load(fields["scaling"]),
         DataGeometry(
-            box, stats.count, moments.weight, fields["clustering"], len(moments.mean)
+            box,
+            stats.count,
+            moments.weight,
+            fields["clustering"],
+            moments.n_outputs,
+            moments.n_covariates,
         ),
         _SUMMARY.load(fields["summary"]),
         fields["summary_only"],
     )
-    kernel = KernelAdapter(fields["kernel"], len(box.lower))
+    kernel = KernelAdapter(fields["kernel"], len(box.lower), frame)
     problem = Problem(
         kernel, dataset, fields["noise"], _SETTINGS.load(fields["settings"])
     )
@@ -295,6 +330,8 @@ def _stream_to(state: StreamedFit) -> Fields:
         "cell_plan": _CELL_PLAN.save(stream.data_pass.cell_plan),
         "stats": _STATS.save(stream.stats),
         "summary": summary,
+        "frame": _frame_to(state.frame),
+        "domain": _BOX.save(state.domain),
         "model": saved,
         "model_is_current": solved is not None,
     }
@@ -315,7 +352,10 @@ def _stream_from(fields: Fields) -> StreamedFit:
     stream = Stream(data_pass, _STATS.load(fields["stats"]), summary)
     model = fields["model"] and _fourier_from(fields["model"])
     solved = (stream, model) if fields["model_is_current"] else None
-    return StreamedFit(stream, options, fields["expected_rows"], model, solved)
+    framing = _frame_from(fields.get("frame")), _BOX.load(fields.get("domain"))
+    return StreamedFit(
+        stream, options, fields["expected_rows"], model, solved, *framing
+    )
 
 
 def model_to(model: Model | StreamedFit) -> Fields:

@@ -27,6 +27,7 @@ import numpy as np
 from ..fourier.hartley import Array
 from ..kernel.prior import Prior
 from ..kernel.spectrum import Kernel
+from ..solver.effects import Effects
 from ..support.lazy import Lazy
 
 
@@ -50,6 +51,8 @@ class Evaluation:
         False if rounding or the iteration limit spoiled it.
     solution : tuple of Prior and ndarray, optional
         A start for the next solve.
+    effects : Effects, optional
+        The posterior of the covariates' effects.
     """
 
     value: float
@@ -58,6 +61,7 @@ class Evaluation:
     misfit: float
     trusted: bool
     solution: tuple[Prior, Array] | None = None
+    effects: Effects | None = None
 
 
 class Backend(Lazy):

@@ -16,6 +16,7 @@ from ..support.lazy import lazy
 from ..support.resources import Settings
 from ..support.threads import threaded_blas
 from .base import Backend, Estimate, Evaluation
+from .effects import guess_effects, moments_of, with_effects
 from .sampling import PriorSampler, matheron, telling_points
 
 # The step in theta for differences of the kernel matrix.
@@ -91,15 +92,14 @@ class DenseBackend(Backend):
         """The paper's alpha (n, k): ``inverse(K + noise) y``."""
         return self._solve(self.rows.y)
 
-    def _kernel_sums(self, X: Array, duals: Array) -> Array:
+    def kernel_sums(self, kernel: Kernel, X: Array, duals: Array) -> Array:
+        """Return any kernel's ``k(X, rows) duals`` (n, k)."""
         entries = int(min(2**25, self._settings.dense_memory / 64))
         pieces = chunks(len(X), max(16, entries // len(self.rows)))
-        return np.vstack(
-            [self.kernel.between(X[p], self.rows.X) @ duals for p in pieces]
-        )
+        return np.vstack([kernel.between(X[p], self.rows.X) @ duals for p in pieces])
 
     def mean(self, X: Array) -> Array:
-        return self._kernel_sums(X, self.duals)
+        return self.kernel_sums(self.kernel, X, self.duals)
 
     def variance(self, X: Array) -> Estimate:
         explained = dense.explained_variance(self.kernel, self.rows.X, self.factor, X)
@@ -112,7 +112,8 @@ class DenseBackend(Backend):
 
     def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
         """Condition prior draws from a grid exactly, for X too many to factor."""
-        points, spectrum = self.rows.X, self.kernel.spectrum
+        points = self.rows.X
+        spectrum = self.kernel.framed(points)[0].spectrum
         noise = self.rows.variances(self.noise + spectrum.white)
         checked = telling_points(X, points, 1 / np.maximum(noise, 1e-100))
         # At a row itself the draws are exact, whatever the grid.
@@ -124,38 +125,45 @@ class DenseBackend(Backend):
         )
 
         def mean_given(y: Array) -> Estimate:
-            return Estimate(self._kernel_sums(X, self._solve(y)))
+            return Estimate(self.kernel_sums(self.kernel, X, self._solve(y)))
 
         return matheron(sampler, noise, mean_given, count, rng)
 
     @lazy
-    def merged(self) -> tuple[Rows, float]:
-        """The rows with repeats merged, and the sum of squares that this takes out.
+    def merged(self) -> tuple[Rows, Array]:
+        """The rows with repeats merged, and what this takes out; see `Rows.merged`.
 
         Weights and repeats then give the same likelihood, digit for digit.
         """
-        rows = self.rows
+        rows, nothing = self.rows, np.zeros((1, self.rows.y.shape[1]))
         if rows.extra_noise is not None or rows.X.ndim != 2 or rows.X.dtype.kind != "f":
-            return rows, 0.0
+            return rows, nothing
         merged = rows.merged(self.noise)
         # Plain rows keep their order, and with it scikit-learn's rounding.
         plain = rows.counts is None and len(merged[0]) == len(rows)
-        return (rows, 0.0) if plain else merged
+        return (rows, nothing) if plain else merged
 
     def likelihood(
         self, kernel: Kernel, order: int, start: Evaluation | None = None
     ) -> Evaluation:
-        rows, scatter = self.merged
-        counts, n_outputs, size = _counts(rows), rows.y.shape[1], len(kernel.theta)
+        rows, repeats = self.merged
+        counts, n_outputs, size = _counts(rows), rows.n_outputs, len(kernel.theta)
         try:
             matrix, factor, backward = self._factored(kernel, rows)
         except np.linalg.LinAlgError:
             return Evaluation(-np.inf, np.zeros(size), np.eye(size), np.inf, False)
-        whitened = dense.solve(factor, rows.y)
-        misfit = float(np.sum(whitened**2))
-        logs = 2 * np.log(np.diag(factor)).sum() + counts.sum() * np.log(2 * np.pi)
         white, by_white = _white_noise(kernel, rows.X)
         noise = rows.variances(self.noise + white)
+        single = np.maximum(noise * counts, 1e-100)
+        whitened, effects = dense.solve(factor, rows.y), None
+        if rows.n_covariates:
+            effects = guess_effects(kernel, moments_of(self.rows), single.min())
+            root = np.vstack([whitened, repeats / np.sqrt(single[0])]) @ effects.mixing
+            effects = effects.updated(root.T @ root)[0]
+            mixing = effects.mixing * effects.repeats
+            whitened, repeats = whitened @ mixing, repeats @ mixing
+        misfit, scatter = float(np.sum(whitened**2)), np.sum(repeats**2)
+        logs = 2 * np.log(np.diag(factor)).sum() + counts.sum() * np.log(2 * np.pi)
         deviance = misfit + n_outputs * logs
         gradient, information = np.zeros(size), np.zeros((size, size))
         if order:
@@ -170,10 +178,11 @@ class DenseBackend(Backend):
             adjoint -= np.einsum("ik,jk->ij", duals, duals)
             gradient = backward(adjoint)
         if order == 2:
-            information = _average_information(kernel, rows, matrix, factor, duals)
+            information = _average_information(
+                kernel, rows, matrix, factor, duals[:, :n_outputs]
+            )
         if (counts != 1).any():
             # Repeats add the density of their deviations from each place's mean.
-            single = np.maximum(noise * counts, 1e-100)
             deviance += n_outputs * (
                 np.log(counts).sum() + (counts - 1) @ np.log(single)
             )
@@ -185,7 +194,8 @@ class DenseBackend(Backend):
             curvature = n_outputs * max(np.sum((counts - 1) / single**2), 0) / 2
             information += curvature * np.outer(by_white, by_white)
         trusted = bool((noise > dense.LEAST_JITTER * np.diag(matrix)).all())
-        return Evaluation(-deviance / 2, -gradient / 2, information, misfit, trusted)
+        found = Evaluation(-deviance / 2, -gradient / 2, information, misfit, trusted)
+        return with_effects(found, effects, kernel, order)
 
 
 def _average_information(

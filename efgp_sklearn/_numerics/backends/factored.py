@@ -76,13 +76,17 @@ class FactoredBackend(Backend):
             return None
         positions = strongest_modes(on_grid.prior, self.plan.count)
         system = factor_system(on_grid.problem, on_grid.prior, positions, self._eps)
+        weights, effects = on_grid.weights(
+            system.summary, system.noise, lambda right, _: system.solve(right)
+        )
         solution = WeightSolution(
-            system.solve(on_grid.right_side(system.summary)),
+            weights,
             system.summary,
             system.noise,
             system.truncation_variance,
             system.solve,
             positions,
+            effects=effects,
         )
         tangents = on_grid.tangents if order else None
         return on_grid.evaluation(

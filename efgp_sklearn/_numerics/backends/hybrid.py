@@ -19,6 +19,7 @@ from ..plan.goals import LikelihoodGoal
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
 from ..solver.cg import WeightSpaceSolve, row_dots
+from ..solver.effects import COVARIATE_ENERGY
 from ..solver.sensitivity import Tangents
 from ..solver.solve import build_system, carry_over
 from ..solver.system import System
@@ -99,18 +100,44 @@ class HybridBackend(Backend):
         )
         summary = on_grid.summary(problem.total_noise, prior.tail)
         noise = problem.total_noise + problem.dataset.truncation_noise(prior.tail)
-        system = build_system(prior, summary, noise, settings, on_grid.n_outputs)
-        right, guess = on_grid.right_side(summary), None
-        if start and start.solution:
-            guess = carry_over(start.solution[1], start.solution[0], system, right)
-        cg = WeightSpaceSolve(system, right, guess)
-        # The misfit's error is the squared energy norm of the weights', over the noise.
-        allowed = max(0.01, self.goal.nats / 100) * system.noise
-        converged = cg.run_to_energy(allowed, settings.iterations)
-        settings.report(f"likelihood: {cg.iterations} iterations on {prior.grid}", 2)
-        solve = partial(_rough_solve, system)
+        # A covariate's solve is about a fifth as long as one for y.
+        solves = on_grid.n_outputs + problem.dataset.geometry.n_covariates / 5
+        system, converged = build_system(prior, summary, noise, settings, solves), []
+        earlier = start.effects if start else None
+
+        def to_energy(right: Array, guess: Array | None, nats: float) -> Array:
+            cg = WeightSpaceSolve(system, right, guess)
+            # The misfit errs by the weights' squared energy error, over the noise.
+            converged.append(cg.run_to_energy(nats * system.noise, settings.iterations))
+            settings.report(f"likelihood: {cg.iterations} iterations on {prior.grid}")
+            return cg.solution
+
+        def solve(right: Array, guess: Array | None) -> Array:
+            if guess is None and start and start.solution:
+                old, weights = start.solution
+                weights = weights / earlier.repeats[:, None] if earlier else weights
+                guess = carry_over(weights, old, system, right)
+            parts = [(slice(on_grid.n_outputs), self.goal.solve_nats)]
+            if len(right) > on_grid.n_outputs:
+                parts.append((slice(on_grid.n_outputs, None), COVARIATE_ENERGY))
+            return np.vstack(
+                [
+                    to_energy(right[own], None if guess is None else guess[own], nats)
+                    for own, nats in parts
+                ]
+            )
+
+        weights, effects = on_grid.weights(summary, system.noise, solve, earlier)
+        roughly = partial(_rough_solve, system)
         return WeightSolution(
-            cg.solution, summary, system.noise, prior.tail, solve, None, converged
+            weights,
+            summary,
+            system.noise,
+            prior.tail,
+            roughly,
+            None,
+            all(converged),
+            effects,
         )
 
     def _determinant(self, on_grid: GridLikelihood, gradient: bool) -> Determinant:

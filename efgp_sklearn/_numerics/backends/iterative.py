@@ -74,7 +74,7 @@ class IterativeBackend(Backend, ABC):
         problem, ones = self.problem, np.ones(rows.y.shape[1])
         settings = replace(problem.settings, tol=error / unit, verbose=0)
         stats = DataStats.of(rows)
-        box = stats.box.thickened() if problem.kernel.spectrum.densities else stats.box
+        box = problem.kernel.spectrum.carrier(stats.box)
         dataset = Dataset.of(rows, stats, Scaling(0 * ones, ones, unit * ones), box)
         return self._solve_mean(replace(problem, dataset=dataset, settings=settings))
 

@@ -8,7 +8,9 @@ scoring of Vecchia's approximation*.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from ..split.conditionals import LEAST_NOISE, Batch
 from ..split.neighbours import CoarseToFine, PointTree
 from ..support.threads import map_in_threads
 from .base import Backend, Evaluation
+from .effects import guess_effects, moments_of, with_effects
 
 # The step in theta for differences of the kernel.
 _STEP = 1e-5
@@ -35,15 +38,17 @@ class OrderedRows:
     ----------
     rows : Rows
         In the tree's order.
-    scatter : float
-        The sum of squares that merging took out of y.
+    repeats : ndarray
+        What merging took out of y; see `Rows.merged`.
     """
 
     def __init__(self, problem: Problem, metric: Array) -> None:
-        rows, self.scatter = problem.dataset.scaled_rows(), 0.0
+        rows = problem.dataset.scaled_rows()
+        self.repeats = np.zeros((1, rows.y.shape[1]))
+        self.moments = moments_of(rows) if rows.n_covariates else None
         # With per-row noise, the mean at a place would change with the noise level.
         if not rows.reweights:
-            rows, self.scatter = rows.merged(problem.total_noise)
+            rows, self.repeats = rows.merged(problem.total_noise)
         self.tree = PointTree(rows.X, Box.around(rows.X), metric)
         self.rows = rows.load(self.tree.order)
         self.order = CoarseToFine(self.tree, self.rows.variances(problem.total_noise))
@@ -90,32 +95,52 @@ class NeighbourBackend(Backend):
     ) -> None:
         self._ordered, self._terms, self._noise = ordered, conditionals, noise
 
-    def _batch_sums(
-        self,
-        piece: slice,
-        noise: Array,
-        here: Spectrum,
-        moved: list[Spectrum],
-        by_white: Array,
-    ) -> Array:
-        """Return the deviance, the misfit, then the gradient and the information."""
-        rows, terms, solve = self._ordered.rows, self._terms, compiled.batches.solve
+    def _conditioned(self, piece: slice, noise: Array, here: Spectrum) -> tuple:
+        """Return a batch, its terms' weights, its factors and its rows of W."""
+        terms = self._terms
         batch = Batch(self._ordered.tree.X, terms.rows[piece], terms.neighbours[piece])
         weights = np.zeros(batch.members[:, 0].shape)
         weights.flat[: batch.count] = terms.weights[piece]
         factors = batch.matrices(here.terms)
         factors += here.constant
         batch.factor(factors, noise)
-        whitened = np.array([y[batch.members] for y in rows.y.T])
-        for each in whitened:
-            solve(factors, each, False)
-        n_outputs, residuals = len(whitened), whitened[:, :, -1]
-        squares = np.sum(residuals**2, axis=0)
+        return batch, weights, factors, batch.last_rows(factors)
+
+    def _batch_gram(
+        self, piece: slice, noise: Array, here: Spectrum, mixing: Array
+    ) -> Array:
+        """Return the terms' Gram matrix of the mixed columns."""
+        batch, weights, _, last = self._conditioned(piece, noise, here)
+        columns = self._ordered.rows.y.take(batch.members, axis=0)
+        root = np.einsum("gml,gmlk->glk", last, columns) * np.sqrt(weights)[..., None]
+        root = root.reshape(weights.size, -1) @ mixing
+        return root.T @ root
+
+    def _batch_sums(
+        self,
+        piece: slice,
+        noise: Array,
+        here: Spectrum,
+        mixing: Array | None,
+        moved: list[Spectrum],
+        by_white: Array,
+    ) -> Array:
+        """Return the deviance, the misfit, then the gradient and the information."""
+        rows, solve = self._ordered.rows, compiled.batches.solve
+        batch, weights, factors, last = self._conditioned(piece, noise, here)
+        columns, n_outputs = rows.y.take(batch.members, axis=0), rows.n_outputs
+        residuals = np.einsum("gml,gmlk->glk", last, columns)
+        residuals = residuals if mixing is None else residuals @ mixing
+        squares = np.sum(residuals**2, axis=2)
         misfit = np.vdot(weights, squares)
         deviance = misfit - 2 * n_outputs * np.vdot(weights, np.log(factors[:, -1]))
         if not moved:
             return np.array([deviance, misfit])
-        last = batch.last_rows(factors)
+        residuals = residuals if mixing is None else residuals @ mixing.T
+        pull = np.einsum(
+            "gmlk,glk->gml", columns, residuals * weights[..., None], order="C"
+        )
+        solve(factors, pull, False)
         known: dict[tuple, Array] = {}
 
         def image(spectrum: Spectrum) -> Array:
@@ -129,17 +154,15 @@ class NeighbourBackend(Backend):
             change += (image(spectrum) - before) / _STEP
             solve(factors, change, False)
         own = changes[:, :, -1]
-        pull = np.einsum("kgl,kgml->gml", residuals * weights, whitened)
         gradient = np.tensordot(own, weights * (n_outputs + squares), 2)
         gradient -= 2 * np.tensordot(changes, pull, 3)
         own /= np.sqrt(2)
         flat = (changes * np.sqrt(weights)[:, None]).reshape(len(moved), -1)
         return np.r_[deviance, misfit, gradient, n_outputs * (flat @ flat.T).ravel()]
 
-    def _of_repeats(self, total: float) -> tuple[float, float, float]:
+    def _of_repeats(self, total: float, scatter: float) -> tuple[float, float, float]:
         """Return the deviance beside the terms', its slope and information by noise."""
-        rows, scatter = self._ordered.rows, self._ordered.scatter
-        n_outputs = rows.y.shape[1]
+        rows, n_outputs = self._ordered.rows, self._ordered.rows.n_outputs
         deviance = n_outputs * len(rows) * np.log(2 * np.pi)
         if rows.counts is None:
             return deviance, 0.0, 0.0
@@ -166,16 +189,27 @@ class NeighbourBackend(Backend):
         floor = LEAST_NOISE * (here.stationary_variance + here.constant)
         floored, width = np.maximum(noise, floor), self._terms.neighbours.shape[1]
 
-        def task(run: slice) -> Array:
-            return add(
-                self._batch_sums(piece, floored, here, moved, by_white)
-                for piece in Batch.pieces(run, width)
-            )
+        def summed(function: Callable[..., Array], *rest: Any) -> Array:
+            def task(run: slice) -> Array:
+                pieces = Batch.pieces(run, width)
+                return add(function(piece, floored, here, *rest) for piece in pieces)
 
-        sums = add(map_in_threads(task, chunks(len(self._terms.rows), _TASK_ROWS)))
-        deviance, slope, information = self._of_repeats(total)
+            return add(map_in_threads(task, chunks(len(self._terms.rows), _TASK_ROWS)))
+
+        effects, mixing, repeats = None, None, self._ordered.repeats
+        if moments := self._ordered.moments:
+            effects = guess_effects(kernel, moments, max(total, floor))
+            gram, within = (
+                summed(self._batch_gram, effects.mixing),
+                repeats @ effects.mixing,
+            )
+            effects = effects.updated(gram + within.T @ within / total)[0]
+            mixing = effects.mixing * effects.repeats
+            repeats = repeats @ mixing
+        sums = summed(self._batch_sums, mixing, moved, by_white)
+        deviance, slope, information = self._of_repeats(total, np.sum(repeats**2))
         size = len(moved)
-        return Evaluation(
+        found = Evaluation(
             -(sums[0] + deviance) / 2,
             -(sums[2 : 2 + size] + slope * by_white) / 2,
             sums[2 + size :].reshape(size, size)
@@ -183,3 +217,4 @@ class NeighbourBackend(Backend):
             sums[1],
             bool(noise.min() >= floor),
         )
+        return with_effects(found, effects, kernel, order)

@@ -26,8 +26,10 @@ from ..local.tree import Tree, UnitCube
 from ..local.vecchia import NodeData, Vecchia
 from ..plan.goals import LikelihoodGoal
 from ..plan.truncation import TruncationTable
+from ..solver.effects import Effects
 from ..solver.sensitivity import central_differences
 from .base import Evaluation
+from .effects import guess_effects, moments_of, with_effects
 
 # The basis at the rows may take 320 MB; a larger one leaves the trend to the blocks.
 _MAX_BASIS_ENTRIES = 4e7
@@ -51,11 +53,17 @@ class RowLikelihood:
         table = TruncationTable(local.spectrum, planner.geometry, planner.noise)
         self._tree = Tree(UnitCube(Sites.of(rows, total), table), total, lossless=True)
         # Trends and seasons would swamp the calibration; take them out roughly.
-        residuals = rows.y
+        residuals, self._moments = (
+            rows.y,
+            moments_of(rows) if rows.n_covariates else None,
+        )
+        if self._moments:
+            mixing = guess_effects(problem.kernel, self._moments, total).mixing
+            residuals = rows.y @ mixing[:, : rows.n_outputs]
         if self._basis:
             step = max(1, len(rows) // (4 * self._functions.shape[1] + 2000))
-            fit = linalg.lstsq(self._functions[::step], rows.y[::step], cond=1e-8)[0]
-            residuals = rows.y - self._functions @ fit
+            fit = linalg.lstsq(self._functions[::step], residuals[::step], cond=1e-8)[0]
+            residuals = residuals - self._functions @ fit
         data = NodeData.of(self._tree, rows, total, residuals)
         self.vecchia = Vecchia(
             self._tree, local, data, 2 * goal.nats, goal.vecchia_level
@@ -78,16 +86,31 @@ class RowLikelihood:
     def _local(self, kernel: Kernel) -> Kernel:
         return (self._basis and kernel.local_part()) or kernel
 
-    def _repeats_scatter(self, data: NodeData) -> Array:
-        """Return each row's weighted squared deviation from the mean at its place."""
-        y, tree = self._rows.y, self._tree
+    def _node_data(self, y: Array, total: float) -> tuple[NodeData, Array]:
+        """Pool some columns (n, c) and the basis.
+
+        Also returns each row's deviations from the mean at its place, over its noise's.
+        """
+        tree = self._tree
+        data = NodeData.of(tree, self._rows, total, np.hstack([y, self._functions]))
         runs = tree.stop[tree.leaves] - tree.start[tree.leaves]
         means, shared = np.empty_like(y), np.empty(len(y), dtype=bool)
         means[tree.cube.order] = np.repeat(
             data.columns[tree.leaves, : y.shape[1]], runs, axis=0
         )
         shared[tree.cube.order] = np.repeat(runs > 1, runs)
-        return shared * self._counts * np.sum((y - means) ** 2, axis=1)
+        return data, (shared / np.sqrt(self._rows.variances(total)))[:, None] * (
+            y - means
+        )
+
+    def _effects(self, kernel: Kernel, trend: Kernel | None, total: float) -> Effects:
+        assert self._moments is not None
+        guess = guess_effects(kernel, self._moments, total)
+        data, repeats = self._node_data(self._rows.y @ guess.mixing, total)
+        gram = self.vecchia.sums(self._local(kernel), data).gram
+        if self._basis and trend:
+            gram = _TrendPosterior(self._basis, trend, gram, 1).gram
+        return guess.updated(gram + repeats.T @ repeats)[0]
 
     def _holds(self, trend: Kernel) -> bool:
         """Return whether the basis still serves these trends and seasons."""
@@ -103,12 +126,11 @@ class RowLikelihood:
         if trend and not self._holds(trend):
             return None
         rows, counts, local = self._rows, self._counts, self._local(kernel)
-        n_outputs, total = rows.y.shape[1], self._noise + kernel.spectrum.white
-        data = NodeData.of(
-            self._tree, rows, total, np.hstack([rows.y, self._functions])
-        )
-        single = rows.variances(total) * counts
-        scatter = self._repeats_scatter(data) / single
+        n_outputs, total = rows.n_outputs, self._noise + kernel.spectrum.white
+        effects = self._effects(kernel, trend, total) if self._moments else None
+        y = rows.y @ (effects.mixing * effects.repeats) if effects else rows.y
+        data, deviations = self._node_data(y, total)
+        single, scatter = rows.variances(total) * counts, np.sum(deviations**2, axis=1)
         deviance = n_outputs * counts @ np.log(2 * np.pi * single) + scatter.sum()
         if self._basis and trend:
             gram = self.vecchia.sums(local, data).gram
@@ -118,7 +140,7 @@ class RowLikelihood:
                 data.noise, data.noise_slope, data.columns @ features.residuals
             )
         sums = self.vecchia.sums(local, data, n_outputs * (order > 0))
-        misfit = np.trace(sums.gram[:n_outputs, :n_outputs])
+        misfit = np.diag(sums.gram)[: y.shape[1]].sum()
         deviance += n_outputs * sums.determinant + misfit
         gradient, information = np.zeros(0), np.zeros((0, 0))
         if order:
@@ -137,7 +159,8 @@ class RowLikelihood:
             information = information + own_information if order == 2 else information
         # Below this the factorisations' jitter, and not the model, sets the noise.
         trusted = data.noise.min() > LEAST_JITTER * local.spectrum.stationary_variance
-        return Evaluation(-deviance / 2, -gradient / 2, information, misfit, trusted)
+        found = Evaluation(-deviance / 2, -gradient / 2, information, misfit, trusted)
+        return with_effects(found, effects, kernel, order)
 
 
 class _TrendPosterior:
@@ -147,6 +170,8 @@ class _TrendPosterior:
     ----------
     residuals : ndarray
         Maps [y, basis] to y less the features' mean, then to their spread.
+    gram : ndarray
+        That of y, with the features integrated out.
     """
 
     def __init__(
@@ -161,7 +186,8 @@ class _TrendPosterior:
         )
         constant = np.sqrt(spectrum.constant) * np.eye(1, basis.size.size)
         root = np.vstack([self._features.coefficients, constant])
-        pulls, inner = gram[n_outputs:, :n_outputs], gram[n_outputs:, n_outputs:]
+        width = len(gram) - basis.size.size
+        pulls, inner = gram[width:, :width], gram[width:, width:]
         factor = linalg.cholesky(np.eye(len(root)) + root @ inner @ root.T, lower=True)
         self._weights = linalg.cho_solve((factor, True), root @ pulls)
         self._inverse = linalg.solve_triangular(factor, np.eye(len(root)), lower=True)
@@ -171,10 +197,11 @@ class _TrendPosterior:
         )
         self.residuals = np.block(
             [
-                [np.eye(n_outputs), np.zeros((n_outputs, len(root)))],
+                [np.eye(width), np.zeros((width, len(root)))],
                 [-mean, np.sqrt(n_outputs) * spread.T],
             ]
         )
+        self.gram = gram[:width, :width] - pulls.T @ mean
         self._duals = pulls - inner @ mean
         self._precision = inner - (spread @ inner).T @ (spread @ inner)
 

@@ -53,7 +53,7 @@ class _GridSampler:
         self, spectrum: Spectrum, X: Array, variance: float, settings: Settings
     ) -> None:
         self._X = X
-        box = Box.around(X).thickened() if spectrum.densities else Box.around(X)
+        box = spectrum.carrier(Box.around(X))
         geometry = DataGeometry(box, len(X), len(X))
         planner = Planner(
             spectrum, geometry, variance, settings, 1e-2 * np.sqrt(variance)
@@ -97,6 +97,8 @@ class PriorSampler:
     def __init__(
         self, kernel: Kernel, X: Array, variance: float, settings: Settings
     ) -> None:
+        kernel, X, self._covariates = kernel.framed(X)
+        self._deviations = np.sqrt(kernel.spectrum.effects)
         # Equal points must get equal values, also of the white part.
         X, self._inverse = distinct_points(X)
         spectrum, self._count = kernel.spectrum, len(X)
@@ -121,7 +123,11 @@ class PriorSampler:
             values[group] = sampler.draw(count, rng)
         for group, covariance in self._pooled:
             values[group] = draws_from(covariance.copy(), count, rng)
-        return values[self._inverse]
+        values = values[self._inverse]
+        if self._covariates is not None:
+            effects = rng.standard_normal((count, self._covariates.shape[1]))
+            values += self._covariates @ (self._deviations * effects).T
+        return values
 
     def batches(self, count: int) -> list[slice]:
         """Return slices of ``count`` draws that are small enough to make at once."""
@@ -137,9 +143,10 @@ def sample_prior(
     settings: Settings,
 ) -> Estimate:
     """Return draws (n, count) from the prior, without its white noise."""
-    spectrum = kernel.spectrum
+    framed, points, _ = kernel.framed(X)
+    spectrum = framed.spectrum
     spread = max(
-        spectrum.variance_over(Box.around(X).extent),
+        spectrum.variance_over(Box.around(points).extent),
         1e-10 * spectrum.stationary_variance,
     )
     sampler = PriorSampler(kernel, X, spread or 1.0, settings)

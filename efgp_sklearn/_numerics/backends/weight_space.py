@@ -18,18 +18,21 @@ from functools import partial
 import numpy as np
 
 from ..data.rows import Rows
+from ..data.stats import Scaling
 from ..data.summary import Summary
 from ..fourier.grid import Grid
-from ..fourier.hartley import Array, crop
+from ..fourier.hartley import Array
 from ..fourier.toeplitz import Toeplitz
 from ..kernel.prior import Prior
 from ..plan.goals import PROMISED_NATS, LikelihoodGoal
 from ..plan.planner import Layout
 from ..plan.problem import Problem
+from ..solver.effects import COVARIATE_ENERGY, Effects, in_weight_space
 from ..solver.factored import FactoredSystem
 from ..solver.sensitivity import Sensitivity, Tangents, differentiable_prior
 from ..support.lazy import Lazy, lazy
 from .base import Evaluation
+from .effects import with_effects
 
 # A log-determinant for one output, and its gradient.
 Determinant = tuple[float, Array | float]
@@ -80,6 +83,8 @@ class WeightSolution:
         Applies the inverse of A, perhaps roughly.
     positions : ndarray or None
         The modes in use, if the grid's others count as truncated.
+    effects : Effects or None
+        With covariates, the weights are those of its mixed columns.
     """
 
     weights: Array
@@ -89,6 +94,7 @@ class WeightSolution:
     solve: Callable[[Array], Array]
     positions: Array | None
     converged: bool = True
+    effects: Effects | None = None
 
 
 class GridLikelihood(Lazy):
@@ -143,10 +149,30 @@ class GridLikelihood(Lazy):
             self.prior.grid, self._eps, noise, added, self.problem.settings
         )
 
-    def right_side(self, summary: Summary) -> Array:
-        """Return ``Phi' y`` (k, size), eq. 21."""
-        projections = summary.projections(self._dataset.scaling)
-        return self.prior.transpose(crop(projections, self.prior.grid.modes))
+    def weights(
+        self,
+        summary: Summary,
+        noise: float,
+        solve: Callable[[Array, Array | None], Array],
+        guess: Effects | None = None,
+    ) -> tuple[Array, Effects | None]:
+        """Return the weights and any effects, given a solve of eq. 8 from a start."""
+        scaling, prior = self._dataset.scaling, self.prior
+        if not self._dataset.geometry.n_covariates:
+            right = prior.transpose(summary.projections(scaling, prior.grid.modes))
+            return solve(right, None), None
+        variances = prior.spectrum.effects
+        if guess is None:
+            guess = Effects.least_squares(variances, summary.moments, scaling, noise)
+        most_shift = np.sqrt(self.goal.solve_nats / COVARIATE_ENERGY)
+        effects, weights = guess.with_prior(variances).solved(
+            in_weight_space(prior, summary, scaling, noise, solve), most_shift
+        )
+        return effects.repeats[:, None] * weights, effects
+
+    def _scaling(self, solution: WeightSolution) -> Scaling:
+        scaling, effects = self._dataset.scaling, solution.effects
+        return scaling.mixed(effects.mixing * effects.repeats) if effects else scaling
 
     def _noise_logs(self, noise: float, truncation_variance: float) -> float:
         dataset, geometry = self._dataset, self._dataset.geometry
@@ -220,11 +246,17 @@ class GridLikelihood(Lazy):
         )
         return value, tangents.gradient(slopes)
 
-    def _misfit(self, summary: Summary, noise: float, weights: Array) -> float:
-        """Return the misfit that the weights reach."""
-        scaling, grid = self._dataset.scaling, self.prior.grid
+    def _misfit(
+        self, summary: Summary, noise: float, solution: WeightSolution
+    ) -> float:
+        """Return the misfit that a solution's weights reach."""
+        scaling, grid, weights = (
+            self._scaling(solution),
+            self.prior.grid,
+            solution.weights,
+        )
         series = self.prior.series(weights)
-        projections = crop(summary.projections(scaling), grid.modes)
+        projections = summary.projections(scaling, grid.modes)
         residual = projections - Toeplitz(summary.toeplitz_vector, grid.modes)(series)
         squares = summary.squares(scaling).sum() - np.vdot(
             series, projections + residual
@@ -245,7 +277,7 @@ class GridLikelihood(Lazy):
         if self._dataset.reweights:
 
             def term(noise: float, other: float) -> float:
-                return self._misfit(self.summary(noise, other), noise + other, weights)
+                return self._misfit(self.summary(noise, other), noise + other, solution)
 
             here = term(self._noise, truncated)
             by_noise, by_truncation = self._by_differences(term, here, truncated)
@@ -274,7 +306,7 @@ class GridLikelihood(Lazy):
         noise = (tangents.white + self._dataset.truncation_noise(tangents.tail)) * share
         squares = (misfit - np.vdot(weights, weights)) / total
         matrix = np.outer(noise, noise) * squares / total
-        for row in weights:
+        for row in weights[: self.n_outputs]:
             moves = tangents.weight_moves(row)
             combined = moves - np.outer(noise / total, row)
             matrix += moves @ moves.T - total * combined @ solution.solve(combined).T
@@ -292,7 +324,7 @@ class GridLikelihood(Lazy):
             solution.summary.squares(dataset.scaling).max() / dataset.geometry.count
         )
         trusted &= solution.summary.eps * squares / noise < 2 * PROMISED_NATS
-        misfit = self._misfit(solution.summary, noise, weights)
+        misfit = self._misfit(solution.summary, noise, solution)
         trusted &= self._cell_nats(solution) < PROMISED_NATS * dataset.geometry.count
         constant = dataset.geometry.weight * np.log(2 * np.pi)
         deviance = misfit + self.n_outputs * (determinant[0] + constant)
@@ -302,7 +334,7 @@ class GridLikelihood(Lazy):
             gradient += self.n_outputs * determinant[1]
         if order == 2:
             information = self._information(solution, misfit)
-        return Evaluation(
+        found = Evaluation(
             -deviance / 2,
             -gradient / 2,
             information,
@@ -310,3 +342,4 @@ class GridLikelihood(Lazy):
             bool(trusted),
             (self.prior, weights),
         )
+        return with_effects(found, solution.effects, self.problem.kernel, order)

@@ -10,6 +10,11 @@ from .jit import jit
 # The Taylor series of 2**-t, highest power first. It is exact to rounding up to a half.
 _HALVING = tuple((-np.log(2)) ** n / factorial(n) for n in range(13, -1, -1))
 _LOG2_E = float(np.log2(np.e))
+# Those of cos(pi t) and sin(pi t) / t in t**2, which are too.
+_COSINE, _SINE = (
+    tuple((-1) ** (n // 2) * np.pi**n / factorial(n) for n in range(top, -1, -2))
+    for top in (22, 21)
+)
 
 
 @jit
@@ -32,6 +37,16 @@ def polynomials(table: Array, first: int, bits: Array, values: Array) -> None:
 
 
 @jit
+def _decay(z: float) -> float:
+    """Return ``exp(-z)`` for z up to 300, in a way that vectorises."""
+    whole = np.int32(z * _LOG2_E + 0.5)
+    t, decay = z * _LOG2_E - whole, 0.0
+    for coefficient in _HALVING:
+        decay = decay * t + coefficient
+    return decay * np.int64((1023 - np.int64(whole)) << 52).view(np.float64)
+
+
+@jit
 def matern(nu: float, values: Array) -> None:
     """Replace squared distances by the kernel, for nu = 1/2, 3/2, 5/2 or infinity.
 
@@ -46,9 +61,23 @@ def matern(nu: float, values: Array) -> None:
         z = z if smooth else np.sqrt(z)
         # Products of smaller values would take the slow path of subnormal numbers.
         z = z if z < 300.0 else 300.0
-        whole = np.int32(z * _LOG2_E + 0.5)
-        t, decay = z * _LOG2_E - whole, 0.0
-        for coefficient in _HALVING:
-            decay = decay * t + coefficient
-        decay *= np.int64((1023 - np.int64(whole)) << 52).view(np.float64)
+        decay = _decay(z)
         values[i] = decay + decay * z * (linear + quadratic * z)
+
+
+@jit
+def oscillator(damping: float, values: Array) -> None:
+    """Replace squared lags, in radians, by the kernel for a damping below one."""
+    frequency = np.sqrt((1 - damping) * (1 + damping))
+    cycles, ratio = frequency / (2 * np.pi), damping / frequency
+    for i in range(len(values)):
+        lag = np.sqrt(values[i])
+        z = damping * lag
+        t, cos, sin = cycles * lag - np.rint(cycles * lag), 0.0, 0.0
+        for coefficient in _COSINE:
+            cos = cos * (t * t) + coefficient
+        for coefficient in _SINE:
+            sin = sin * (t * t) + coefficient
+        # Those are of half the angle.
+        wave = 1 + 2 * t * sin * (ratio * cos - t * sin)
+        values[i] = _decay(z if z < 300.0 else 300.0) * wave

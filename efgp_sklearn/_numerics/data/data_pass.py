@@ -11,6 +11,7 @@ from ..fourier import nufft
 from ..fourier.costs import pass_bytes, pass_seconds
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, size_of
+from ..support import progress
 from ..support.notices import LongWork
 from ..support.resources import Settings
 from ..support.threads import thread_count
@@ -21,7 +22,7 @@ from .stats import DataStats
 from .summary import Summary
 
 # A chunk in float64, its phases, its strengths and FINUFFT's sort.
-_BYTES_A_ROW = 80
+_BYTES_A_ROW, _BYTES_A_COVARIATE = 80, 32
 # A remote task has moments of its own to clear, send and add, so it should have this
 # many rows for each cell.
 _TASK_ROWS_A_CELL = 20
@@ -29,9 +30,10 @@ _TASK_ROWS_A_CELL = 20
 _LANE_SECONDS = 1.5e-3
 
 
-def rows_per_transform(size: int, settings: Settings) -> int:
+def rows_per_transform(size: int, settings: Settings, n_covariates: int = 0) -> int:
     """Return a chunk length that outweighs an FFT of ``size``, memory allowing."""
-    affordable = settings.grid_memory / (2 * _BYTES_A_ROW * thread_count())
+    each = _BYTES_A_ROW + _BYTES_A_COVARIATE * n_covariates
+    affordable = settings.grid_memory / (2 * each * thread_count())
     return int(max(1024, min(max(2 * CHUNK_ROWS, 8 * size), affordable)))
 
 
@@ -50,12 +52,14 @@ class _Progress:
     def __init__(self, total: int, settings: Settings) -> None:
         self._total, self._settings = total, settings
         self._done: list[int] = []
+        self._bar = progress.bar("data pass", total)
         self._last = time.perf_counter()
         stage = f"The pass over {total:,} rows"
         self._work = LongWork(stage, "A larger tol would shorten it.")
 
     def __call__(self, rows: Rows) -> None:
         self._done.append(len(rows))
+        self._bar.advance(len(rows))
         if time.perf_counter() > self._last + 2:
             self._last, share = time.perf_counter(), sum(self._done) / self._total
             self._work.reached(share)
@@ -113,7 +117,7 @@ class DataPass:
         rows: Rows,
         onto: BinnedRows | None = None,
         stats: DataStats | None = None,
-        progress: Callable[[Rows], None] | None = None,
+        report: Callable[[Rows], None] | None = None,
         offset: Array | None = None,
         workspace: Workspace | None = None,
     ) -> BinnedRows | None:
@@ -134,7 +138,7 @@ class DataPass:
             plan,
             typical.moments.mean if offset is None else offset,
             self.settings.grid_memory / 6,
-            progress if stats else DataStats.of,
+            report if stats else DataStats.of,
             onto.cells if onto else None,
             workspace,
         )
@@ -151,24 +155,25 @@ class DataPass:
         return add([sums.spread, transformed])
 
     def _of_chunk(
-        self, rows: Rows, progress: Callable[[Rows], None] | None = None
+        self, rows: Rows, report: Callable[[Rows], None] | None = None
     ) -> Summary:
         histogram = self.cell_plan if self.keep_cells else None
         summary = Summary.of(
             rows, self.grid, self.eps, self.noise, self.truncation_noise, histogram
         )
-        if progress:
-            progress(rows)
+        if report:
+            report(rows)
         return summary
 
-    def spread(self, rows: Rows, progress: _Progress | None = None) -> Summary:
+    def spread(self, rows: Rows, report: _Progress | None = None) -> Summary:
         """Return the summary of checked rows by NUFFT."""
         grid, settings = self.grid, self.settings
-        step = rows_per_transform(size_of(grid.doubled), settings)
+        step = rows_per_transform(size_of(grid.doubled), settings, rows.n_covariates)
         upsampling = nufft.upsampling(grid.doubled, step, self.eps)
-        lanes = 2 / 3 * settings.grid_memory / pass_bytes(grid.modes, 1, upsampling)
+        each = pass_bytes(grid.modes, 1 + rows.n_covariates, upsampling)
+        lanes = 2 / 3 * settings.grid_memory / each
         lanes = min(lanes, pass_seconds(len(rows), grid.modes) / _LANE_SECONDS)
-        one_chunk = partial(self._of_chunk, progress=progress)
+        one_chunk = partial(self._of_chunk, report=report)
         return rows.reduce(one_chunk, step, max(1, int(lanes)))
 
     def _of_task(self, offset: Array, rows: Rows) -> Sums:
@@ -181,16 +186,18 @@ class DataPass:
     def run(self, source: Source, stats: DataStats) -> Summary:
         """Return the summary of checked rows."""
         if isinstance(source, Rows):
-            progress = _Progress(stats.count, self.settings)
+            report = _Progress(stats.count, self.settings)
             if self.repays_binning(source) and (
-                binned := self.binned(source, None, stats, progress)
+                binned := self.binned(source, None, stats, report)
             ):
                 return self.summary_of(Sums(binned=binned))
-            return self.spread(source, progress)
-        step = rows_per_transform(size_of(self.grid.doubled), self.settings)
+            return self.spread(source, report)
+        size, n_covariates = size_of(self.grid.doubled), stats.moments.n_covariates
+        step = rows_per_transform(size, self.settings, n_covariates)
         if self.cell_plan.degree > 1:
             affordable = rows_binned_together(source, stats, self.settings)
             wanted = max(_TASK_ROWS_A_CELL * self.cell_plan.size, 2**22)
             step = max(step, int(min(wanted, affordable)))
-        sums = source.reduce(partial(self._of_task, stats.moments.mean), step)
+        with progress.bar("data pass", stats.count).piece(stats.count):
+            sums = source.reduce(partial(self._of_task, stats.moments.mean), step)
         return self.summary_of(sums)

@@ -16,7 +16,7 @@ from .cell_plan import MAX_CELLS, CellGoal, CellPlan, cell_counts, plan_cells
 from .cells import CellMoments, Sites
 from .data_pass import DataPass, rows_binned_together
 from .geometry import DataGeometry, clustering_of
-from .rows import Rows, Source, distinct_points
+from .rows import MappedSource, Rows, Source, distinct_points
 from .stats import DataStats, Scaling
 from .summary import Summary
 
@@ -60,7 +60,12 @@ class Dataset:
             clustering = clustering_of(source.sample(_SAMPLE_ROWS).X, box)
         moments = stats.moments
         geometry = DataGeometry(
-            box, stats.count, moments.weight, clustering, len(moments.mean)
+            box,
+            stats.count,
+            moments.weight,
+            clustering,
+            moments.n_outputs,
+            moments.n_covariates,
         )
         return cls(source, stats, scaling, geometry)
 
@@ -82,7 +87,7 @@ class Dataset:
     @property
     def mean_square(self) -> Array:
         """The mean of y squared (k,), in the kernel's units."""
-        moments, scaling = self.stats.moments, self.scaling
+        moments, scaling = self.stats.moments.outputs, self.scaling
         return moments.squares_about(scaling.offset) / scaling.scale**2 / moments.weight
 
     @property
@@ -147,6 +152,21 @@ class Dataset:
     def without_rows(self) -> Dataset:
         """Return a copy that has only the summary in hand."""
         return replace(self, source=None)
+
+    def without_covariates(self) -> Dataset:
+        """Return a copy whose passes and summary leave out the covariates, if any."""
+        if not self.geometry.n_covariates:
+            return self
+        source, summary = self.source, self.summary
+        return replace(
+            self,
+            source=None
+            if source is None
+            else MappedSource.of(source, Rows.without_covariates),
+            stats=replace(self.stats, moments=self.stats.moments.outputs),
+            geometry=replace(self.geometry, n_covariates=0),
+            summary=summary and summary.without_covariates(),
+        )
 
     def fresh(self) -> Dataset:
         """Return a copy that no earlier call has left a summary in."""
@@ -213,10 +233,14 @@ class Dataset:
             start = time.perf_counter()
             self.summary = None
             together = rows_binned_together(self.source, self.stats, settings)
+            # Covariates need more digits than cells give.
+            by_nufft = (
+                self.reweights or self._cells_failed or self.geometry.n_covariates
+            )
             cell_plan = plan_cells(
                 summary_grid,
                 eps,
-                0 if self.reweights or self._cells_failed else together,
+                0 if by_nufft else together,
                 self.geometry.n_outputs,
                 settings.grid_memory,
                 cell_goal,

@@ -67,6 +67,12 @@ class DataGeometry:
     weight: float
     clustering: float = 1.0
     n_outputs: int = 1
+    n_covariates: int = 0
+
+    @property
+    def n_columns(self) -> int:
+        """The outputs and the covariates, each of which has sums of its own."""
+        return self.n_outputs + self.n_covariates
 
     @property
     def mean_weight(self) -> float:
@@ -80,6 +86,9 @@ class DataGeometry:
 
     def pass_seconds(self, modes: Modes) -> float:
         """Return the rough time of a data pass."""
+        if self.n_covariates:
+            # Two columns share a transform, whose stencil is twice as large.
+            return (1 + self.n_columns) * costs.pass_seconds(self.count, modes)
         seconds = costs.quickest_pass_seconds if self.is_even else costs.pass_seconds
         return seconds(self.count, modes)
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -60,18 +60,71 @@ class Source(Protocol):
         """Return a function of a repeatable random subset of the rows."""
 
 
+def _on_mapped(
+    function: Callable[[Rows], Any], change: Callable[[Rows], Rows], rows: Rows
+) -> Any:
+    return function(change(rows).load())
+
+
+@dataclass(frozen=True)
+class MappedSource:
+    """A `Source` whose rows are changed where they are read."""
+
+    source: Source
+    change: Callable[[Rows], Rows]
+
+    @classmethod
+    def of(cls, source: Source, change: Callable[[Rows], Rows]) -> Source:
+        """Return the changed source; rows in this process stay `Rows`."""
+        return change(source) if isinstance(source, Rows) else cls(source, change)
+
+    @property
+    def reweights(self) -> bool:
+        return self.source.reweights
+
+    def reduce(
+        self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
+    ) -> Any:
+        changed = partial(_on_mapped, function, self.change)
+        return self.source.reduce(changed, chunk_rows, lanes)
+
+    def on_sample(self, function: Callable[[Rows], Any], size: int) -> Any:
+        return self.source.on_sample(partial(_on_mapped, function, self.change), size)
+
+
+@dataclass(frozen=True)
+class MappedArray:
+    """An array (n, width) whose rows are a function of other arrays' rows."""
+
+    function: Callable[..., Array]
+    given: tuple[Array, ...]
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.width
+
+    def __len__(self) -> int:
+        return len(self.given[0])
+
+    def __getitem__(self, which: slice | Array) -> Array:
+        return self.function(*(array[which] for array in self.given))
+
+
 @dataclass(frozen=True)
 class Rows:
     """Arrays X (n, d) and y (n, k) of any real type, in memory or mapped.
 
     Row ``i`` has noise variance ``(noise + extra_noise[i]) / counts[i]``, where the
-    counts are sample weights.
+    counts are sample weights. The last ``n_covariates`` columns of y are covariates.
+    Until the rows are loaded, X and y may be a `MappedArray`.
     """
 
     X: Array
     y: Array
     counts: Array | None = None
     extra_noise: Array | None = None
+    n_covariates: int = 0
 
     def __len__(self) -> int:
         return len(self.X)
@@ -81,16 +134,37 @@ class Rows:
         """Whether the rows' relative weights change with the noise level."""
         return self.extra_noise is not None
 
+    @property
+    def n_outputs(self) -> int:
+        """The columns of y that are not covariates."""
+        return self.y.shape[1] - self.n_covariates
+
+    @property
+    def as_given(self) -> Rows:
+        """The user's own arrays behind rows that are not loaded."""
+        X, y = (
+            a.given[0] if isinstance(a, MappedArray) else a for a in (self.X, self.y)
+        )
+        return Rows(X, y, self.counts, self.extra_noise)
+
+    def without_covariates(self) -> Rows:
+        """Return the rows with the outputs alone in y."""
+        return replace(self, y=self.as_given.y[:, : self.n_outputs], n_covariates=0)
+
     def load(self, which: slice | Array = slice(None)) -> Rows:
         """Return some rows as float64, without those of zero weight."""
 
         def part(array: Array | None) -> Any:
             return None if array is None else np.asarray(array[which], dtype=float)
 
-        rows = Rows(*map(part, (self.X, self.y, self.counts, self.extra_noise)))
-        if rows.counts is not None and not rows.counts.all():
-            rows = rows.load(np.flatnonzero(rows.counts))
-        return rows
+        counts = part(self.counts)
+        if counts is not None and not counts.all():
+            # Such rows may hold anything, so they are not even mapped.
+            if isinstance(which, slice):
+                which = np.arange(*which.indices(len(self)))
+            which, counts = which[counts != 0], counts[counts != 0]
+        X, y, extra_noise = map(part, (self.X, self.y, self.extra_noise))
+        return Rows(X, y, counts, extra_noise, self.n_covariates)
 
     def copied(self) -> Rows:
         """Return the rows in memory of their own, copied on all cores."""
@@ -132,7 +206,8 @@ class Rows:
             each = [np.ones(len(p)) if p.counts is None else p.counts for p in parts]
             counts = np.concatenate(each)
         X, y = zip(*((part.X, part.y) for part in parts), strict=True)
-        return cls(np.concatenate(X), np.concatenate(y), counts)
+        count = parts[0].n_covariates
+        return cls(np.concatenate(X), np.concatenate(y), counts, None, count)
 
     def variances(self, noise: float) -> Array:
         """Return the noise variance of each row."""
@@ -147,10 +222,11 @@ class Rows:
             return self.counts
         return (noise + truncation_noise) / (self.variances(noise) + truncation_noise)
 
-    def merged(self, noise: float) -> tuple[Rows, float]:
+    def merged(self, noise: float) -> tuple[Rows, Array]:
         """Return loaded rows, sorted, with one for each place and the same posterior.
 
-        Also returns the weighted sum of squares that merging takes out of y.
+        Also returns a few rows R with the weighted sums of squares that merging takes
+        out of the columns of y. With covariates, ``R' R`` has their products too.
         """
         X, place = distinct_points(self.X)
         weights = self.weights(noise, 0.0)
@@ -164,8 +240,13 @@ class Rows:
             np.column_stack([np.bincount(place, gap) for gap in gaps.T])
             / totals[:, None]
         )
-        scatter = float(weights @ np.sum((self.y - y[place]) ** 2, axis=1))
-        return Rows(X, y, totals), scatter
+        shared = np.bincount(place)[place] > 1
+        lost = np.sqrt(weights[shared, None]) * (self.y[shared] - y[place[shared]])
+        if self.n_covariates and len(lost):
+            lost = np.asarray(np.linalg.qr(lost, mode="r"))
+        else:
+            lost = np.linalg.norm(lost, axis=0)[None]
+        return Rows(X, y, totals, None, self.n_covariates), lost
 
     def reduce(
         self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024

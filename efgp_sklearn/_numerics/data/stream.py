@@ -76,7 +76,9 @@ class Stream:
     def extended(self, rows: Rows) -> Stream:
         """Return the stream with more rows, which are checked."""
         grid, settings = self.data_pass.grid, self.data_pass.settings
-        worthwhile = rows_per_transform(size_of(grid.doubled), settings)
+        worthwhile = rows_per_transform(
+            size_of(grid.doubled), settings, rows.n_covariates
+        )
         if self.data_pass.cell_plan.degree > 1:
             worthwhile = max(worthwhile, 2 * LEAST_ROWS)
         if len(rows) >= worthwhile // 2:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..fourier import legendre, nufft
 from ..fourier.grid import Grid
-from ..fourier.hartley import Array, crop
+from ..fourier.hartley import Array, Modes, crop
 from ..fourier.toeplitz import Toeplitz
 from ..support.threads import map_in_threads
 from .cell_plan import CellPlan
@@ -86,7 +86,7 @@ class Summary:
     toeplitz_vector : ndarray of shape (4 m + 1, ...)
         ``sum w cas(j . phase)``: the paper's v, eq. 20.
     y_sums : ndarray of shape (k, 4 m + 1, ...)
-        ``sum w (y - mean) cas(j . phase)``: eq. 21, for centred y.
+        ``sum w (y - mean) cas(j . phase)``: eq. 21, for centred y and covariates.
     moments : Moments
         The moments of y under the same weights.
     eps : float
@@ -117,7 +117,7 @@ class Summary:
     ) -> Summary:
         """Summarise one loaded chunk by NUFFT."""
         weights = rows.weights(noise, truncation_noise)
-        moments = Moments.of(rows.y, weights)
+        moments = Moments.of(rows.y, weights, rows.n_covariates)
         std = np.sqrt(moments.scatter / moments.weight)
         scale = np.where(std > 0, std, 1.0)
         strengths = [np.ones(1) if weights is None else weights]
@@ -205,11 +205,24 @@ class Summary:
         image = Toeplitz(error.toeplitz_vector, modes)(series)
         return crop(error.y_sums, modes) / scale, image
 
-    def projections(self, scaling: Scaling) -> Array:
-        """Return ``sum w y cas(j . phase)`` in the kernel's units, like `y_sums`."""
+    def without_covariates(self) -> Summary:
+        """Return a view with the outputs' sums alone."""
+        moments = self.moments.outputs
+        return replace(self, y_sums=self.y_sums[: len(moments.mean)], moments=moments)
+
+    def projections(self, scaling: Scaling, modes: Modes | None = None) -> Array:
+        """Return ``sum w y cas(j . phase)`` in the kernel's units, up to some modes."""
+        modes = modes or self.grid.doubled
+        weights, sums = crop(self.toeplitz_vector, modes), crop(self.y_sums, modes)
+        if scaling.mixing is not None:
+            means, matrix = scaling.mixed_columns(self.moments.mean)
+            return _recentred(weights, np.tensordot(matrix, sums, (0, 0)), means)
+        shift = self.moments.outputs.mean - scaling.offset
         scale = _per_output(scaling.scale, self.grid.ndim)
-        return self._y_sums_about(scaling.offset) / scale
+        return _recentred(weights, sums[: len(shift)], shift) / scale
 
     def squares(self, scaling: Scaling) -> Array:
         """Return ``sum w y**2`` in the kernel's units, (k,)."""
-        return self.moments.squares_about(scaling.offset) / scaling.scale**2
+        if scaling.mixing is not None:
+            return np.diag(self.moments.gram(scaling))
+        return self.moments.outputs.squares_about(scaling.offset) / scaling.scale**2

@@ -73,10 +73,16 @@ def contract(series: Array, matrices: Sequence[Array]) -> Array:
     return series
 
 
+def outer_rows(count: int, factors: Sequence[Array]) -> Array:
+    """Return the flat outer product (count, n) of each row of some factors."""
+    rows = np.ones((count, 1))
+    for factor in factors:
+        width = rows.shape[1] * factor.shape[1]
+        rows = (rows[:, :, None] * factor[:, None, :]).reshape(count, width)
+    return rows
+
+
 def outer_sum(weights: Array, factors: Sequence[Array]) -> Array:
     """Return ``sum_a weights[a] * outer(factors[0][a], factors[1][a], ...)``."""
-    leading = weights[:, None]
-    for factor in factors[:-1]:
-        width = leading.shape[1] * factor.shape[1]
-        leading = (leading[:, :, None] * factor[:, None, :]).reshape(-1, width)
+    leading = outer_rows(len(weights), [weights[:, None], *factors[:-1]])
     return (leading.T @ factors[-1]).reshape([f.shape[1] for f in factors])

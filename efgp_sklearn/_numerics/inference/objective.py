@@ -15,10 +15,11 @@ from ..kernel.mixture import UnsupportedKernelError
 from ..plan.goals import PROMISED_NATS, LikelihoodGoal
 from ..plan.groups import Groups
 from ..plan.problem import Problem
+from ..support import progress
 from ..support.notices import LongWork
 from ..support.resources import TooLargeError
 from .likelihood_plans import LikelihoodPlans
-from .selection import LikelihoodPlan, has_neighbours
+from .selection import LikelihoodPlan, has_neighbours, has_rows
 
 FINEST_LEVEL = 8
 # A reported value aims at this error a row, since the estimate is itself rough.
@@ -87,6 +88,8 @@ class Objective:
             goal = self._goal_at(theta)
             if has_neighbours(goal.problem) or Groups.of(goal.problem):
                 return True
+            if goal.planner.lacks_modes and has_rows(goal.problem):
+                return True
             best, table = goal.highest_index(np.inf), goal.planner.table
         except (TooLargeError, UnsupportedKernelError):
             return False
@@ -127,6 +130,8 @@ class Objective:
             found = self.plan.backend.likelihood(goal.problem.kernel, order, self._last)
         assert found is not None
         self._last = found
+        if order:
+            progress.bar("search").advance(1, f"log likelihood {found.value:.1f}")
         if order == 2:
             self._search.expect(_SEARCH_STEPS * (time.perf_counter() - started))
         return found

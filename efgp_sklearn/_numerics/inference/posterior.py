@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..backends.base import Backend, Estimate
+from ..backends.effects import EffectSpread
 from ..backends.iterative import IterativeBackend, RowsBackend, SeriesBackend
 from ..data.rows import Rows
 from ..fourier.hartley import Array
@@ -24,6 +25,8 @@ from .routes import solve_mean
 Result = TypeVar("Result")
 # Likelihoods within half this step of one another share a plan, so they are smooth.
 _ANCHOR_STEP = 0.1
+# The data fix a sum far better than its terms, whose errors cancel in it.
+_TERM_SHARE = 1 / 3
 
 
 @dataclass
@@ -75,7 +78,13 @@ class FourierPosterior(Lazy):
     def _iterative(self, problem: Problem, mean: Mean) -> IterativeBackend:
         bin_rows = selection.bins_rows(problem.dataset)
         kind = SeriesBackend if isinstance(mean, SeriesMean) else RowsBackend
-        return kind(problem.fresh(), mean, self.variance, solve_mean, bin_rows)
+        return kind(
+            problem.without_covariates().fresh(),
+            mean,
+            self.variance,
+            solve_mean,
+            bin_rows,
+        )
 
     @property
     def inner(self) -> IterativeBackend:
@@ -101,9 +110,25 @@ class FourierPosterior(Lazy):
     @lazy
     def _variance_backend(self) -> Backend:
         return self._from_summary_or_rows(
-            selection.variance_backend,
+            lambda problem: selection.variance_backend(problem.without_covariates()),
             lambda backend: backend.variance_error <= PROMISED_STD_ERROR,
         )
+
+    @lazy
+    def effect_spread(self) -> EffectSpread:
+        """What the covariates add to `variance`, `covariance` and `samples`."""
+        return EffectSpread.of(self.problem.fresh(), self.mean)
+
+    @lazy
+    def term_mean(self) -> Mean:
+        """A mean that is accurate enough to be taken apart; solved on first use."""
+        tol = self.problem.settings.tol
+
+        def solve(problem: Problem) -> Mean:
+            finer = replace(problem.settings, tol=_TERM_SHARE * tol)
+            return solve_mean(replace(problem, settings=finer), self.mean)
+
+        return self._from_summary_or_rows(solve, lambda mean: mean.meets(tol))
 
     def variance(self, X: Array) -> Estimate:
         """Return the latent function's variance (n,) at X (n, d)."""

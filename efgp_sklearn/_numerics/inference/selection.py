@@ -179,7 +179,8 @@ def _interior_plan(plan: MeanPlan) -> MeanPlan | None:
     """Extrapolation takes several times the iterations, and most users never ask."""
     planner, dataset, geometry = plan.planner, plan.dataset, plan.dataset.geometry
     settings = planner.settings
-    if not geometry.is_even or settings.max_iter is not None:
+    # How covariates and the kernel share a smooth shape shows only outside the data.
+    if not geometry.is_even or settings.max_iter is not None or geometry.n_covariates:
         return None
     if geometry.box.active.sum() < 2 and plan.seconds < QUICK_SERIES_SECONDS:
         return None
@@ -424,16 +425,22 @@ def hybrid_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
     )
 
 
+def has_rows(problem: Problem) -> bool:
+    """Return whether the rows are at hand, and few enough for Vecchia's blocks."""
+    dataset = problem.dataset
+    most = MOST_BORROWED_VECCHIA_ROWS if dataset.summary_only else MOST_VECCHIA_ROWS
+    return dataset.rows is not None and len(dataset.rows) <= most
+
+
 def _rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
     """Return the rows, if few enough are at hand, and about the modes for a goal."""
     dataset = goal.problem.dataset
-    most = MOST_BORROWED_VECCHIA_ROWS if dataset.summary_only else MOST_VECCHIA_ROWS
-    rows = np.inf if dataset.rows is None else len(dataset.rows)
+    rows = len(dataset.rows) if dataset.rows and has_rows(goal.problem) else np.inf
     # The period is about 1.3 boxes, and there are two modes for each frequency.
     sides = (
         2.6 * goal.planner.table.cutoff(goal.cutoff_index) * dataset.geometry.box.extent
     )
-    return rows if rows <= most else np.inf, float(np.maximum(sides, 1).prod())
+    return rows, float(np.maximum(sides, 1).prod())
 
 
 def _places(dataset: Dataset) -> float:
@@ -491,6 +498,7 @@ def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     )
     rows_are_fewer = dense or count <= 2 * modes
     on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
+    on_rows |= goal.planner.lacks_modes and count < np.inf
     rounded = (
         dataset.mean_square.max() * dataset.geometry.mean_weight
         > MOST_SUMMARY_SNR * goal.planner.noise

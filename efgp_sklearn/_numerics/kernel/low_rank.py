@@ -24,6 +24,7 @@ from ..fourier.hartley import (
     contract,
     crop,
     from_complex,
+    outer_rows,
     outer_sum,
     to_complex,
 )
@@ -198,27 +199,54 @@ class LowRankBasis(Lazy):
         matrices[:, 0, 0] += 1
         return matrices
 
+    def _plane_sums(self, mixture: GaussianMixture, factors: list[Array]) -> Array:
+        """Return `outer_sum` of some axes' covariances and those of a sheared plane."""
+        planes, sums = mixture.by_plane(outer_rows(len(mixture), factors))
+        x, y = (np.subtract.outer(*[self._nodes(i)] * 2).ravel() for i in (-2, -1))
+        total = np.zeros((sums.shape[1], len(x), len(y)), sums.dtype)
+        for rows in chunks(len(x), max(1, 2**17 // (len(planes) * len(y)))):
+            values = np.expm1(planes.plane_exponents(x[rows, None], y[None]))
+            total[:, rows] = np.tensordot(sums, values, (0, 0))
+        terms = np.repeat(self.size.terms[-2:], 2)
+        total = contract(total.reshape(-1, *terms), list(map(_interpolation, terms)))
+        total[:, 0, 0, 0, 0] += sums.sum(axis=0)
+        return total
+
+    def _band_covariance(self, mixture: GaussianMixture, carrier: float) -> Array:
+        """Return the complex covariance of the envelopes of one carrier."""
+        terms, sheared = self.size.terms, mixture.shears is not None
+        factors = [
+            self._axis_covariance(mixture, axis, carrier).reshape(len(mixture), -1)
+            for axis in range(len(terms) - 2 * sheared)
+        ]
+        paired = (
+            self._plane_sums(mixture, factors)
+            if sheared
+            else outer_sum(mixture.weights, factors)
+        ).reshape(np.repeat(terms, 2))
+        order = [*range(0, paired.ndim, 2), *range(1, paired.ndim, 2)]
+        return paired.transpose(order).reshape(prod(terms), prod(terms))
+
     def covariance(self, mixture: GaussianMixture) -> Array:
         """Return the Gaussians' prior covariance between the basis' coefficients."""
-        size, ndim = self.size.size, len(self.period)
-        total = np.zeros((size, size))
-        if len(mixture) and ndim > 1:
-            factors = [
-                self._axis_covariance(mixture, axis).reshape(len(mixture), -1)
-                for axis in range(ndim)
-            ]
-            paired = outer_sum(mixture.weights, factors)
-            paired = paired.reshape(np.repeat(self.size.terms, 2))
-            order = [*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2)]
-            return paired.transpose(order).reshape(size, size)
+        total, rest = np.zeros((self.size.size,) * 2), prod(self.size.terms[1:])
         for which, place, carrier in self._bands(mixture):
-            each = self._axis_covariance(mixture[which], 0, carrier)
-            band = np.tensordot(mixture.weights[which], each, axes=1)
-            if len(which) and carrier:
-                band = np.block([[band.real, band.imag], [-band.imag, band.real]])
             if len(which):
-                total[place, place] = band.real
+                band = self._band_covariance(mixture[which], carrier)
+                if carrier:
+                    band = np.block([[band.real, band.imag], [-band.imag, band.real]])
+                own = slice(rest * place.start, rest * place.stop)
+                total[own, own] = band.real
         return total
+
+    def cross_plane(self, mixture: GaussianMixture, X: Array) -> Array:
+        """Like `cross`, for both axes of a sheared plane at points X (n, d)."""
+        x, y = ((X[:, i, None] - self.box.centre[i]) - self._nodes(i) for i in (-2, -1))
+        values = np.expm1(mixture.plane_exponents(x[:, :, None], y[:, None]))
+        first, second = map(_interpolation, self.size.terms[-2:])
+        values = first @ values @ second.T
+        values[..., 0, 0] += 1
+        return values.reshape(len(mixture), len(X), -1)
 
     def cross(self, mixture: GaussianMixture, axis: int, x: Array) -> Array:
         """Expand each Gaussian's factor on one axis, centred at x: (a, len(x), n)."""
@@ -351,7 +379,11 @@ class LowRankFeatures:
 
     def _cross(self, X: Array) -> Array:
         """Return the Gaussians' covariance (n, size) between X and the coefficients."""
-        factors = [self.basis.cross(self.mixture, i, x) for i, x in enumerate(X.T)]
+        sheared = self.mixture.shears is not None
+        axes = enumerate(X.T[: -2 if sheared else None])
+        factors = [self.basis.cross(self.mixture, i, x) for i, x in axes]
+        if sheared:
+            factors.append(self.basis.cross_plane(self.mixture, X))
         leading = np.broadcast_to(
             self.mixture.weights[:, None], (len(X), len(self.mixture), 1)
         )
@@ -363,17 +395,23 @@ class LowRankFeatures:
 
     def _pieces(self, count: int) -> list[slice]:
         shape = self.basis.size.shape
+        if self.mixture.shears is not None:
+            shape = (*shape[:-2], prod(shape[-2:]))
         width = len(self.mixture) * max(prod(shape[:-1]), *shape) + prod(shape)
         return chunks(count, max(1, 2**19 // width)) if self.rank else []
+
+    def by_kernel(self, X: Array) -> Array:
+        """Return the Gaussians' features (n, rank), as the kernel continues them."""
+        values = np.empty((len(X), self.rank))
+        for piece in self._pieces(len(X)):
+            values[piece] = self.from_cross(self._cross(X[piece]))
+        return values
 
     def at(self, X: Array) -> Array:
         """Return the features (n, len(self)) at any points."""
         values = np.zeros((len(X), len(self)))
         inside = self.basis.box.contains(X)
-        outside = np.flatnonzero(~inside)
-        for piece in self._pieces(len(outside)):
-            rows = outside[piece]
-            values[rows, : self.rank] = self.from_cross(self._cross(X[rows]))
+        values[~inside, : self.rank] = self.by_kernel(X[~inside])
         if self.slope:
             values[:, self.rank :] = np.sqrt(self.slope) * X
         # Near precise rows, even the series' tiny error would show in a variance.

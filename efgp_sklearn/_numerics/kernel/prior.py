@@ -12,6 +12,7 @@ from ..data.rows import chunks
 from ..fourier import nufft
 from ..fourier.grid import Grid
 from ..fourier.hartley import Array, crop, size_of
+from ..support.lazy import Lazy, lazy
 from ..support.resources import Settings
 from ..support.threads import map_in_threads, thread_count
 from .low_rank import BasisSize, LowRankBasis, LowRankFeatures, PivotedFactor
@@ -59,10 +60,15 @@ def mode_variances(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> Array
     axes = grid.frequencies()
     # Gaussians are even in each axis, so one orthant is enough.
     halves = [None if axis is None else axis[len(axis) // 2 :] for axis in axes]
-    orthant = (
-        spectrum.mixture[split.short].significant_below(grid.cutoff).density(halves)
-    )
-    density = orthant[np.ix_(*(np.abs(np.arange(-m, m + 1)) for m in grid.modes))]
+    places = [np.abs(np.arange(-m, m + 1)) for m in grid.modes]
+    mixture = spectrum.mixture[split.short].significant_below(grid.cutoff)
+    if mixture.shears is None:
+        density = mixture.density(halves)[np.ix_(*places)]
+    else:
+        # A sheared one is even only in the plane's two axes together.
+        half = mixture.density([*halves[:-1], axes[-1]])
+        density = half[np.ix_(*places[:-1])]
+        density[..., : grid.modes[-2], :] = density[..., : grid.modes[-2], ::-1].copy()
     for term in spectrum.densities:
         density += term.density([axis for axis in axes if axis is not None])
     return np.maximum(density * grid.cell, 1e-200)
@@ -74,7 +80,7 @@ def truncation_variance(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> 
     return float(on_grid.tail(grid.cutoff[None])[0])
 
 
-class Prior:
+class Prior(Lazy):
     """The map G from standard normal weights (k, size) to Hartley series.
 
     On the modes it is the paper's diagonal D, eq. 17, so that ``Phi = F G``.
@@ -149,11 +155,40 @@ class Prior:
         series[zero] *= self._short_zero / self.variances[self.grid.modes]
         return series, constant
 
-    def _flat_decay(self, mixture: GaussianMixture, X: Array) -> Array:
-        """Return each Gaussian's decay (n, a) over the distance along the flat axes."""
-        flat = ~self.grid.box.active
-        gaps = X[:, flat] - self.grid.box.lower[flat]
-        return np.exp(-0.5 * gaps**2 @ mixture.rates[:, flat].T)
+    @lazy
+    def short_parts(self) -> list[tuple[Array, Array | float]]:
+        """The short-range part by the axes that it decays along, as (margin, share).
+
+        Past its margin (d,) a part has died out, and its series would wrap. The share
+        is of each mode's variance.
+        """
+        grid, mixture = self.grid, self.spectrum.mixture
+        decays = (mixture.rates > 0) | ~grid.box.active
+        partial = self.split.short & ~decays.all(axis=1)
+        if not partial.any():
+            return [(grid.margin, 1.0)]
+        parts, rest = [], np.ones(grid.shape)
+        for axes in np.unique(decays[partial], axis=0):
+            own = replace(self.split, short=partial & (decays == axes).all(axis=1))
+            share = mode_variances(Spectrum(mixture), own, grid) / self._short_variances
+            share = np.minimum(share, rest)
+            parts.append((np.where(axes, grid.margin, np.inf), share))
+            rest -= share
+        return [*parts, (grid.margin, rest)]
+
+    @property
+    def _short_variances(self) -> Array:
+        short = self.variances.copy()
+        short[self.grid.modes] = self._short_zero
+        return short
+
+    def _decay(self, mixture: GaussianMixture, X: Array) -> Array:
+        """Return each Gaussian's decay (n, a) on the flat axes; 0 past a margin."""
+        box, flat = self.grid.box, ~self.grid.box.active
+        gaps = X[:, flat] - box.lower[flat]
+        beyond = np.abs(X - box.centre) > box.extent / 2 + self.grid.margin
+        near = beyond.astype(float) @ mixture.rates.T == 0
+        return near * np.exp(-0.5 * gaps**2 @ mixture.rates[:, flat].T)
 
     def _gaussian_variances(self, mixture: GaussianMixture, index: int) -> Array:
         one = mixture[np.array([index])]
@@ -164,21 +199,21 @@ class Prior:
         return (X[:, flat] != self.grid.box.lower[flat]).any(axis=1)
 
     def _short_part(self, series: Array, X: Array, eps: float) -> Array:
-        values = evaluate_series(self.grid, series, X, eps)
-        off = np.flatnonzero(self._off_plane(X))
-        if len(off):
+        values, off_plane = np.zeros((len(X), len(series))), self._off_plane(X)
+        for margin, share in self.short_parts:
+            near = self.grid.box.contains(X, margin) & ~off_plane
+            values[near] += evaluate_series(self.grid, series * share, X[near], eps)
+        if len(off := np.flatnonzero(off_plane)):
             # Leaving a constant column's value damps each Gaussian by its own factor.
             mixture = self.spectrum.mixture[self.split.short]
-            short = self.variances.copy()
-            short[self.grid.modes] = self._short_zero
-            values[off] = 0
+            short = self._short_variances
             for piece in chunks(len(off), 2**15):
-                rows = off[piece]
-                decay = self._flat_decay(mixture, X[rows])
+                decay = self._decay(mixture, X[off[piece]])
                 for index in np.flatnonzero(decay.max(axis=0) > 1e-17).tolist():
                     part = series * (self._gaussian_variances(mixture, index) / short)
+                    rows = off[piece][felt := decay[:, index] > 0]
                     own = evaluate_series(self.grid, part, X[rows], eps)
-                    values[rows] += decay[:, index, None] * own
+                    values[rows] += decay[felt, index, None] * own
         return values
 
     def evaluate(self, weights: Array, X: Array, eps: float) -> Array:
@@ -191,10 +226,7 @@ class Prior:
             values[inside] = self.evaluate(weights, X[inside], eps)
         X = X[~inside]
         series, constant = self.short_and_constant(weights)
-        outer = np.tile(constant, (len(X), 1))
-        # Past the margin the short-range part has died out and its series would wrap.
-        near = self.grid.box.contains(X, self.grid.margin)
-        outer[near] += self._short_part(series, X[near], eps)
+        outer = constant + self._short_part(series, X, eps)
         if self.low_rank:
             outer += self.low_rank.evaluate(weights[:, self.grid.size :], X)
         values[~inside] = outer
@@ -210,17 +242,18 @@ class Prior:
         indices = self.mode_indices(positions)
         zero = ~indices.any(axis=1)
         short = np.where(zero, self._short_zero, self.variances.ravel()[positions])
-        near = self.grid.box.contains(X, self.grid.margin)
-        covariance = near[:, None] * short
-        off = near & self._off_plane(X)
-        if off.any():
+        covariance = np.zeros((len(X), len(positions)))
+        for margin, share in self.short_parts:
+            own = short * (np.ravel(share)[positions] if np.ndim(share) else share)
+            covariance[self.grid.box.contains(X, margin)] += own
+        if (off := self._off_plane(X)).any():
             mixture = self.spectrum.mixture[self.split.short]
             each = [
                 self._gaussian_variances(mixture, index).ravel()[positions]
                 for index in range(len(mixture))
             ]
             table = np.reshape(each, (len(mixture), len(positions)))
-            covariance[off] = self._flat_decay(mixture, X[off]) @ table
+            covariance[off] = self._decay(mixture, X[off]) @ table
         angles = np.column_stack(self.grid.phases(X)) @ indices.T
         covariance *= np.sqrt(2) * np.sin(angles + np.pi / 4)
         covariance[:, zero] += self.spectrum.constant

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
+from itertools import zip_longest
 from operator import add, mul
 from typing import Any
 
@@ -17,10 +18,12 @@ from numpy.polynomial.chebyshev import chebpts1
 
 from .. import compiled
 from ..fourier.hartley import Array
-from .mixture import GaussianMixture
+from .mixture import MOST_CORRELATION, GaussianMixture, turned_form
+from .oscillator import correlation
 
-# Returns ``sum(rates * gap**2)`` of each pair in a new array, for rates (d,).
-Squares = Callable[[Array], Array]
+# Returns ``sum(rates * gap**2)`` of each pair in a new array, for rates (d,) and the
+# points `slanted` by a number.
+Squares = Callable[[Array, float], Array]
 
 # Tables span squared distances from 2**-80 to 2**80 length scales. With polynomials of
 # degree seven on 16 segments an octave, they are good to 2e-15.
@@ -30,18 +33,33 @@ _FIRST_SEGMENT = (1023 - _OCTAVES) * _SEGMENTS
 _CLOSED_FORMS = (0.5, 1.5, 2.5, np.inf)
 
 
+def slanted(points: Array, slant: float) -> Array:
+    """Return points (d, ...) with the plane's first axis slanted by its second."""
+    if slant:
+        points = points.copy()
+        points[-2] += slant * (points[-1] - points[-1].flat[0])
+    return points
+
+
 @lru_cache(maxsize=64)
-def _table(weights: bytes, rates: bytes) -> Array:
-    """Return each segment's polynomial for a sum of Gaussians."""
+def _table(weights: bytes, rates: bytes, waves: bytes = b"", phase: float = 0) -> Array:
+    """Return each segment's polynomial for a sum of Gaussians.
+
+    With ``waves``, each is times ``cos(wave * r + phase)``.
+    """
     nodes = chebpts1(8)
     places = 1 + (np.arange(_SEGMENTS)[:, None] + (nodes + 1) / 2) / _SEGMENTS
     squares = np.multiply.outer(2.0 ** np.arange(-_OCTAVES, _OCTAVES), places)
     values, lowest = np.zeros(squares.shape), squares[:, 0, 0]
-    for weight, rate in zip(np.frombuffer(weights), np.frombuffer(rates), strict=True):
+    each = zip_longest(*map(np.frombuffer, (weights, rates, waves)))
+    for weight, rate, wave in each:
         # Outside these octaves the Gaussian is one or zero.
         start, stop = np.searchsorted(lowest, [1e-17 / rate, 100 / rate])
-        values[:start] += weight
-        values[start:stop] += weight * np.exp(-0.5 * rate * squares[start:stop])
+        own = weight * np.exp(-0.5 * rate * squares[start:stop])
+        if wave is not None:
+            own *= np.cos(wave * np.sqrt(squares[start:stop]) + phase)
+        values[:start] += weight * np.cos(phase)
+        values[start:stop] += own
     powers = np.vander(nodes, increasing=True)
     return np.linalg.solve(powers, values.reshape(-1, 8).T).T.copy()
 
@@ -50,9 +68,19 @@ def _table(weights: bytes, rates: bytes) -> Array:
 class Factor:
     """``sum(weights * exp(-rates * r**2 / 2))``, with r in length scales (d,).
 
-    With a period, r is the chord ``2 sin(pi gap / period)`` in place of the gap, and
-    ``harmonics`` is the same function as a mixture. ``nu`` is set if the sum is a
-    whole Matern kernel or an RBF.
+    The length scale is infinite along an axis that the factor does not depend on.
+
+    Attributes
+    ----------
+    period, harmonics : float, GaussianMixture or None
+        With a period, r is the chord ``2 sin(pi gap / period)`` along axis 0 in place
+        of the gap, and the harmonics are the same function as a mixture.
+    nu, quality : float or None
+        Set if the sum is a whole Matern kernel or RBF, or a whole oscillator.
+    shifts : ndarray or None
+        Each Gaussian is then times ``cos(2 pi shift r)``, along axis 0.
+    shear : float or None
+        ``r**2`` has twice this times the product of the plane's two gaps added.
     """
 
     weights: Array
@@ -61,47 +89,106 @@ class Factor:
     period: float = 0.0
     harmonics: GaussianMixture | None = None
     nu: float | None = None
+    quality: float | None = None
+    shifts: Array | None = None
+    shear: float | None = None
 
     @classmethod
-    def of(
-        cls, unit: GaussianMixture, length_scale: Array, nu: float | None = None
-    ) -> Factor:
+    def of(cls, unit: GaussianMixture, length_scale: Array, **whole: Any) -> Factor:
         """Return the factor for a mixture in one dimension, at unit length scale."""
-        return cls(unit.weights, unit.rates[:, 0].copy(), np.array(length_scale), nu=nu)
+        shifts = unit.shifts if unit.shifts.any() else None
+        rates, scale = unit.rates[:, 0].copy(), np.array(length_scale)
+        return cls(unit.weights, rates, scale, shifts=shifts, **whole)
 
     @property
     def mixture(self) -> GaussianMixture:
         """The factor's Gaussians."""
         if self.harmonics is not None:
             return self.harmonics
-        return GaussianMixture.mixture(self.weights, self.rates, self.length_scale)
+        found = GaussianMixture.mixture(self.weights, self.rates, self.length_scale)
+        if self.shifts is not None:
+            return replace(found, shifts=self.shifts / self.length_scale[0])
+        if self.shear is not None:
+            return replace(found, shears=self.rates * self.shear)
+        return found
 
     def only(self, which: Array) -> Factor:
         """Return the sum of some of the Gaussians."""
         if which.all():
             return self
-        return Factor(self.weights[which], self.rates[which], self.length_scale)
+        shifts = None if self.shifts is None else self.shifts[which]
+        own = self.weights[which], self.rates[which], self.length_scale
+        return Factor(*own, shifts=shifts, shear=self.shear)
+
+    def on_axes(self, axes: Array, ndim: int) -> Factor:
+        """Return the same function of some axes among more."""
+        scale = np.full(ndim, np.inf)
+        scale[axes] = self.length_scale
+        harmonics = self.harmonics and self.harmonics.on_axes(axes, ndim)
+        return replace(self, length_scale=scale, harmonics=harmonics)
+
+    def turned(self, angle: float) -> Factor:
+        """Return a factor in two dimensions, turned anticlockwise by some radians."""
+        *rates, shear = turned_form(self.length_scale**-2.0, self.shear or 0.0, angle)
+        return replace(self, length_scale=np.array(rates) ** -0.5, shear=shear)
 
     @property
     def key(self) -> tuple:
         """Equal for factors of equal values."""
         arrays = self.weights, self.rates, self.length_scale
-        return (*(array.tobytes() for array in arrays), self.period)
+        return (*(a.tobytes() for a in arrays), self.period, self.quality, self.shear)
+
+    @property
+    def _correlation(self) -> float:
+        ratio = self.shear * self.length_scale[-2:].prod() if self.shear else 0.0
+        return float(np.clip(ratio, -MOST_CORRELATION, MOST_CORRELATION))
+
+    @property
+    def outer_scale(self) -> Array:
+        """Length scales (d,) at which the factor, without its shear, is no smaller."""
+        scale = self.length_scale.astype(float)
+        scale[-2:] /= np.sqrt(1 - abs(self._correlation))
+        return scale
+
+    def _scaled_squares(self, squares: Squares) -> Array:
+        rates, slant = self.length_scale**-2.0, 0.0
+        if self.period:
+            angles = np.pi / self.period * np.sqrt(squares(np.sign(rates), 0.0))
+            return (2 * np.sin(angles)) ** 2 * rates[0]
+        if self.shear:
+            # Complete the square.
+            slant = self.shear / rates[-2]
+            rates[-1] *= 1 - self._correlation**2
+        return squares(rates, slant)
+
+    def _look_up(self, values: Array, *waves: Any) -> Array:
+        table = _table(self.weights.tobytes(), self.rates.tobytes(), *waves)
+        compiled.lookup.polynomials(
+            table, _FIRST_SEGMENT, values.view(np.int64), values
+        )
+        return values
 
     def __call__(self, squares: Squares) -> Array:
         """Return the value at each pair, in a new array."""
-        if self.period:
-            angles = np.pi / self.period * np.sqrt(squares(np.ones(1)))
-            scaled = (2 * np.sin(angles) / self.length_scale) ** 2
-        else:
-            scaled = squares(self.length_scale**-2.0)
+        scaled = self._scaled_squares(squares)
         values = scaled.reshape(-1)
         if self.nu in _CLOSED_FORMS:
             compiled.lookup.matern(self.nu, values)
+        elif self.quality and self.quality > 0.5:
+            compiled.lookup.oscillator(0.5 / self.quality, values)
+        elif self.quality:
+            values = correlation(np.sqrt(values), self.quality)
+        elif self.shifts is not None:
+            # A table cannot follow many cycles, but it can follow their envelope.
+            waves = 2 * np.pi * self.shifts
+            angles, beats = (
+                waves.max() * np.sqrt(values),
+                (waves - waves.max()).tobytes(),
+            )
+            sines = np.sin(angles) * self._look_up(values.copy(), beats, np.pi / 2)
+            values = np.cos(angles) * self._look_up(values, beats) + sines
         else:
-            table = _table(self.weights.tobytes(), self.rates.tobytes())
-            bits = values.view(np.int64)
-            compiled.lookup.polynomials(table, _FIRST_SEGMENT, bits, values)
+            self._look_up(values)
         return values.reshape(scaled.shape)
 
 
@@ -115,6 +202,20 @@ class Term:
     def scaled(self, factor: float) -> Term:
         """Return the term times a constant."""
         return replace(self, coefficient=self.coefficient * factor)
+
+    def mapped(self, change: Callable[[Factor], Factor]) -> Term:
+        """Return the term with each factor changed."""
+        return replace(self, factors=tuple(map(change, self.factors)))
+
+    @property
+    def varies(self) -> Array:
+        """The axes (d,) that the term depends on."""
+        return np.isfinite(np.min([f.length_scale for f in self.factors], axis=0))
+
+    @property
+    def is_radial(self) -> bool:
+        """Whether each factor depends on every axis."""
+        return bool(np.isfinite([f.length_scale for f in self.factors]).all())
 
     def __mul__(self, other: Term) -> Term:
         return Term(self.coefficient * other.coefficient, self.factors + other.factors)
@@ -146,8 +247,8 @@ class Term:
             if not factor.period:
                 heights = self.variance / factor.weights.sum() * factor.weights
                 squares = 2 * np.log(np.maximum(heights / level, 1)) / factor.rates
-                bounds.append(np.sqrt(squares.max()) * factor.length_scale)
-        return min(bounds, key=np.prod)
+                bounds.append(np.sqrt(squares.max() + 1e-200) * factor.outer_scale)
+        return np.min(bounds, axis=0)
 
 
 def mixture_of(terms: tuple[Term, ...], ndim: int) -> GaussianMixture:

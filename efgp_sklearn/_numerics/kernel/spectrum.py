@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from .mixture import GaussianMixture, UnsupportedKernelError
 from .radial import Factor, Term
@@ -29,7 +30,9 @@ class Density(Protocol):
 class Spectrum:
     """``mixture + densities + constant + slope * x . x' + white * delta``.
 
-    ``terms`` is the mixture once more, as products of radial factors.
+    ``terms`` is the mixture once more, as products of radial factors. ``effects`` (p,)
+    are the prior variances of the covariates' linear effects, which lie outside the
+    axes and so in no other result here.
     """
 
     mixture: GaussianMixture
@@ -38,6 +41,7 @@ class Spectrum:
     slope: float = 0.0
     white: float = 0.0
     terms: tuple[Term, ...] = ()
+    effects: Array | float = 0.0
 
     @classmethod
     def of(cls, factor: Factor) -> Spectrum:
@@ -59,7 +63,39 @@ class Spectrum:
     @property
     def is_constant(self) -> bool:
         """Whether the kernel is only a constant."""
-        return not (len(self.mixture) or self.densities or self.slope or self.white)
+        return not (len(self.mixture) or self.white or self._scales_only)
+
+    @property
+    def _scales_only(self) -> bool:
+        """Whether it has a part that only a constant can multiply."""
+        return bool(self.densities or self.slope or np.any(self.effects))
+
+    def carrier(self, box: Box) -> Box:
+        """Return the box, without flat axes unless the kernel separates along them."""
+        whole = self.densities or self.mixture.shears is not None
+        return box.thickened() if whole else box
+
+    def on_axes(self, axes: Array, ndim: int) -> Spectrum:
+        """Return the same stationary kernel on some axes among more."""
+        if np.array_equal(axes, np.arange(ndim)):
+            return self
+        if self.densities:
+            raise UnsupportedKernelError(
+                "your own kernel has to take all the coordinates, in their order"
+            )
+        terms = (term.mapped(lambda f: f.on_axes(axes, ndim)) for term in self.terms)
+        return replace(
+            self, mixture=self.mixture.on_axes(axes, ndim), terms=tuple(terms)
+        )
+
+    def turned(self, angle: float) -> Spectrum:
+        """Return a kernel in two dimensions, turned anticlockwise by some radians."""
+        if self._scales_only or not all(term.is_radial for term in self.terms):
+            raise UnsupportedKernelError(
+                "Rotated takes built-in stationary kernels of both its axes"
+            )
+        terms = (term.mapped(lambda f: f.turned(angle)) for term in self.terms)
+        return replace(self, mixture=self.mixture.turned(angle), terms=tuple(terms))
 
     def variance(self, X: Array) -> Array:
         """Return the prior variance at X (n, d), white noise apart."""
@@ -70,14 +106,14 @@ class Spectrum:
         """Return the expected variance of a draw across a box with these sides."""
         mixture = self.mixture
         # One minus the correlation of two random points, kept exact for wide Gaussians.
-        varying = -np.expm1(-0.5 * np.log1p(mixture.rates * extent**2 / 6).sum(axis=1))
+        spreads = mixture.rates * extent**2 / 6
+        turns = (2 * np.pi * mixture.shifts * extent[0]) ** 2 / 6 / (1 + spreads[:, 0])
+        varying = -np.expm1(-0.5 * (np.log1p(spreads).sum(axis=1) + turns))
         others = Spectrum(
             GaussianMixture.none(self.ndim), self.densities
         ).stationary_variance
         trend = self.slope * (extent @ extent) / 12
-        return float(
-            mixture.weights @ np.where(mixture.shifts > 0, 1, varying) + others + trend
-        )
+        return float(mixture.weights @ varying + others + trend)
 
     def tail(self, cutoffs: Array) -> Array:
         """Return the variance outside each of the boxes ``cutoffs`` (n, d)."""
@@ -94,6 +130,7 @@ class Spectrum:
             self.slope * factor,
             self.white * factor,
             tuple(term.scaled(factor) for term in self.terms),
+            self.effects * factor,
         )
 
     def __add__(self, other: Spectrum) -> Spectrum:
@@ -104,6 +141,7 @@ class Spectrum:
             self.slope + other.slope,
             self.white + other.white,
             self.terms + other.terms,
+            self.effects + other.effects,
         )
 
     def __mul__(self, other: Spectrum) -> Spectrum:
@@ -111,7 +149,7 @@ class Spectrum:
             return other.scaled(self.constant)
         if other.is_constant:
             return self.scaled(other.constant)
-        if self.densities or other.densities or self.slope or other.slope:
+        if self._scales_only or other._scales_only:
             raise UnsupportedKernelError(
                 "DotProduct and your own kernels can be multiplied by constants only"
             )
@@ -131,8 +169,11 @@ class Spectrum:
         alone = replace(self, mixture=GaussianMixture.none(self.ndim))
         gaussian = len(self.mixture) == 1 and alone.is_constant and not self.constant
         if gaussian and exponent > 0:
-            scale = (self.mixture.rates[0] * exponent) ** -0.5
-            unit = Spectrum.of(Factor(np.ones(1), np.ones(1), scale))
+            with np.errstate(divide="ignore"):
+                scale = (self.mixture.rates[0] * exponent) ** -0.5
+            shears = self.mixture.shears
+            shear = None if shears is None else shears[0] * exponent
+            unit = Spectrum.of(Factor(np.ones(1), np.ones(1), scale, shear=shear))
             return unit.scaled(self.mixture.weights[0] ** exponent)
         if exponent < 1 or exponent != int(exponent):
             raise UnsupportedKernelError("only an RBF takes a power that is not whole")
@@ -146,7 +187,14 @@ class Kernel(Protocol):
     def theta(self) -> Array: ...
     @property
     def spectrum(self) -> Spectrum: ...
+    @property
+    def has_free_period(self) -> bool:
+        """Whether theta moves the lines of a season."""
+
     def with_theta(self, theta: Array) -> Kernel: ...
+    def framed(self, X: Array) -> tuple[Kernel, Array, Array | None]:
+        """Return a kernel that has a spectrum, X on its axes, and any covariates."""
+
     def local_part(self) -> Kernel | None:
         """Return the kernel without its trends and seasons, if it has any."""
 

@@ -17,6 +17,7 @@ from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..plan.truncation import TruncationTable
+from ..support import progress
 from ..support.lazy import Lazy, RecentArrays, lazy
 from ..support.notices import LongWork
 from ..support.threads import map_in_threads, threaded_blas
@@ -186,6 +187,7 @@ class LocalKriging(Lazy):
         explained, unit, done = np.full(len(X), np.nan), self._to_unit(X), 0
 
         work.restart()
+        bar = progress.bar("predict")
         # Each point starts from its own cube, so that other points do not affect it.
         powers = np.frexp(reduce(np.maximum, np.abs(unit.T), 0.5))[1]
         for power in np.flatnonzero(np.bincount(powers)):
@@ -195,7 +197,9 @@ class LocalKriging(Lazy):
                 self._explain(X, batch, explained)
                 done += sum(len(queries) for _, queries in batch)
                 # The next level takes about three times as long.
-                work.reached(done / len(X) / (4 if level == self._first_level else 1))
+                first, share = level == self._first_level, done / len(X)
+                work.reached(share / 4 if first else share)
+                bar.reached(share / 4 if first else 0.25 + 0.7 * share)
         return np.maximum(self.kernel.spectrum.variance(X) - explained, 0)
 
     def variance(self, X: Array) -> tuple[Array, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import compiled
 from ..fourier.hartley import Array
-from ..kernel.radial import evaluate
+from ..kernel.radial import evaluate, slanted
 from ..kernel.spectrum import Spectrum
 from .cholesky import LEAST_JITTER
 
@@ -54,9 +54,11 @@ def explained_variance(
     variance = spectrum.constant + sum(term.variance for term in spectrum.terms)
     own_noise[~is_query] = np.maximum(noise[nodes], LEAST_JITTER * variance)
 
-    def squares(rates: Array) -> Array:
+    def squares(rates: Array, slant: float) -> Array:
         result = np.empty(sizes @ (sizes + 1 + 2 * counts) // 2)
-        compiled.cells.squared_distances(points, rates, starts, sizes, result)
+        compiled.cells.squared_distances(
+            slanted(points, slant), rates, starts, sizes, result
+        )
         return result
 
     entries, explained = evaluate(spectrum.terms, squares), np.empty(starts[-1])

@@ -107,6 +107,13 @@ class UnitCube:
         self._slope = table.spectrum.slope * float(box.extent @ box.extent)
         lowest = np.maximum(table.cutoff(0)[self.active], 1e-100)
         self.reach = max(float((0.6 / lowest * self.scale).max()), 1e-30)
+        mixture = table.spectrum.mixture
+        if (waves := mixture.decays & (mixture.shifts > 0)).any() and self.active[0]:
+            # An oscillation is felt for as long as it rings, and not for one cycle.
+            ringing = np.average(
+                np.log(mixture.scales[waves, 0]), 0, mixture.weights[waves] + 1e-300
+            )
+            self.reach = max(self.reach, 3 * float(np.exp(ringing) * self.scale[0]))
         if self._slope:
             # All rows tell about a linear trend, however far they are.
             self.reach = np.inf

@@ -46,7 +46,7 @@ class Residual:
         self.system = system
         self.grid = grid.with_modes(np.ceil(_VISIBLE * np.array(grid.modes)))
         series = system.prior.series(weights)
-        projections = crop(summary.projections(scaling), self.grid.modes)
+        projections = summary.projections(scaling, self.grid.modes)
         self.spectrum = projections - system.toeplitz(series, self.grid.modes)
         total = summary.squares(scaling)
         explained = _flat(crop(projections + self.spectrum, grid.modes))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class DirectMean(Mean):
     @property
     def modes(self) -> Modes:
         return ()
+
+    def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
+        return replace(self, kernel=kernel)
 
     def __call__(self, X: Array) -> Array:
         pieces = chunks(len(X), max(1, 2**18 // len(self.X)))
@@ -75,6 +78,11 @@ class GroupedMean(Mean):
     def unchecked(self, X: Array) -> Array:
         each = [p.unchecked(X) & p.box.contains(X, self.reach) for p in self.parts]
         return np.any(each, axis=0)
+
+    def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
+        return replace(
+            self, parts=tuple(p._term(kernel, gaussians) for p in self.parts)
+        )
 
     def __call__(self, X: Array) -> Array:
         values = np.zeros((len(X), self.parts[0](X[:1]).shape[1]))

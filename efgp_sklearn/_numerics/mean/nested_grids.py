@@ -13,6 +13,7 @@ from ..fourier.toeplitz import peak_cell_weight
 from ..kernel.prior import Prior
 from ..plan.mean_plan import MeanPlan
 from ..solver.cg import row_dots
+from ..solver.effects import Elimination
 from ..solver.probes import ProbedPrior, Probes
 from ..solver.solve import Solution, build_system, carry_over, solve
 from ..solver.system import System
@@ -38,6 +39,7 @@ class GridSolution:
     on_probes: Array
     cutoff_index: float
     floored: float
+    effects: Array | None
 
     @property
     def prior(self) -> Prior:
@@ -83,7 +85,7 @@ class NestedGrids:
         """Return how far outside the box to check: a length scale, up to two boxes."""
         spectrum, extent = self.planner.spectrum, self.dataset.geometry.box.extent
         limit = np.full(len(extent), 2 * extent.max())
-        if spectrum.slope or not spectrum.mixture.decays.all():
+        if spectrum.slope or not spectrum.mixture.rates.all():
             return limit
         return np.minimum(0.4 / np.maximum(self.table.cutoff(0), 1e-300), limit)
 
@@ -148,10 +150,23 @@ class NestedGrids:
             1 if below else np.clip(summary_grid.size / grid.size, 1, 4)
         )
         raised = max(noise, least_noise)
+        covariates, coupling = None, None
+        if dataset.geometry.n_covariates:
+            covariates = Elimination(prior, summary, dataset.scaling, raised)
+            right, coupling = covariates.right, covariates.coupling
+        else:
+            right = prior.transpose(summary.projections(dataset.scaling, grid.modes))
         system = build_system(
-            prior, summary, raised, settings, solves, block, interior, self.budget
+            prior,
+            summary,
+            raised,
+            settings,
+            solves,
+            block,
+            interior,
+            self.budget,
+            coupling,
         )
-        right = system.right_side(summary.projections(dataset.scaling))
         start = None
         if below:
             start = carry_over(below.solution.weights, below.prior, system, right)
@@ -177,6 +192,7 @@ class NestedGrids:
             values,
             cutoff_index,
             system.noise / noise,
+            covariates.effects(solution.weights) if covariates else None,
         )
 
     def _least_iterations(self, system: System) -> int:
@@ -258,9 +274,10 @@ class NestedGrids:
     def assess(self, coarse: GridSolution, fine: GridSolution) -> Assessment:
         """Measure the fine grid's error."""
         weights, planner = fine.solution.weights, self.planner
-        residual = Residual(
-            fine.system, weights, self.dataset.scaling, planner.geometry.count
-        )
+        scaling = self.dataset.scaling
+        if fine.effects is not None:
+            scaling = scaling.mixed(np.vstack([np.eye(len(weights)), -fine.effects.T]))
+        residual = Residual(fine.system, weights, scaling, planner.geometry.count)
         truncation, rounding = (
             self._truncation(coarse, fine, residual),
             self._rounding(fine),

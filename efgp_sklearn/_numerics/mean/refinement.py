@@ -223,6 +223,7 @@ class _Refinement:
             prior.low_rank.factor if prior.low_rank is not None else None,
             fine.solution.weights,
             grids.eps(prior.grid) / 3,
+            effects=fine.effects,
         )
         vars(mean)["prior"] = prior
         return mean, found.misfit_factor

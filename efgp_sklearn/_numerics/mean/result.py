@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..fourier.grid import Box, Grid
 from ..fourier.hartley import Array, Modes
 from ..kernel.low_rank import PivotedFactor
 from ..kernel.prior import MixtureSplit, Prior
-from ..kernel.spectrum import Spectrum
+from ..kernel.spectrum import Kernel, Spectrum
 from ..support.lazy import Lazy, lazy
 
 # The promise is twice tol, and the estimate can itself be low by a third.
@@ -32,12 +32,15 @@ class Mean(Lazy, ABC):
         The estimated error at the training points alone.
     checked_margin : ndarray of shape (d,) or None
         How far outside the box the error was checked; None for everywhere.
+    effects : ndarray of shape (k, p) or None
+        Those of the covariates, which a call leaves out.
     """
 
     iterations: int
     errors: dict[str, float]
     error_on_rows: float
     checked_margin: Array | None
+    effects: Array | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -57,6 +60,22 @@ class Mean(Lazy, ABC):
     @abstractmethod
     def __call__(self, X: Array) -> Array:
         """Return the mean (n, k) at X (n, d)."""
+
+    @abstractmethod
+    def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
+        """Return the mean of one term, which has this run of the sum's Gaussians."""
+
+    def terms(self, kernels: list[Kernel]) -> list[Mean]:
+        """Return the mean of each term, for kernels that add up to this mean's own."""
+        ends = np.cumsum([0] + [len(kernel.spectrum.mixture) for kernel in kernels])
+        total, means = sum(kernel.spectrum.effects for kernel in kernels), []
+        for kernel, start, stop in zip(kernels, ends, ends[1:], strict=False):
+            mean = self._term(kernel, slice(start, stop))
+            if self.effects is not None:
+                share = kernel.spectrum.effects / (total + 1e-300)
+                mean = replace(mean, effects=share * self.effects)
+            means.append(mean)
+        return means
 
     @property
     def checked_outside(self) -> bool:
@@ -119,6 +138,27 @@ class SeriesMean(Mean):
     @property
     def low_rank_features(self) -> int:
         return self.weights.shape[1] - self.grid.size
+
+    def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
+        # The weights of any term are its own features' sums with the same duals.
+        masks = self.split.short[gaussians], self.split.low_rank[gaussians]
+        split = MixtureSplit(*masks, self.split.basis)
+        whole, own = self.prior, Prior(kernel.spectrum, self.grid, split)
+        modal, dense = np.hsplit(self.weights, [self.grid.size])
+        weights, factor = [modal * (own.amplitudes / whole.amplitudes).ravel()], None
+        if (features := own.low_rank) is not None and whole.low_rank is not None:
+            factor = features.factor
+            weights.append(whole.low_rank.duals(dense) @ factor.rows.T)
+            if features.slope:
+                share = features.slope / whole.low_rank.slope
+                weights.append(np.sqrt(share) * dense[:, whole.low_rank.rank :])
+        return replace(
+            self,
+            spectrum=kernel.spectrum,
+            split=split,
+            low_rank_factor=factor,
+            weights=np.hstack(weights),
+        )
 
     def __call__(self, X: Array) -> Array:
         """Return the mean (n, k) at X (n, d): step 6 of Algorithm 6."""

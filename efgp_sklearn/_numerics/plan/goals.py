@@ -142,6 +142,7 @@ class LikelihoodGoal(Goal):
             interior=True,
             precision_contrast=contrast,
             table=table,
+            free_period=problem.kernel.has_free_period,
         )
 
     @property
@@ -150,6 +151,11 @@ class LikelihoodGoal(Goal):
         count = self.problem.dataset.geometry.count
         evidence = max(4e-3 * self.planner.table.degrees_of_freedom, 0.3)
         return min(PROMISED_NATS / 2 * count, evidence) / 4**self.level
+
+    @property
+    def solve_nats(self) -> float:
+        """The part of that which an iteration may leave in the misfit."""
+        return max(0.01, self.nats / 100)
 
     def index_for(self, share: float) -> float:
         """Return the cutoff index at which truncation costs a share of `nats`."""

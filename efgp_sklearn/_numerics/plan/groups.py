@@ -35,7 +35,8 @@ _SAMPLE_ROWS = 2048
 
 def coupling_reach(spectrum: Spectrum) -> Array:
     """Return the gap (d,) along each axis across which the kernel vanishes."""
-    if spectrum.constant or spectrum.slope or not spectrum.terms or spectrum.densities:
+    shared = spectrum.constant or spectrum.slope or np.any(spectrum.effects)
+    if shared or spectrum.densities or not spectrum.terms:
         return np.full(spectrum.ndim, np.inf)
     level = _NEGLIGIBLE * spectrum.stationary_variance
     return np.max([term.reach(level) for term in spectrum.terms], axis=0)
@@ -132,7 +133,7 @@ class Groups:
         # Groups that a longer reach parts too can serve a search for many steps.
         for factor in (30, 3, 1):
             if found := far_groups(rows.X, factor * reach):
-                parts = [_dataset(rows.load(group), dataset) for group in found]
+                parts = [_dataset(rows.load(group), problem) for group in found]
                 return cls(parts, factor * reach)
         return None
 
@@ -145,7 +146,8 @@ class Groups:
         return [replace(whole, dataset=dataset) for dataset in self.datasets]
 
 
-def _dataset(rows: Rows, whole: Dataset) -> Dataset:
+def _dataset(rows: Rows, whole: Problem) -> Dataset:
     stats = DataStats.of_all(rows)
     assert stats is not None
-    return Dataset.of(rows, stats, whole.scaling, stats.box)
+    box = whole.kernel.spectrum.carrier(stats.box)
+    return Dataset.of(rows, stats, whole.dataset.scaling, box)

@@ -37,6 +37,8 @@ _MAX_MODES = 1e15
 _DISTINCT_SCALES = 300
 # Polynomials continue to short Fourier series only across a margin this wide.
 _LOW_RANK_MARGIN = 0.15
+# Weeks and years of 365.25 days meet after 28 years.
+_MOST_SEASONS = 28
 # The share of the allowed error that goes to aliasing.
 _WRAP_SHARE = 0.2
 # Fitted so that the measured error of cell moments stays under half of the allowed one,
@@ -56,8 +58,23 @@ def require_few_dimensions(box: Box) -> None:
         raise TooLargeError(
             f"The Fourier path takes at most {MAX_DIMENSIONS} features that vary; X "
             f"has {count}: the grid grows exponentially with them. Select fewer "
-            "features, or reduce them with PCA."
+            "features, reduce them with PCA, or give the others a linear effect, as in "
+            "Columns(Matern(), [0, 1]) + Columns(DotProduct(), others). LonLat counts "
+            "as three."
         )
+
+
+def _is_whole(cycles: Array) -> Array:
+    return np.abs(cycles - np.round(cycles)) <= 1e-11 * cycles
+
+
+def _common_period(frequencies: Array) -> float:
+    """Return the least period of some waves, or zero if they have no short one."""
+    if not len(frequencies):
+        return 0.0
+    frequencies = np.unique(frequencies)
+    periods = np.arange(1, _MOST_SEASONS + 1) / frequencies[0]
+    return next((p for p in periods if _is_whole(p * frequencies).all()), 0.0)
 
 
 @dataclass(frozen=True)
@@ -85,6 +102,8 @@ class Planner:
         The precision of the most precise row over that of a typical one.
     extrapolates : bool
         Whether to allow for a mean outside the box, which magnifies small errors.
+    free_period : bool
+        Whether the grid has to serve other periods of the kernel's seasons too.
     """
 
     def __init__(
@@ -100,6 +119,7 @@ class Planner:
         precision_contrast: float = 1.0,
         extrapolates: bool = False,
         table: TruncationTable | None = None,
+        free_period: bool = False,
     ) -> None:
         require_few_dimensions(geometry.box)
         self.spectrum, self.geometry, self.noise = spectrum, geometry, noise
@@ -112,7 +132,9 @@ class Planner:
         self.table = table or TruncationTable(spectrum, geometry, noise)
         self._box, self.precision_contrast = geometry.box, precision_contrast
         mixture = spectrum.mixture
-        self._scales = 1 / np.sqrt(np.maximum(mixture.rates, 1e-200))
+        self._scales, self.free_period = mixture.scales, free_period
+        # Along any other axis, a Gaussian's periodic copies are the Gaussian itself.
+        self._decays = (mixture.rates > 0) & self._box.active
         self._allowed_wrap = _WRAP_SHARE * allowed_error / misfit_factor
         self.extrapolates = extrapolates
         if extrapolates:
@@ -132,8 +154,15 @@ class Planner:
         # Seen from inside, the nearest copy of the data is two margins away.
         share = 0.5 if interior and not keep_margin else 1.0
         sigmas = share * np.sqrt(2 * np.log(np.maximum(excess, 3)))
-        self._reach = (sigmas * ~self._negligible)[:, None] * self._scales
-        self._reach[:, ~self._box.active] = 0
+        self._reach = (
+            (sigmas * ~self._negligible)[:, None] * self._scales * self._decays
+        )
+        # Lines along axis 0, as in space times a season, have to fall on its modes.
+        self._pinned = (mixture.shifts > 0) & mixture.decays & self.significant
+        self._pinned &= (mixture.rates[:, 0] == 0) & self._box.active[0]
+        self._season = (
+            0.0 if free_period else _common_period(mixture.shifts[self._pinned])
+        )
         self._other_reach = np.zeros(spectrum.ndim)
         for term in spectrum.densities:
             dual_size = min(
@@ -147,6 +176,11 @@ class Planner:
         """Which Gaussians are large enough to matter."""
         return ~self._negligible
 
+    @property
+    def lacks_modes(self) -> bool:
+        """Whether the kernel has lines that no period puts on modes."""
+        return bool(self._pinned.any() and not self._season)
+
     def changed(self, **changes: Any) -> Planner:
         """Return a planner with some arguments replaced."""
         names = [
@@ -158,6 +192,7 @@ class Planner:
             "misfit_factor",
         ]
         names += ["interior", "keep_margin", "precision_contrast", "extrapolates"]
+        names.append("free_period")
         if not changes.keys() & {"spectrum", "geometry", "noise"}:
             names.append("table")
         return Planner(**{name: getattr(self, name) for name in names} | changes)
@@ -206,13 +241,15 @@ class Planner:
         errors = 2 * variance * np.abs(special.jv(np.arange(1, 17), gap))
         detuning = (1 + np.count_nonzero(errors > allowed)) * bool(mixture.shifts.any())
         terms, envelope = np.ones(len(extent), int), np.zeros(len(extent), int)
-        for axis in np.flatnonzero(active):
+        varies = np.asarray(mixture.rates.any(axis=0)) | bool(self.spectrum.slope)
+        varies[0] |= mixture.shifts.any()
+        for axis in np.flatnonzero(active & varies):
             spread = mixture.rates[:, axis] * extent[axis] ** 2 / 4
             # The variance of a Gaussian's Chebyshev coefficients is a Bessel function.
             enough = int(min(3 + 9 * np.sqrt(spread.max(initial=0)) + 25, _MAX_TERMS))
             dropped = np.sqrt(special.ive(degrees[:enough], spread)) @ mixture.weights
             above = int(np.sum(dropped > allowed))
-            terms[axis] = max(2, above) + detuning
+            terms[axis] = max(2, above) + detuning * (axis == 0)
             if above == _MAX_TERMS:
                 terms[axis] = _MAX_BASIS + 1
             band = (sigmas * mixture.widths[:, axis]).max(initial=0) * period[axis]
@@ -238,7 +275,8 @@ class Planner:
         if not (len(seasons) and self._box.active[0]):
             return base
         highest = seasons.shifts.max() + 6 * seasons.widths[:, 0].min()
-        return base.with_modes([int(min(highest * base.period[0] + 1, _MAX_MODES))])
+        modes = min(highest * base.period[0] + 1, _MAX_MODES)
+        return base.with_modes([int(modes), *base.modes[1:]])
 
     def layout_on(self, period: Array) -> Layout | None:
         """Return the split for a given period, or None if it cannot hold the kernel."""
@@ -247,10 +285,12 @@ class Planner:
         margin = base.margin * (1 + 1e-9)
         if (self._other_reach > margin).any():
             return None
-        lines = ~self.spectrum.mixture.decays
+        mixture = self.spectrum.mixture
+        on_modes = _is_whole(mixture.shifts * period[0]) & bool(self._season)
+        lines = ~mixture.decays | (self._pinned & ~on_modes)
         low_rank = ((self._reach > margin).any(axis=1) | lines) & ~self._negligible
         # The copies of a Gaussian wider than the margin would pile up.
-        wide = (self._scales > 2 * margin).any(axis=1) | lines
+        wide = ((self._scales > 2 * margin) & self._decays).any(axis=1) | lines
         short = ~low_rank & ~(self._negligible & wide)
         if self.extrapolates:
             base = self._with_harmonics(base, short & self.significant)
@@ -259,7 +299,7 @@ class Planner:
         if (margin < 0.99 * _LOW_RANK_MARGIN * self._box.extent).any():
             return None
         # A wide Gaussian may be negligible only beside a larger one, so keep it too.
-        low_rank |= ~short & (self.spectrum.mixture.shifts == 0)
+        low_rank |= ~short & (mixture.shifts == 0)
         basis = self.basis_size(low_rank, period)
         if basis.size > min(_MAX_BASIS, costs.largest_block(self.settings.grid_memory)):
             return None
@@ -272,13 +312,17 @@ class Planner:
         """Return the period that leaves a margin (d,) on each side of the box."""
         extent = self._box.extent
         margin = np.maximum(np.maximum(margin, self._other_reach), 1e-3 * extent)
-        return np.where(self._box.active, extent + 2 * margin, 1.0)
+        period = np.where(self._box.active, extent + 2 * margin, 1.0)
+        if self._season:
+            period[0] = np.ceil(period[0] / self._season) * self._season
+        return period
 
     def _candidates(self) -> Iterator[Layout]:
         """Yield layouts that treat ever narrower Gaussians as low-rank."""
         extent, active = self._box.extent, self._box.active
         mixture = self.spectrum.mixture
-        widths = (self._scales[:, active] / extent[active]).min(axis=1, initial=1e100)
+        fineness = (mixture.rates * extent**2).max(axis=1, initial=1e-200)
+        widths = fineness**-0.5
         eligible = mixture.decays & ~self._negligible
         narrowest = (1 / 100, 1 / 30, 1 / 6, 1 / 2, 1.0)[max(active.sum() - 1, 0)]
         limits = [np.inf, *(narrowest * 1.5 ** np.arange(9, -1, -1))]
@@ -319,6 +363,12 @@ class Planner:
                 layout.split.basis and self._setup_seconds(layout) > least
             ):
                 break
+        if best is None and self.lacks_modes:
+            raise TooLargeError(
+                "A grid holds a season times a kernel of other columns only for one "
+                "periodicity, which it cannot learn. Pass periodicity_bounds='fixed', "
+                "or multiply the season by a long RBF of its own column."
+            )
         if best is None:
             raise TooLargeError(
                 "The kernel's periodic terms need too many dense features. Use a "
@@ -385,9 +435,13 @@ class Planner:
         amplification = 1 + self.misfit_factor * crowd**0.25 * smeared / max(
             noise, 1e-150
         )
-        return float(
-            np.clip(0.03 * error / amplification / self.precision_contrast, 1e-15, 1e-3)
-        )
+        eps = 0.03 * error / amplification / self.precision_contrast
+        if geometry.n_covariates:
+            # What sets a smooth covariate apart from the kernel's own functions is one
+            # row's worth of sums over all of them.
+            variance = self.spectrum.stationary_variance + self.spectrum.constant
+            eps = min(eps, 0.1 * error * noise / (geometry.weight * variance + noise))
+        return float(np.clip(eps, 1e-15, 1e-3))
 
     def cell_goal(
         self, grid: Grid, sides: Array, degree: int, averaging: float
@@ -414,7 +468,7 @@ class Planner:
 
     def bytes_for(self, grid: Grid) -> float:
         """Return the memory that a grid needs beside its dense block."""
-        return costs.grid_bytes(grid.modes, self.geometry.n_outputs)
+        return costs.grid_bytes(grid.modes, self.geometry.n_columns)
 
     def highest_index(self, layout: Layout, size: float = np.inf) -> float:
         """Return the last cutoff index within memory and ``size`` modes, or -1."""

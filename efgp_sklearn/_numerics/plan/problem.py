@@ -29,6 +29,10 @@ class Problem:
         """The noise variance of a row of unit weight: the paper's ``sigma**2``."""
         return self.noise + self.kernel.spectrum.white
 
+    def without_covariates(self) -> Problem:
+        """Return the problem that is left if the covariates' effects are known."""
+        return replace(self, dataset=self.dataset.without_covariates())
+
     def fresh(self) -> Problem:
         """Return a copy whose data passes leave this one's dataset alone."""
         return replace(self, dataset=self.dataset.fresh())

@@ -10,7 +10,7 @@ from ..data.geometry import DataGeometry
 from ..data.rows import Rows
 from ..data.summary import Summary
 from ..fourier.grid import Box
-from ..kernel.spectrum import Spectrum
+from ..kernel.spectrum import Kernel
 from ..support.resources import Settings
 from .planner import Planner
 from .truncation import TruncationTable
@@ -28,7 +28,7 @@ _LEAST_MODES = (128, 32, 0, 0, 0)
 
 
 def plan_stream(
-    spectrum: Spectrum,
+    kernel: Kernel,
     box: Box,
     expected: float,
     noise: float,
@@ -40,12 +40,22 @@ def plan_stream(
 
     The cells allow for rows that lie like the ``first`` ones.
     """
-    n_outputs = first.y.shape[1]
-    geometry = DataGeometry(box, expected, expected, _CLUSTERING, n_outputs)
+    n_outputs, n_covariates = first.n_outputs, first.n_covariates
+    geometry = DataGeometry(
+        box, expected, expected, _CLUSTERING, n_outputs, n_covariates
+    )
+    spectrum = kernel.spectrum
     spread = np.sqrt(spectrum.variance_over(box.extent) + noise)
     allowed = settings.tol * spread
     planner = Planner(
-        spectrum, geometry, noise, settings, allowed, _MISFIT_FACTOR, extrapolates=True
+        spectrum,
+        geometry,
+        noise,
+        settings,
+        allowed,
+        _MISFIT_FACTOR,
+        extrapolates=True,
+        free_period=learning and kernel.has_free_period,
     )
     table = planner.table
     # Few rows at low noise can need more modes than many rows do.
@@ -81,7 +91,7 @@ def plan_stream(
     cell_plan = plan_cells(
         grid,
         eps,
-        expected,
+        0 if n_covariates else expected,
         n_outputs,
         settings.grid_memory,
         planner.cell_goal,
@@ -94,7 +104,8 @@ def plan_resumed(summary: Summary, expected: float, settings: Settings) -> DataP
     """Return a pass that adds to a summary, on the cells of its histogram."""
     assert summary.cells is not None
     grid, eps, shape = summary.grid, summary.eps, summary.cells.plan.shape
+    count = 0 if summary.moments.n_covariates else expected
     cell_plan = plan_cells(
-        grid, eps, expected, len(summary.y_sums), settings.grid_memory, shape=shape
+        grid, eps, count, len(summary.y_sums), settings.grid_memory, shape=shape
     )
     return DataPass(grid, eps, cell_plan, settings, keep_cells=True)

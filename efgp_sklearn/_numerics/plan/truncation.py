@@ -51,7 +51,7 @@ class TruncationTable:
         self, spectrum: Spectrum, geometry: DataGeometry, noise: float
     ) -> None:
         active = geometry.box.active
-        mixture = spectrum.mixture[spectrum.mixture.decays]
+        mixture = spectrum.mixture[spectrum.mixture.decays].blurred(geometry.box.extent)
         peaks = [
             mixture.log_peaks(active),
             np.array([d.log_peak for d in spectrum.densities]),

@@ -84,10 +84,12 @@ class Probes:
         return np.sqrt(np.max(squares, axis=1)) / _PATCH_ALLOWANCE
 
 
-def _waves(grid: Grid, axis: int, x: Array) -> Array:
-    angles = 2 * np.pi / grid.period[axis] * (x - grid.box.centre[axis])
-    m = grid.modes[axis]
-    return np.exp(1j * np.outer(angles, np.arange(-m, m + 1)))
+def _waves(grid: Grid, axis: int, x: Array, margin: float) -> Array:
+    """Return the modes along an axis at x, and zero past a margin."""
+    x, m = x - grid.box.centre[axis], grid.modes[axis]
+    near = np.abs(x) <= grid.box.extent[axis] / 2 + margin
+    angles = np.outer(2 * np.pi / grid.period[axis] * x, np.arange(-m, m + 1))
+    return np.exp(1j * angles) * near[:, None]
 
 
 class ProbedPrior:
@@ -99,39 +101,47 @@ class ProbedPrior:
         # Dense wave matrices beat a transform unless one axis is very long.
         entries = max(grid.modes) * max(map(len, probes.axes))
         self._by_axis = entries < (3e3 if grid.ndim == 1 else 2e4 * grid.ndim**4)
-        if not self._by_axis or prior.spectrum.slope:
+        sheared = prior.spectrum.mixture.shears is not None
+        if not self._by_axis or prior.spectrum.slope or sheared:
             mesh = np.meshgrid(*probes.axes, indexing="ij")
             self._points = np.column_stack([x.ravel() for x in mesh])
         if self._by_axis:
-            reach = grid.box.extent / 2 + grid.margin
             self._waves = [
-                _waves(grid, axis, x)
-                * (np.abs(x - grid.box.centre[axis]) <= reach[axis])[:, None]
-                for axis, x in enumerate(probes.axes)
+                [
+                    _waves(grid, axis, x, margin[axis])
+                    for axis, x in enumerate(probes.axes)
+                ]
+                for margin, _ in prior.short_parts
             ]
-        if low_rank and low_rank.rank:
+        self._features: Array | None = None
+        if low_rank and low_rank.rank and sheared:
+            self._features = low_rank.by_kernel(self._points)
+        elif low_rank and low_rank.rank:
             self._cross = [
                 low_rank.basis.cross(low_rank.mixture, axis, x)
                 for axis, x in enumerate(probes.axes)
             ]
 
-    def _short(self, series: Array) -> Array:
-        grid = self.prior.grid
+    def _short(self, series: Array, part: int) -> Array:
+        grid, (margin, share) = self.prior.grid, self.prior.short_parts[part]
         if self._by_axis:
-            values = contract(to_complex(series, grid.ndim), self._waves)
+            values = contract(to_complex(series * share, grid.ndim), self._waves[part])
             return values.real.reshape(len(series), -1)
-        near = grid.box.contains(self._points, grid.margin)
-        return evaluate_series(grid, series, self._points, self._eps).T * near
+        near = grid.box.contains(self._points, margin)
+        return evaluate_series(grid, series * share, self._points, self._eps).T * near
 
     def __call__(self, weights: Array) -> Array:
         """Return the values (k, n) of the functions with these weights."""
         series, constant = self.prior.short_and_constant(weights)
-        values = self._short(series) + constant[:, None]
+        parts = range(len(self.prior.short_parts))
+        values = sum((self._short(series, part) for part in parts), constant[:, None])
         low_rank = self.prior.low_rank
         if not low_rank:
             return values
         own = weights[:, self.prior.grid.size :]
-        if low_rank.rank:
+        if self._features is not None:
+            values += own[:, : low_rank.rank] @ self._features.T
+        elif low_rank.rank:
             duals = low_rank.duals(own).reshape(-1, *low_rank.basis.size.shape)
             for index, weight in enumerate(low_rank.mixture.weights):
                 part = contract(duals, [cross[index] for cross in self._cross])
@@ -143,10 +153,12 @@ class ProbedPrior:
     def wrap_around(self, weights: Array) -> Array:
         """Return the RMS (k,) of the series halfway to the data's periodic copy."""
         grid = self.prior.grid
-        series = to_complex(self.prior.short_and_constant(weights)[0], grid.ndim)
+        short = to_complex(self.prior.short_and_constant(weights)[0], grid.ndim)
         worst = np.zeros(len(weights))
         for axis in np.flatnonzero(grid.box.active):
             signs = 1 - 2 * (np.arange(-grid.modes[axis], grid.modes[axis] + 1) % 2)
+            parts = self.prior.short_parts
+            series = short * sum(share for m, share in parts if np.isfinite(m[axis]))
             face = np.tensordot(series, signs, axes=(1 + axis, 0))
             spread = np.delete(
                 grid.period / np.where(grid.box.active, grid.period - grid.margin, 1),

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def differentiable_prior(spectrum: Spectrum, grid: Grid, split: MixtureSplit) ->
             spectrum.mixture[split.low_rank]
         )
         cut = negligible_variance(split.basis, covariance)
-        seasonal = np.arange(split.basis.terms[0], len(covariance))
+        seasonal = np.arange(prod(split.basis.terms), len(covariance))
         covariance[seasonal, seasonal] += 10 * cut
         factor = PivotedFactor.of(covariance, cut)
     return Prior(spectrum, grid, split, factor)

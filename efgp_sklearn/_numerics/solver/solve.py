@@ -12,6 +12,7 @@ from ..data.summary import Summary
 from ..fourier import costs
 from ..fourier.hartley import Array, n_active_dims, resize
 from ..kernel.prior import Prior
+from ..support import progress
 from ..support.budget import Budget
 from ..support.resources import Settings
 from .cg import WeightSpaceSolve, row_dots
@@ -31,13 +32,19 @@ def noise_floor(prior: Prior, weight: float) -> float:
 
 
 def factor_block(
-    prior: Prior, summary: Summary, noise: float, positions: Array
+    prior: Prior,
+    summary: Summary,
+    noise: float,
+    positions: Array,
+    coupling: Array | None = None,
 ) -> DenseBlock:
     """Factor the block, raising the noise as far as double precision demands."""
     noise = max(noise, noise_floor(prior, summary.moments.weight))
     for _ in range(20):
         try:
-            return DenseBlock(prior, summary.toeplitz_vector, noise, positions)
+            return DenseBlock(
+                prior, summary.toeplitz_vector, noise, positions, coupling
+            )
         except LinAlgError:
             noise *= 10
     raise LinAlgError(
@@ -55,6 +62,7 @@ def build_system(
     block: DenseBlock | None = None,
     interior: bool = False,
     budget: Budget | None = None,
+    coupling: Array | None = None,
 ) -> System:
     """Return the system, reusing a block if it fits; the noise may come out higher."""
     budget = budget or Budget()
@@ -71,10 +79,12 @@ def build_system(
             interior,
         )
         budget.spend(float(costs.factor_seconds(size)))
-        block = factor_block(prior, summary, noise, strongest_modes(prior, size))
+        block = factor_block(
+            prior, summary, noise, strongest_modes(prior, size), coupling
+        )
         noise = block.noise
     budget.begin_solve()
-    return System(prior, summary, noise, block)
+    return System(prior, summary, noise, block, coupling)
 
 
 def carry_over(
@@ -141,13 +151,15 @@ def solve(
         exposure = min(exposure, 10 * blurred / system.summary.moments.weight)
     history = deque([(0, cg.solution.copy())])
     error = np.full(len(right), np.inf)
-    grid = system.prior.grid
+    grid, bar = system.prior.grid, progress.bar("solve")
+    bar.advance(0, f"{grid} modes")
     seconds = costs.step_seconds(
         len(system.block), grid.size, n_active_dims(grid.modes)
     )
     while cg.iterations < settings.iterations and not cg.indefinite:
         before = cg.iterations
         cg.advance(min(1 + cg.iterations // 8, settings.iterations - cg.iterations))
+        bar.advance(cg.iterations - before)
         error = np.sqrt(spread * cg.energy_bound() / system.noise)
         if (error <= allowed).all() and cg.iterations:
             break
@@ -167,11 +179,11 @@ def solve(
             error = np.minimum(error, np.maximum(change, hidden))
         if (error <= allowed).all():
             break
-        progress = (np.minimum(error, hidden) / allowed).max()
+        shortfall = (np.minimum(error, hidden) / allowed).max()
         steps = cg.iterations - before
-        budget.iterated(steps, len(right) * seconds, progress, settings.iterations)
+        budget.iterated(steps, len(right) * seconds, shortfall, settings.iterations)
         if cg.iterations > 8:
-            settings.report(f"solve: iteration {cg.iterations}, {progress:.2g} x goal")
+            settings.report(f"solve: iteration {cg.iterations}, {shortfall:.2g} x goal")
     # The energy norm bounds the sum of squares over the rows.
     energy = np.minimum(cg.energy_bound(), 10 * cg.recent_gain(1 + cg.iterations // 3))
     on_rows = np.minimum(error, np.sqrt(energy / system.summary.moments.weight))

@@ -8,7 +8,7 @@ from scipy import linalg
 from ..data.rows import chunks
 from ..data.summary import Summary
 from ..fourier import costs
-from ..fourier.hartley import Array, crop, n_active_dims, resize
+from ..fourier.hartley import Array, n_active_dims, resize
 from ..fourier.toeplitz import Toeplitz, gram, peak_density
 from ..kernel.prior import Prior
 from ..support.threads import map_in_threads, threaded_blas
@@ -29,7 +29,12 @@ class DenseBlock:
     """
 
     def __init__(
-        self, prior: Prior, toeplitz_vector: Array, noise: float, positions: Array
+        self,
+        prior: Prior,
+        toeplitz_vector: Array,
+        noise: float,
+        positions: Array,
+        coupling: Array | None = None,
     ) -> None:
         self.indices, self.noise = prior.mode_indices(positions), noise
         self.peak_density = peak_density(
@@ -46,6 +51,9 @@ class DenseBlock:
             )
             cross, corner = at_modes * amplitudes, at_basis @ low_rank.coefficients.T
             matrix = np.block([[matrix, cross.T], [cross, corner]])
+        if coupling is not None:
+            own = np.hstack([coupling[:, positions], coupling[:, prior.grid.size :]])
+            matrix -= own.T @ own
         matrix.flat[:: len(matrix) + 1] += noise
         # The transpose is in Fortran order, so LAPACK factors it in place.
         with threaded_blas(len(matrix)):
@@ -146,11 +154,19 @@ class System:
     contrast : float
         The largest signal-to-noise ratio outside the block. It bounds the spread
         of the preconditioned eigenvalues, which gaps in the data cause.
+    coupling : ndarray of shape (p, size) or None
+        If given, its Gram matrix is taken off A; see `Elimination`.
     """
 
     def __init__(
-        self, prior: Prior, summary: Summary, noise: float, block: DenseBlock
+        self,
+        prior: Prior,
+        summary: Summary,
+        noise: float,
+        block: DenseBlock,
+        coupling: Array | None = None,
     ) -> None:
+        self.coupling = coupling
         self.prior, self.summary, self.noise, self.block = prior, summary, noise, block
         self.toeplitz = Toeplitz(summary.toeplitz_vector, prior.grid.modes)
         positions = block.positions(prior)
@@ -166,14 +182,12 @@ class System:
         self.edge_variance = float(variances.max())
         self.contrast = block.peak_density * self.edge_variance / noise
 
-    def right_side(self, projections: Array) -> Array:
-        """Return ``Phi' y = G' b`` for sums b (k, ...) on this grid or a larger one."""
-        return self.prior.transpose(crop(projections, self.prior.grid.modes))
-
     def __call__(self, weights: Array) -> Array:
         """Multiply weights (k, size) by A."""
         product = self.prior.transpose(self.toeplitz(self.prior.series(weights)))
         product += self.noise * weights
+        if self.coupling is not None:
+            product -= weights @ self.coupling.T @ self.coupling
         return product
 
     def precondition(self, residual: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from .. import compiled
 from ..data.rows import add, chunks
 from ..fourier.hartley import Array
-from ..kernel.radial import Term, evaluate
+from ..kernel.radial import Term, evaluate, slanted
 from ..support.threads import map_in_threads, shares
 from .neighbours import CoarseToFine, PointTree
 
@@ -49,9 +49,9 @@ class Batch:
         for start in range(piece.start, piece.stop, step):
             yield slice(start, min(start + step, piece.stop))
 
-    def _squares(self, rates: Array) -> Array:
+    def _squares(self, rates: Array, slant: float) -> Array:
         squares = np.empty(self._shape)
-        compiled.batches.squared_distances(self._points, rates, squares)
+        compiled.batches.squared_distances(slanted(self._points, slant), rates, squares)
         return squares
 
     def matrices(self, terms: tuple[Term, ...]) -> Array:

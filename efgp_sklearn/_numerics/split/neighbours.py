@@ -11,6 +11,7 @@ from .. import compiled
 from ..data.rows import chunks
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
+from ..kernel.radial import slanted
 from ..kernel.spectrum import Spectrum
 from ..plan.truncation import TruncationTable
 from ..support.threads import map_in_threads
@@ -44,11 +45,16 @@ class Pairs:
     ends: Array
     columns: Array
 
-    def squares(self, queries: Array, X: Array, rates: Array) -> Array:
-        """Return ``sum(rates * (query - x)**2)`` for each pair."""
-        squares = np.zeros(len(self.columns))
+    def squares(self, queries: Array, X: Array, rates: Array, slant: float) -> Array:
+        """Return ``sum(rates * (query - x)**2)`` for each pair; see `Squares`."""
+        squares, columns = np.zeros(len(self.columns)), self.columns
+        queries = queries[self.first :][: len(self.ends)]
+        if slant:
+            both = slanted(np.vstack([queries, X[columns]]).T, slant).T.copy()
+            queries, X = both[: len(queries)], both[len(queries) :]
+            columns = np.arange(len(columns), dtype=columns.dtype)
         compiled.sparse.squared_distances(
-            queries[self.first :], X, rates, self.ends, self.columns, squares
+            queries, X, rates, self.ends, columns, squares
         )
         return squares
 

@@ -100,9 +100,23 @@ class KernelSplit(Lazy):
         return self._terms[1]
 
     @lazy
+    def radial_terms(self) -> tuple[Term, ...]:
+        """The short terms that share the split's own metric."""
+        return tuple(term for term in self.short_terms if term.is_radial)
+
+    @lazy
     def radius(self) -> float:
-        """The distance, in the metric, past which the short part is negligible."""
-        return self._reach(self.short_terms, self.level)
+        """The distance, in the metric, past which those are negligible."""
+        return self._reach(self.radial_terms, self.level)
+
+    @lazy
+    def lopsided_terms(self) -> list[tuple[Term, Array]]:
+        """The other short terms, each with its reach (d,), which may be infinite.
+
+        In space times time, one is short in space and long in time, one the reverse.
+        """
+        terms = (term for term in self.short_terms if not term.is_radial)
+        return [(term, term.reach(self.level)) for term in terms]
 
 
 def trend_sums(spectrum: Spectrum, Z: Array, X: Array, duals: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from ..data.geometry import DataGeometry
@@ -65,6 +66,7 @@ class SplitPlan:
     step_seconds: float
     seconds: float
     bytes: float
+    pairs: float
 
 
 class SplitPlanner:
@@ -104,6 +106,7 @@ class SplitPlanner:
         # Vecchia's neighbours tell less where many rows go to a degree of freedom.
         crowd = self.count / max(table.degrees_of_freedom, 1)
         self.iterations = 12 + 3 * np.sqrt(crowd)
+        self._sample = X - self.box.lower
         self._island_rows: dict[int, float] = {}
         self._islands = self._find_islands(dataset.rows, X)
 
@@ -139,6 +142,32 @@ class SplitPlanner:
             within = known * (radius / distances[known - 1]) ** ndim
         return within / len(distances) * self.count**2 / 2
 
+    def _share_within(self, reach: Array) -> float:
+        """Return the share of pairs of rows within an ellipsoid's half-axes (d,)."""
+        count, reach = len(self._sample), np.maximum(reach, 1e-15 * self.box.extent)
+        tree = KDTree(self._sample / (reach + 1e-300))
+        return (tree.count_neighbors(tree, 1.0) - count) / max(count * (count - 1), 1)
+
+    def _short_pairs(self, split: KernelSplit) -> float:
+        """Estimate the entries of a split's sparse matrices."""
+        pairs = self._pairs(split.radius) if split.radial_terms else 0.0
+        for term, reach in split.lopsided_terms:
+            same = self._share_within(np.where(term.varies, 0, np.inf))
+            places = min(self.count, 1 / (same + 1e-300))
+            pairs += (
+                max(self._share_within(reach) - same, 0) * places**2 / 2 + self.count
+            )
+        return pairs
+
+    def _neighbours_in(self, cell: float) -> float:
+        """Estimate the rows in a cell, which is endless where a term does not decay."""
+        counts = [2 * self._pairs(cell) / self.count]
+        for term in self.spectrum.terms:
+            if 0 < (decays := np.isfinite(term.reach(1.0 + term.variance))).mean() < 1:
+                reach = np.where(decays, cell * self.metric, np.inf)
+                counts.append(self.count * self._share_within(reach))
+        return max(counts)
+
     def _plan_at(
         self, width: float, error: float, cell: float, order: int | None
     ) -> SplitPlan:
@@ -152,7 +181,7 @@ class SplitPlanner:
         split = KernelSplit(
             self.spectrum, self.box, self.metric, width, error, self._islands
         )
-        crowding = np.sqrt(1 + 2 * self._pairs(cell) / self.count)
+        crowding = np.sqrt(1 + self._neighbours_in(cell))
         noise = 1 / self.precision
         of_cell = sum(t.variance for t in split.short_terms) + noise / crowding**2
         growth = max(1.0, 0.3 * np.sqrt(variance / min(noise, of_cell)))
@@ -160,7 +189,7 @@ class SplitPlanner:
         level = min(error / growth, 1e-2 * min(variance, noise)) / crowding
         split = replace(split, level=max(level, 1e-16 * variance))
         memory = self.problem.settings.grid_memory
-        pairs, grids, on_grid = self._pairs(split.radius), [], 0.0
+        pairs, grids, on_grid = self._short_pairs(split), [], 0.0
         for band in split.bands:
             rows = self._island_rows.get(id(band.box), self.count)
             # Small islands would only slow the comparison of widths.
@@ -182,11 +211,14 @@ class SplitPlanner:
         setup, step = SECONDS_A_NANOSECOND * setup, SECONDS_A_NANOSECOND * (step + 2e5)
         setup += factor_seconds(self.count, self.neighbours)
         memory = _PAIR_BYTES * pairs + (_ROW_BYTES + 64 * n_outputs) * self.count
+        memory += 32 * self.problem.dataset.geometry.n_covariates * self.count
         memory += sum(
             g.bytes + 8 * n_outputs * np.prod(g.shape, dtype=float) for g in grids
         )
         seconds = setup + self.iterations * step
-        return SplitPlan(split, grids, crowding, growth, setup, step, seconds, memory)
+        return SplitPlan(
+            split, grids, crowding, growth, setup, step, seconds, memory, pairs
+        )
 
     def _fits(self, plan: SplitPlan) -> bool:
         settings = self.problem.settings
@@ -212,7 +244,7 @@ class SplitPlanner:
             if self._fits(plan):
                 trials.append(plan)
                 least = min(least, plan.seconds)
-            pairs = self._pairs(plan.split.radius)
+            pairs = plan.pairs
             each = _PAIR_SETUP + _PAIR_STEP * self.iterations
             if (
                 SECONDS_A_NANOSECOND * each * pairs > least

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.rows import add
 from ..fourier.grid import Box
 from ..fourier.hartley import Array, Modes
+from ..kernel.spectrum import Kernel
 from ..mean.result import Mean
 from ..support.lazy import lazy
 from .neighbours import PointTree
@@ -53,12 +55,17 @@ class SplitMean(Mean):
             for band, own in zip(split.bands, members, strict=True)
         ]
 
+    @lazy
+    def short(self) -> list[ShortRange]:
+        """The parts of the short range."""
+        return ShortRange.all_of(self.split, self.tree)
+
+    def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
+        return replace(self, split=replace(self.split, spectrum=kernel.spectrum))
+
     def __call__(self, X: Array) -> Array:
-        split = self.split
-        values = ShortRange(self.tree, split.short_terms, split.radius)(
-            X, self.sorted_duals
-        )
-        values += trend_sums(split.spectrum, X, self.X, self.duals)
+        values = add(part(X, self.sorted_duals) for part in self.short)
+        values += trend_sums(self.split.spectrum, X, self.X, self.duals)
         for sums in self.smooth:
             values += sums(X)
         return values

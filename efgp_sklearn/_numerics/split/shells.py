@@ -69,9 +69,11 @@ class SmoothSums:
         self.grid = SplineGrid.cheapest(band.mixture, band.box, level, len(X))
         self.splines: dict[int, Spline | None] = {}
         sigmas = np.sqrt(2 * np.log(np.maximum(1e3 * band.mixture.weights / level, 1)))
-        rates = (band.mixture.rates * self._metric**2).min(axis=1)
-        self._reaches = sigmas / np.sqrt(np.maximum(rates, 1e-200))
-        self._first_margin = 1.5 * self._reaches[self._reaches > 0].min(initial=0.67)
+        scales = band.mixture.scales / self._metric
+        self._reaches = sigmas * np.minimum(scales.max(axis=1), 1e100)
+        # A partial Gaussian is felt at any distance, so its narrow side has to count.
+        nearest = sigmas * np.where(self._reaches < 1e50, scales.max(1), scales.min(1))
+        self._first_margin = 1.5 * nearest[nearest > 0].min(initial=0.67)
 
     def _margin(self, shell: int) -> float:
         return self._first_margin * _SHELL_GROWTH ** (shell - 1.0) * (shell > 0)

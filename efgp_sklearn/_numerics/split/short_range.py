@@ -9,27 +9,55 @@ import numpy as np
 from scipy import sparse
 
 from .. import compiled
-from ..data.rows import add, chunks
+from ..data.rows import add, chunks, distinct_points
 from ..fourier.hartley import Array
 from ..kernel.radial import Term, evaluate
 from ..support.threads import map_in_threads, shares
 from .neighbours import Pairs, PointTree
+from .parts import KernelSplit
 
 _QUERIES = 2**13
 
 
 @dataclass(frozen=True)
 class ShortRange:
-    """Terms that are taken as zero beyond a radius, in the tree's metric."""
+    """Terms that are taken as zero beyond a radius, in the tree's metric.
+
+    Attributes
+    ----------
+    places : ndarray of shape (n,) or None
+        Each row's point in the tree, unless the rows are those points.
+    """
 
     tree: PointTree
     terms: tuple[Term, ...]
     radius: float
+    places: Array | None = None
+
+    @classmethod
+    def all_of(cls, split: KernelSplit, tree: PointTree) -> list[ShortRange]:
+        """Return the parts of a split's short range, for the rows in a tree's order."""
+        parts = [cls(tree, split.radial_terms, split.radius)]
+        for term, reach in split.lopsided_terms:
+            # Rows that the term cannot tell apart, such as a station's, act as one.
+            X, places = distinct_points(tree.X * term.varies)
+            own = PointTree(X, tree.box, reach)
+            parts.append(cls(own, (term,), 1.0, np.argsort(own.order)[places]))
+        return parts
+
+    def pooled(self, vectors: Array) -> Array:
+        """Return vectors (k, n) summed at each of the tree's points."""
+        if self.places is None:
+            return vectors
+        return np.array([np.bincount(self.places, row) for row in vectors])
 
     def __call__(self, Z: Array, duals: Array) -> Array:
         """Return ``k(Z, X) duals'`` (m, k), for duals (k, n)."""
         result = np.zeros((len(Z), len(duals)))
-        columns, Z = np.ascontiguousarray(duals.T), np.require(Z, None, ("C", "W"))
+        columns, Z = (
+            np.ascontiguousarray(self.pooled(duals).T),
+            np.require(Z, None, ("C", "W")),
+        )
 
         def fill(piece: slice) -> None:
             for pairs in self.tree.pairs(self.radius, Z, piece):
@@ -51,6 +79,7 @@ class ShortRangeMatrix:
 
     def __init__(self, part: ShortRange) -> None:
         tree, self._diagonal = part.tree, sum(term.variance for term in part.terms)
+        self._part = part
 
         def blocks(piece: slice) -> list[tuple[Pairs, Array]]:
             return [
@@ -65,6 +94,7 @@ class ShortRangeMatrix:
 
     def __call__(self, vectors: Array) -> Array:
         """Multiply vectors (k, n) by the matrix."""
+        vectors, places = self._part.pooled(vectors), self._part.places
 
         def part(which: slice) -> Array:
             result = np.zeros(vectors.shape)
@@ -76,4 +106,5 @@ class ShortRangeMatrix:
             return result
 
         runs = shares(len(self._blocks), 1.5 * self.size * len(vectors))
-        return add([self._diagonal * vectors, *map_in_threads(part, runs)])
+        total = add([self._diagonal * vectors, *map_in_threads(part, runs)])
+        return total if places is None else total[:, places]

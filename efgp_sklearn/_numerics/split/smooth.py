@@ -11,6 +11,7 @@ the kernel, it never pads by more than the box, however long the length scale is
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -20,7 +21,7 @@ from scipy.interpolate import BSpline
 
 from .. import compiled
 from ..data.rows import chunks
-from ..fourier.hartley import Array, outer_sum
+from ..fourier.hartley import Array, outer_rows, outer_sum
 from ..kernel.mixture import GaussianMixture
 from ..support.threads import map_in_threads, shares, thread_count
 from .neighbours import MAX_AXES
@@ -96,10 +97,11 @@ class Stencils:
         return values
 
 
-def _axis_spectrum(samples: Array, order: int, length: int) -> Array:
+def _axis_spectrum(samples: Array, order: int, length: int, odd: bool = False) -> Array:
     """Return the circulant's eigenvalues (a, length) for even functions of the lag.
 
-    ``samples`` (a, n) start at lag zero, and run well past ``length / 2``.
+    ``samples`` (a, n) start at lag zero, and run well past ``length / 2``. Those of odd
+    functions are imaginary, and are returned over i.
     """
     at_nodes = BSpline.basis_element(np.arange(order + 1.0) - order / 2)(
         np.arange(1, order // 2)
@@ -108,10 +110,42 @@ def _axis_spectrum(samples: Array, order: int, length: int) -> Array:
     symbol = np.ones(len(angles))
     for lag, value in enumerate(at_nodes, 1):
         symbol -= 2 * value * (1 - np.cos(lag * angles))
-    filtered = fft.idct(fft.dct(samples, 1) / symbol**2, 1)
     lags = np.arange(length)
-    half = fft.rfft(filtered[:, np.minimum(lags, length - lags)]).real
-    return half[:, np.minimum(lags, length - lags)]
+    folded, signs = np.minimum(lags, length - lags), np.sign(length - 2 * lags)
+    if not odd:
+        filtered = fft.idct(fft.dct(samples, 1) / symbol**2, 1)
+        return fft.rfft(filtered[:, folded]).real[:, folded]
+    filtered = np.zeros(samples.shape)
+    filtered[:, 1:-1] = fft.idst(fft.dst(samples[:, 1:-1], 1) / symbol[1:-1] ** 2, 1)
+    return fft.rfft(filtered[:, folded] * signs).imag[:, folded] * signs
+
+
+def _lags(grid: SplineGrid, axis: int) -> Array:
+    last = grid.padded[axis] // 2 + _FILTER_NODES * grid.order
+    return grid.step[axis] * np.arange(fft.next_fast_len(last, True) + 1)
+
+
+def _plane_spectrum(mixture: GaussianMixture, grid: SplineGrid) -> Array:
+    """Return the flat eigenvalues of a sum of Gaussians in a sheared plane."""
+    x, y = _lags(grid, -2), _lags(grid, -1)
+    ahead, behind = np.zeros((2, len(x), len(y)))
+    for index, (across, along) in enumerate(9 * mixture.scales):
+        one, i, j = (
+            mixture[index : index + 1],
+            x.searchsorted(across),
+            y.searchsorted(along),
+        )
+        for values, sign in (ahead, 1), (behind, -1):
+            exponents = one.plane_exponents(x[:i, None], sign * y[None, :j])[0]
+            values[:i, :j] += one.weights * np.exp(exponents)
+    # One part is even in both lags, and the other odd in both.
+    parts, (rows, columns) = [], grid.padded[-2:]
+    for odd, samples in enumerate([ahead + behind, ahead - behind]):
+        half = _axis_spectrum(samples / 2, grid.order, columns, bool(odd))
+        parts.append(
+            _axis_spectrum(half.T[: columns // 2 + 1], grid.order, rows, bool(odd))
+        )
+    return (parts[0] - parts[1]).T.ravel()
 
 
 def _profiles(mixture: GaussianMixture, axis: int, lags: Array, summed: bool) -> Array:
@@ -120,7 +154,7 @@ def _profiles(mixture: GaussianMixture, axis: int, lags: Array, summed: bool) ->
     for index, rate in enumerate(mixture.rates[:, axis]):
         near = lags[: np.searchsorted(lags, 9 / np.sqrt(max(rate, 1e-200)))]
         own = np.exp(-0.5 * rate * near**2)
-        if shift := mixture.shifts[index]:
+        if shift := mixture.shifts[index] * (axis == 0):
             own *= np.cos(2 * np.pi * shift * near)
         values[0 if summed else index, : len(near)] += (
             mixture.weights[index] * own if summed else own
@@ -135,20 +169,27 @@ class Convolution:
         self.grid = grid
         self._axes = np.flatnonzero(grid.box.active).tolist()
         on_a_line, factors = len(self._axes) == 1, []
-        for axis, length in enumerate(grid.padded):
+        sheared = mixture.shears is not None and grid.box.active[-2:].all()
+        for axis, length in enumerate(grid.padded[: -2 if sheared else None]):
             if axis not in self._axes:
                 factors.append(np.ones((1 if on_a_line else len(mixture), 1)))
                 continue
-            last = fft.next_fast_len(length // 2 + _FILTER_NODES * grid.order, True)
-            lags = grid.step[axis] * np.arange(last + 1)
-            samples = _profiles(mixture, axis, lags, on_a_line)
+            samples = _profiles(mixture, axis, _lags(grid, axis), on_a_line)
             spectrum = _axis_spectrum(samples, grid.order, length)
             factors.append(
                 spectrum[:, : length // 2 + 1 if axis == self._axes[-1] else None]
             )
-        self._eigenvalues = outer_sum(
-            np.ones(1) if on_a_line else mixture.weights, factors
-        )
+        if not sheared:
+            weights = np.ones(1) if on_a_line else mixture.weights
+            self._eigenvalues = outer_sum(weights, factors)
+            return
+        planes, sums = mixture.by_plane(outer_rows(len(mixture), factors))
+        if len(self._axes) == 2:
+            values = _plane_spectrum(replace(planes, weights=sums[:, 0]), grid)
+        else:
+            each = (planes[i : i + 1] for i in range(len(planes)))
+            values = sums.T @ [_plane_spectrum(one, grid) for one in each]
+        self._eigenvalues = values.reshape(*grid.padded[:-1], -1)
 
     def __call__(self, nodes: Array) -> Array:
         """Convolve values on the grid. The padding is left out wherever it can be."""

@@ -7,12 +7,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.rows import add
 from ..fourier.hartley import Array
 from ..mean.result import CAUSES
 from ..solver.cg import ConjugateGradients
+from ..solver.effects import COVARIATE_ENERGY, Effects
+from ..support import progress
 from ..support.budget import Budget
 from ..support.resources import TooLargeError
 from .conditionals import InverseFactor
+from .covariates import RowCovariates
 from .neighbours import PointTree
 from .parts import trend_sums
 from .plan import PRODUCT_SHARE, SplitPlan, SplitPlanner, factor_seconds
@@ -30,6 +34,9 @@ _ENERGY_ALLOWANCE = 10
 # A preconditioner gets these steps before it is judged, and at most these neighbours.
 _LEAST_STEPS, _MOST_NEIGHBOURS = 24, 96
 _ENTRY_BYTES = 16
+_NO_PLAN = (
+    "Neither a grid nor the pairs of near rows fit in memory. Raise max_memory or tol."
+)
 
 
 def _rms(vectors: Array) -> Array:
@@ -37,16 +44,22 @@ def _rms(vectors: Array) -> Array:
 
 
 class RowSystem:
-    """``K + diag(noise)`` on the tree's points, with its preconditioner."""
+    """``K + diag(noise)`` on the tree's points, with its preconditioner.
+
+    With ``covariates``, vectors end with their effects.
+    """
 
     def __init__(
-        self, tree: PointTree, noise: Array, plan: SplitPlan, factor: InverseFactor
+        self,
+        tree: PointTree,
+        noise: Array,
+        plan: SplitPlan,
+        factor: InverseFactor,
+        covariates: RowCovariates | None = None,
     ) -> None:
-        self.factor, self.plan = factor, plan
+        self.factor, self.plan, self._covariates = factor, plan, covariates
         self._X, self._noise, split = tree.X, noise, plan.split
-        self._short = ShortRangeMatrix(
-            ShortRange(tree, split.short_terms, split.radius)
-        )
+        self._short = list(map(ShortRangeMatrix, ShortRange.all_of(split, tree)))
         self._smooth = []
         for band, grid in zip(split.bands, plan.grids, strict=True):
             own = split.members(band, tree.X)
@@ -56,25 +69,27 @@ class RowSystem:
 
     def product(self, vectors: Array, splines: list[Array] | None = None) -> Array:
         """Multiply vectors (k, n); ``splines`` gets each band's coefficients."""
-        result = self._short(vectors)
-        result += self._noise * vectors
+        duals = np.ascontiguousarray(vectors[:, : len(self._X)])
+        result = add(matrix(duals) for matrix in self._short)
+        result += self._noise * duals
         spectrum = self.plan.split.spectrum
         if spectrum.constant or spectrum.slope:
-            result += trend_sums(spectrum, self._X, self._X, vectors).T
+            result += trend_sums(spectrum, self._X, self._X, duals).T
         for members, stencils, convolve in self._smooth:
-            for row, own in zip(vectors, result, strict=True):
+            for row, own in zip(duals, result, strict=True):
                 nodes = convolve(stencils.spread(row[members]))
                 own[members] += stencils.interpolate(nodes)
                 if splines is not None:
                     splines.append(nodes)
-        return result
+        return self._covariates.product(result, vectors) if self._covariates else result
 
     def __call__(self, vectors: Array) -> Array:
         return self.product(vectors)
 
     def precondition(self, residual: Array) -> Array:
         """Apply Vecchia's approximation of the inverse."""
-        return self.factor(residual)
+        duals = self.factor(np.ascontiguousarray(residual[:, : len(self._X)]))
+        return self._covariates.preconditioned(duals) if self._covariates else duals
 
 
 class _Solve:
@@ -84,12 +99,28 @@ class _Solve:
         problem, self.budget = planner.problem, budget
         self.settings, self.unit = problem.settings, problem.dataset.scaling.unit
         self.spectrum, total = planner.spectrum, problem.total_noise
-        rows = problem.dataset.scaled_rows().merged(total)[0]
+        dataset = problem.dataset
+        rows, repeats = dataset.scaled_rows().merged(total)
         self.tree = PointTree(rows.X, planner.box, planner.metric)
-        self.y = np.ascontiguousarray(rows.y[self.tree.order].T)
-        self.noise = rows.variances(total)[self.tree.order]
+        rows = rows.load(self.tree.order)
+        self.noise = rows.variances(total)
         self.factor = self._factor(planner.neighbours)
         self.iterations, self._eigenvalue = 0, 1.0
+        planner.count, planner.precision = len(rows), self.factor.mean_precision
+        self.covariates: RowCovariates | None = None
+        self.solution: Array | None = None
+        if rows.n_covariates:
+            given = dataset.stats.moments, dataset.scaling, dataset.typical_noise(total)
+            guess = Effects.least_squares(self.spectrum.effects, *given)
+            found = RowCovariates(rows, repeats / np.sqrt(total), guess, self.factor)
+            self.covariates, self.y, self.solution = found, found.y, found.start
+        else:
+            self.y = np.ascontiguousarray(rows.y.T)
+
+    def dual_size(self) -> Array:
+        """Return the duals' RMS (k,); before a solve, by the preconditioner alone."""
+        duals = self.factor(self.y) if self.solution is None else self.solution
+        return _rms(duals[:, : len(self.tree)])
 
     def _factor(self, neighbours: int) -> InverseFactor:
         return InverseFactor(self.tree, self.spectrum.terms, self.noise, neighbours)
@@ -118,19 +149,23 @@ class _Solve:
             and memory <= self.settings.dense_memory
         )
 
-    def _iterate(
-        self, system: RowSystem, start: Array | None
-    ) -> tuple[ConjugateGradients, Array]:
+    def _iterate(self, system: RowSystem) -> tuple[ConjugateGradients, Array]:
         settings, plan = self.settings, system.plan
         allowed = _ITERATION_SHARE * settings.tol * self.unit
-        cg = ConjugateGradients(system, self.y, start)
+        cg, bar = (
+            ConjugateGradients(system, self.y, self.solution),
+            progress.bar("solve"),
+        )
         while self.iterations < settings.iterations:
             if self._repays_more_neighbours(plan, cg.iterations):
                 neighbours = 2 * self.factor.neighbours
                 self.budget.spend(factor_seconds(len(self.tree), neighbours))
                 self.factor = system.factor = self._factor(neighbours)
+                if self.covariates:
+                    self.covariates.use(self.factor)
                 cg = ConjugateGradients(system, self.y, cg.solution)
             cg.advance(1)
+            bar.advance(1, f"{len(self.tree):,} places")
             self.iterations += 1
             shortfall = float((self._error(cg, allowed) / allowed).max())
             if cg.indefinite or shortfall <= 1:
@@ -141,13 +176,16 @@ class _Solve:
             )
         return cg, self._error(cg, np.inf * allowed)
 
-    def run(self, plan: SplitPlan, start: Array | None) -> tuple[SplitMean, bool]:
+    def run(self, plan: SplitPlan) -> tuple[SplitMean, bool]:
         """Return the mean, and whether the products' errors made K indefinite."""
-        split, system = plan.split, RowSystem(self.tree, self.noise, plan, self.factor)
-        cg, error = self._iterate(system, start)
+        split, covariates = plan.split, self.covariates
+        system = RowSystem(self.tree, self.noise, plan, self.factor, covariates)
+        cg, error = self._iterate(system)
+        self.solution = cg.solution
+        duals = np.ascontiguousarray(cg.solution[:, : len(self.tree)])
         splines: list[Array] = []
         residual = self.y - system.product(cg.solution, splines)
-        from_products = split.level * plan.crowding * _rms(cg.solution)
+        from_products = split.level * plan.crowding * _rms(duals)
         errors = dict.fromkeys(CAUSES, 0 * error) | {
             "truncation": plan.growth * from_products,
             "iterations": error,
@@ -161,9 +199,10 @@ class _Solve:
             None,
             split,
             self.tree.X,
-            cg.solution,
+            duals,
+            effects=covariates.effects_of(cg.solution) if covariates else None,
         )
-        vars(mean).update(tree=self.tree, sorted_duals=cg.solution)
+        vars(mean).update(tree=self.tree, sorted_duals=duals)
         count = len(self.y)
         for index, (sums, grid) in enumerate(zip(mean.smooth, plan.grids, strict=True)):
             sums.splines[0] = Spline(grid, np.array(splines[index * count :][:count]))
@@ -174,8 +213,7 @@ def fit_split(planner: SplitPlanner, budget: Budget) -> SplitMean:
     """Return the posterior mean, as near the tolerance as the limits allow."""
     solve, settings = _Solve(planner, budget), planner.problem.settings
     # The preconditioner's own solution tells how accurate the products have to be.
-    dual_size, mean = _rms(solve.factor(solve.y)), None
-    planner.count, planner.precision = len(solve.tree), solve.factor.mean_precision
+    dual_size, mean = solve.dual_size(), None
     for _ in range(_MAX_PLANS):
         plan = planner.plan(dual_size)
         if plan is None or (mean and plan.split.level > mean.split.level / 2):
@@ -183,14 +221,38 @@ def fit_split(planner: SplitPlanner, budget: Budget) -> SplitMean:
         settings.report(f"solve: {len(solve.tree):,} places, by the kernel split")
         budget.expect(plan.seconds)
         budget.spend(plan.setup_seconds)
-        mean, indefinite = solve.run(plan, mean.duals if mean else None)
+        mean, indefinite = solve.run(plan)
         excess = mean.errors["truncation"] / (PRODUCT_SHARE * settings.tol)
         if mean.iterations >= settings.iterations or (excess < 2.5 and not indefinite):
             break
         dual_size = np.maximum(dual_size, _rms(mean.duals)) * (100 if indefinite else 2)
     if mean is None:
-        raise TooLargeError(
-            "Neither a grid nor the pairs of near rows fit in memory. Raise max_memory "
-            "or tol."
-        )
+        raise TooLargeError(_NO_PLAN)
     return mean
+
+
+def fit_covariates(planner: SplitPlanner) -> tuple[Array, SplitMean, bool]:
+    """Return the fields of an `EffectSpread`."""
+    solve, limit = _Solve(planner, Budget()), planner.problem.settings.iterations
+    covariates, first = solve.covariates, len(solve.y)
+    assert covariates is not None
+    if (plan := planner.plan(solve.dual_size())) is None:
+        raise TooLargeError(_NO_PLAN)
+    system, converged = RowSystem(solve.tree, solve.noise, plan, solve.factor), []
+
+    def columns(mixing: Array, start: Array | None) -> tuple[Array, Array]:
+        right, within = covariates.mixed(mixing)
+        cg, goal = ConjugateGradients(system, right, start), COVARIATE_ENERGY / 3
+        while not cg.indefinite and cg.iterations < limit:
+            if done := cg.energy[first:].max() <= goal * cg.least_eigenvalue():
+                break
+            cg.advance(1)
+        converged.append(done)
+        gram = right @ cg.solution.T + cg.solution @ cg.residual.T
+        return cg.solution, gram + within
+
+    effects, duals = covariates.effects.solved(columns)
+    errors = dict.fromkeys(CAUSES, 0.0)
+    mean = SplitMean(0, errors, 0.0, None, plan.split, solve.tree.X, duals[first:])
+    vars(mean).update(tree=solve.tree, sorted_duals=mean.duals)
+    return effects.spread, mean, converged[-1]

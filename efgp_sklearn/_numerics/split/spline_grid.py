@@ -37,7 +37,8 @@ def _widest_step(
     mixture: GaussianMixture, axis: int, order: int, level: float
 ) -> float:
     """Return about the largest step along an axis whose error is below a level."""
-    frequencies = mixture.shifts[:, None] + mixture.widths[:, axis, None] * _SIGMAS
+    frequencies = mixture.widths[:, axis, None] * _SIGMAS
+    frequencies += mixture.shifts[:, None] * (axis == 0)
     if not frequencies.any() or 2 * mixture.weights.sum() <= level:
         return np.inf
     # Start where the error is a plain power of the step, and then correct.
@@ -86,8 +87,7 @@ class SplineGrid:
                 widest = _widest_step(mixture, axis, order, level / box.active.sum())
                 cells = np.ceil(np.clip(extent / widest, 1, _MAX_NODES))
                 step[axis], nodes = extent / cells, int(cells) + order - 1
-                rates = np.maximum(mixture.rates[:, axis], 1e-200)
-                reach = (sigmas / np.sqrt(rates)).max(initial=0) / step[axis]
+                reach = (sigmas * mixture.scales[:, axis]).max(initial=0) / step[axis]
                 length = nodes + int(min(reach + 4 * order, nodes - 1))
             shape.append(nodes)
             padded.append(fft.next_fast_len(length, real=True))

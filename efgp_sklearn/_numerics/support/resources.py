@@ -118,7 +118,7 @@ class Settings:
         """The cap on the iterations of one solve."""
         return DEFAULT_MAX_ITER if self.max_iter is None else self.max_iter
 
-    def report(self, message: str, level: int = 1) -> None:
-        """Print a line of progress if the user asked for this much."""
-        if self.verbose >= level:
+    def report(self, message: str) -> None:
+        """Print a line of the log, if the user asked for that."""
+        if self.verbose > 1:
             print(f"[EFGP] {message}", flush=True)
