@@ -14,6 +14,7 @@ from .._kernels.wrappers import Columns, Rotated, Wrapper
 from .._numerics.data.frame import Frame
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.spectrum import Spectrum
+from .._numerics.solver.sensitivity import central_differences
 from .._numerics.support.lazy import Lazy, lazy
 from .kernel_blocks import Backward, Silenced, block, own_gradient, smoothness
 from .kernel_frame import frame_of, leaves, on_frame
@@ -166,6 +167,11 @@ class KernelAdapter(Lazy):
     @lazy
     def spectrum(self) -> Spectrum:
         return spectrum_of(self._on_axes, self.ndim)
+
+    @lazy
+    def effect_slopes(self) -> Array:
+        least = np.full(np.shape(self.spectrum.effects), 1e-300)
+        return central_differences(self, lambda s: (np.log(s.effects + least),))[0]
 
     def with_theta(self, theta: Array) -> KernelAdapter:
         other = replace(self, wrapped=_copy_with_theta(self.wrapped, list(theta)))

@@ -15,10 +15,11 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sk
 
+from .._kernels.oscillator import Oscillator
 from .._kernels.wrappers import Rotated, Wrapper
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import matern_mixture
-from .kernel_spectrum import is_a
+from .kernel_spectrum import Covariates, is_a
 
 Backward = Callable[[Array], Array]
 _TABLE_RANGE, _TABLE_STEP = (-80.0, 10.0), 0.01
@@ -168,6 +169,9 @@ def block(
     if is_a(kernel, sk.Exponentiation):
         (base, back), power = block(kernel.kernel, X, Y, white), kernel.exponent
         return base**power, lambda w: back(w * power * base ** (power - 1))
+    if isinstance(kernel, Covariates):
+        root, by_root = _scalar_block(kernel.kernel, "sigma_0", 1.0)
+        return root**2, lambda w: 2 * root * by_root(w)
     if is_a(kernel, Wrapper) or is_a(kernel, Rotated):
         return _wrapped_block(kernel, X, Y, white)
     if is_a(kernel, sk.ConstantKernel):
@@ -178,6 +182,9 @@ def block(
         )
     if is_a(kernel, sk.RationalQuadratic):
         return _rational_block(kernel, X, Y)
+    if is_a(kernel, Oscillator):
+        waves = kernel._waves(X, Y)
+        return waves.values(), lambda w: np.array([np.vdot(w, s) for s in kernel._slopes(waves)])
     if nu := smoothness(kernel):
         return _stationary_block(kernel, nu, X, Y)
     values = kernel(X, Y)

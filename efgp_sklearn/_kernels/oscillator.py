@@ -14,7 +14,7 @@ from sklearn.gaussian_process.kernels import (
     StationaryKernelMixin,
 )
 
-from .._numerics.kernel.oscillator import correlation, correlation_slopes
+from .._numerics.kernel.oscillator import DampedWaves
 
 
 class Oscillator(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
@@ -82,19 +82,19 @@ class Oscillator(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
                     f"{name} of Oscillator must be finite and positive, not {value!r}."
                 )
 
-    def _phases(self, X: ArrayLike, Y: ArrayLike) -> NDArray[Any]:
-        """Return the lags (n, m) in radians of the undamped oscillation."""
+    def _waves(self, X: ArrayLike, Y: ArrayLike) -> DampedWaves:
         left, right = (np.atleast_2d(np.asarray(Z, dtype=float)) for Z in (X, Y))
         for points in left, right:
             self._check(points.shape[1])
-        return 2 * np.pi / self.period * np.abs(left - right.T)
+        # Centring first keeps the digits of times with a large offset.
+        origin, rate = right[:1].sum(), 2 * np.pi / self.period
+        x, y = (rate * (points[:, 0] - origin) for points in (left, right))
+        return DampedWaves.between(x, y, self.quality)
 
-    def _slopes(self, phases: NDArray[Any]) -> list[NDArray[Any]]:
+    def _slopes(self, waves: DampedWaves) -> list[NDArray[Any]]:
         """Return the derivatives by each entry of theta."""
-        both = correlation_slopes(phases, self.quality)
-        return [
-            s for s, p in zip(both, self.hyperparameters, strict=True) if not p.fixed
-        ]
+        both = zip(waves.slopes(), (self.period_bounds, self.quality_bounds), strict=True)
+        return [slope for slope, bounds in both if not isinstance(bounds, str)]
 
     def __call__(
         self, X: ArrayLike, Y: ArrayLike | None = None, eval_gradient: bool = False
@@ -117,11 +117,11 @@ class Oscillator(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
         """
         if eval_gradient and Y is not None:
             raise ValueError("Gradient can only be evaluated when Y is None.")
-        phases = self._phases(X, X if Y is None else Y)
-        values = correlation(phases, self.quality)
+        waves = self._waves(X, X if Y is None else Y)
+        values = waves.values()
         if not eval_gradient:
             return values
-        return values, np.dstack([np.empty((*values.shape, 0)), *self._slopes(phases)])
+        return values, np.dstack([np.empty((*values.shape, 0)), *self._slopes(waves)])
 
     def __repr__(self) -> str:
         return f"Oscillator(period={self.period:.3g}, quality={self.quality:.3g})"

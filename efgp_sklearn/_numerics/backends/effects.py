@@ -14,7 +14,6 @@ from ..mean.result import Mean, SeriesMean
 from ..plan.problem import Problem
 from ..solver.cg import WeightSpaceSolve
 from ..solver.effects import COVARIATE_ENERGY, Effects, in_weight_space
-from ..solver.sensitivity import central_differences
 from ..solver.solve import build_system
 from ..split.plan import SplitPlanner
 from ..split.solve import fit_covariates
@@ -49,9 +48,7 @@ def with_effects(
     determinant = -2 * np.linalg.slogdet(effects.root)[1]
     gradient, information = found.gradient, found.information
     if order:
-        (logs,) = central_differences(
-            kernel, lambda s: (np.log(s.effects + np.full(len(weights), 1e-300)),)
-        )
+        logs = kernel.effect_slopes
         by_log = n_outputs * np.diag(determined) - np.sum(weights**2, axis=1)
         gradient = gradient - logs @ by_log / 2
     if order == 2:

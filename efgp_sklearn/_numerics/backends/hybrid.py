@@ -105,27 +105,19 @@ class HybridBackend(Backend):
         system, converged = build_system(prior, summary, noise, settings, solves), []
         earlier = start.effects if start else None
 
-        def to_energy(right: Array, guess: Array | None, nats: float) -> Array:
-            cg = WeightSpaceSolve(system, right, guess)
-            # The misfit errs by the weights' squared energy error, over the noise.
-            converged.append(cg.run_to_energy(nats * system.noise, settings.iterations))
-            settings.report(f"likelihood: {cg.iterations} iterations on {prior.grid}")
-            return cg.solution
+        # The misfit errs by the weights' squared energy error, over the noise.
+        nats = np.full(problem.dataset.geometry.n_columns, COVARIATE_ENERGY)
+        nats[: on_grid.n_outputs] = self.goal.solve_nats
 
         def solve(right: Array, guess: Array | None) -> Array:
             if guess is None and start and start.solution:
                 old, weights = start.solution
                 weights = weights / earlier.repeats[:, None] if earlier else weights
                 guess = carry_over(weights, old, system, right)
-            parts = [(slice(on_grid.n_outputs), self.goal.solve_nats)]
-            if len(right) > on_grid.n_outputs:
-                parts.append((slice(on_grid.n_outputs, None), COVARIATE_ENERGY))
-            return np.vstack(
-                [
-                    to_energy(right[own], None if guess is None else guess[own], nats)
-                    for own, nats in parts
-                ]
-            )
+            cg = WeightSpaceSolve(system, right, guess)
+            converged.append(cg.run_to_energy(nats * system.noise, settings.iterations))
+            settings.report(f"likelihood: {cg.iterations} iterations on {prior.grid}")
+            return cg.solution
 
         weights, effects = on_grid.weights(summary, system.noise, solve, earlier)
         roughly = partial(_rough_solve, system)
@@ -136,7 +128,7 @@ class HybridBackend(Backend):
             prior.tail,
             roughly,
             None,
-            all(converged),
+            converged[-1],
             effects,
         )
 

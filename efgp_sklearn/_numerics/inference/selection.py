@@ -5,7 +5,7 @@ Times are for two cores. `docs/method.md` has the same choices as a table.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -120,6 +120,9 @@ FINEST_SEARCH_ROWS, FINEST_NEIGHBOURS = 20_000, 90
 # finer steps solve on a grid. Its determinant takes seconds, which needs these rows to
 # repay.
 MOST_NEIGHBOUR_CROWD, LEAST_HYBRID_SEARCH_ROWS = 100, 200_000
+# Its blocks are conditioned at this level. Finer ones take ten times as long, and move
+# the optimum by about as much as the rows leave it in doubt.
+HYBRID_SEARCH_LEVEL = 3
 
 # Samples
 
@@ -471,7 +474,8 @@ def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
     # In 3-D the hybrid determinant needs blocks of thousands, and takes far longer.
     hybrid = dataset.stats.box.active.sum() < MAX_AXES and crowd > MOST_NEIGHBOUR_CROWD
     if hybrid and count >= max(LEAST_HYBRID_SEARCH_ROWS, modes):
-        return plan_likelihood(goal, for_search=True)
+        plan = plan_likelihood(replace(goal, vecchia_level=HYBRID_SEARCH_LEVEL), True)
+        return replace(plan, is_last=plan.vecchia_level is not None)
     return None
 
 

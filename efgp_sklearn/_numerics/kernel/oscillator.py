@@ -29,36 +29,62 @@ _NODES = {0.0: 1, 1e-3: 2, 3e-2: 4, 0.3: 7, 1.5: 12, 60.0: 6, 300.0: 4, 1e4: 2}
 _SAMPLES = leggauss(80)
 
 
-def _damped_waves(phases: Array, quality: float) -> tuple[Array, Array]:
-    """Return ``cos(d x)`` and ``sin(d x) / d``, each times ``exp(-c x)``."""
-    damping = 0.5 / quality
-    root = np.sqrt(abs((1 - damping) * (1 + damping)))
-    if damping < 1:
-        decay, angles = np.exp(np.maximum(-damping * phases, -300)), root * phases
-        return decay * np.cos(angles), decay * np.sin(angles) / root
-    # In this form neither a large nor a critical damping loses digits.
-    slow = np.exp(np.maximum(-phases / (damping + root), -300))
-    sine = -np.expm1(-2 * root * phases) / (2 * root) if root else phases
-    return slow * (1 - root * sine), slow * sine
+class DampedWaves:
+    """The kernel at some lags, which are not negative, and its derivatives.
 
+    Parameters
+    ----------
+    ends : pair of ndarray, optional
+        Places (n,) and (m,) whose distances the lags are. The waves then follow from
+        those at the places, which is several times quicker.
+    """
 
-def correlation(phases: Array, quality: float) -> Array:
-    """Return the kernel at lags that are not negative."""
-    cosine, sine = _damped_waves(phases, quality)
-    return cosine + 0.5 / quality * sine
+    def __init__(
+        self, lags: Array, quality: float, ends: tuple[Array, Array] | None = None
+    ) -> None:
+        self._lags, self._damping = lags, 0.5 / quality
+        damping = self._damping
+        self._square = (1 - damping) * (1 + damping)
+        root = np.sqrt(abs(self._square))
+        # These are cos(d x) and sin(d x) / d, each times exp(-c x).
+        if damping < 1:
+            if ends is None:
+                cosine, sine = np.cos(root * lags), np.sin(root * lags) / root
+            else:
+                (a, b), (x, y) = (np.exp(1j * root * end) for end in ends), ends
+                left = np.column_stack([a.real, a.imag])
+                cosine, sine = left @ [b.real, b.imag], left @ [-b.imag, b.real]
+                sine *= np.where(x[:, None] < y, -1 / root, 1 / root)
+            decay = np.maximum(-damping * lags, -300)
+            cosine *= np.exp(decay, out=decay)
+            sine *= decay
+        else:
+            # In this form neither a large nor a critical damping loses digits.
+            slow = np.exp(np.maximum(-lags / (damping + root), -300))
+            sine = -np.expm1(-2 * root * lags) / (2 * root) if root else lags
+            cosine, sine = slow * (1 - root * sine), slow * sine
+        self._cosine, self._sine = cosine, sine
 
+    @classmethod
+    def between(cls, x: Array, y: Array, quality: float) -> DampedWaves:
+        """Return the waves (n, m) between two sets of places, in radians."""
+        return cls(np.abs(x[:, None] - y), quality, (x, y))
 
-def correlation_slopes(phases: Array, quality: float) -> tuple[Array, Array]:
-    """Return the derivatives of `correlation` by the logs of period and quality."""
-    (cosine, sine), damping = _damped_waves(phases, quality), 0.5 / quality
-    square = (1 - damping) * (1 + damping)
-    by_damping = (sine - phases * cosine) / (square or 1)
-    # That difference cancels where little of a wave has passed.
-    near = abs(square) * phases**2 < 1e-2
-    x, z = phases[near], square * phases[near] ** 2
-    decay = np.exp(np.maximum(-damping * x, -300))
-    by_damping[near] = decay * x**3 * (1 / 3 - z / 30 + z**2 / 840)
-    return phases * sine, -damping * by_damping
+    def values(self) -> Array:
+        """Return the kernel."""
+        return self._cosine + self._damping * self._sine
+
+    def slopes(self) -> tuple[Array, Array]:
+        """Return its derivatives by the logs of period and quality."""
+        lags, damping, square = self._lags, self._damping, self._square
+        by_quality = lags * self._cosine - self._sine
+        by_quality *= damping / (square or 1)
+        # That difference cancels where little of a wave has passed.
+        near = lags < 0.1 / np.sqrt(abs(square) + 1e-300)
+        x, z = lags[near], square * lags[near] ** 2
+        decay = damping * np.exp(np.maximum(-damping * x, -300))
+        by_quality[near] = -decay * x * x * x * (1 / 3 - z / 30 + z * z / 840)
+        return lags * self._sine, by_quality
 
 
 def _gauss_rule(spreads: Array, count: int) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from numpy.polynomial.chebyshev import chebpts1
 from .. import compiled
 from ..fourier.hartley import Array
 from .mixture import MOST_CORRELATION, GaussianMixture, turned_form
-from .oscillator import correlation
+from .oscillator import DampedWaves
 
 # Returns ``sum(rates * gap**2)`` of each pair in a new array, for rates (d,) and the
 # points `slanted` by a number.
@@ -177,7 +177,7 @@ class Factor:
         elif self.quality and self.quality > 0.5:
             compiled.lookup.oscillator(0.5 / self.quality, values)
         elif self.quality:
-            values = correlation(np.sqrt(values), self.quality)
+            values = DampedWaves(np.sqrt(values), self.quality).values()
         elif self.shifts is not None:
             # A table cannot follow many cycles, but it can follow their envelope.
             waves = 2 * np.pi * self.shifts

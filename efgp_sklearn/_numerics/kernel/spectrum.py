@@ -191,6 +191,10 @@ class Kernel(Protocol):
     def has_free_period(self) -> bool:
         """Whether theta moves the lines of a season."""
 
+    @property
+    def effect_slopes(self) -> Array:
+        """The derivatives (len(theta), p) of the logs of `Spectrum.effects`."""
+
     def with_theta(self, theta: Array) -> Kernel: ...
     def framed(self, X: Array) -> tuple[Kernel, Array, Array | None]:
         """Return a kernel that has a spectrum, X on its axes, and any covariates."""

@@ -18,6 +18,7 @@ from .reuse import layout_for
 _CORNER_DENSITY = 0.2
 # No factor holds a useful part of a larger grid, so its modes are not even counted.
 _HOPELESS_MODES = 400_000
+_SAMPLED_MODES = 1000
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,17 @@ class FactorPlan:
 
 
 def _significant_modes(
-    planner: Planner, layout: Layout, grid: Grid, index: float
+    planner: Planner, layout: Layout, grid: Grid, index: float, most: float
 ) -> int:
     if grid.size > _HOPELESS_MODES:
         return grid.size
+    # On a long axis, a sample of the modes shows soonest that they are far too many.
+    stride = grid.modes[0] // _SAMPLED_MODES
+    if stride > 1 and planner.spectrum.mixture.rates[layout.split.short].all():
+        period = np.r_[grid.period[0] / stride, grid.period[1:]]
+        sample = Grid(grid.box, period, (_SAMPLED_MODES, *grid.modes[1:]))
+        if (count := stride * _significant_modes(planner, layout, sample, index, most)) > 2 * most:
+            return count
     density = planner.table.value(planner.table.densities, index)
     variances = mode_variances(planner.spectrum, layout.split, grid)
     return max(
@@ -59,8 +67,8 @@ def factor_plan(
         return None
     if planner.bytes_for(grid) > memory:
         return None
-    count = _significant_modes(planner, layout, grid, cutoff_index)
-    if count > min(most_modes, costs.largest_block(memory)):
+    most = min(most_modes, costs.largest_block(memory))
+    if (count := _significant_modes(planner, layout, grid, cutoff_index, most)) > most:
         return None
     return FactorPlan(layout, grid, count, cutoff_index)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -37,6 +38,8 @@ class ConjugateGradients:
     indefinite : bool
         Whether a direction of negative curvature turned up: the summary is too
         inexact for this noise level.
+    resting : ndarray of shape (k,)
+        The right-hand sides that take no further steps.
     """
 
     def __init__(
@@ -48,7 +51,7 @@ class ConjugateGradients:
         self._direction = system.precondition(self.residual)
         self.energy = row_dots(self.residual, self._direction)
         self.gains: list[Array] = []
-        self.indefinite = False
+        self.indefinite, self.resting = False, np.zeros(len(right), dtype=bool)
         self._energies = [self.energy]
 
     @property
@@ -56,12 +59,19 @@ class ConjugateGradients:
         """The number of steps taken."""
         return len(self.gains)
 
+    def _applied(self, function: Callable[[Array], Array], vectors: Array) -> Array:
+        if not self.resting.any():
+            return function(vectors)
+        result = np.zeros_like(vectors)
+        result[~self.resting] = function(vectors[~self.resting])
+        return result
+
     def advance(self, steps: int) -> None:
         """Take up to this many steps."""
         for _ in range(steps):
-            image = self.system(self._direction)
+            image = self._applied(self.system, self._direction)
             curvature = row_dots(self._direction, image)
-            moving = self.energy > 1e-290
+            moving = (self.energy > 1e-290) & ~self.resting
             if (curvature[moving] <= 0).any():
                 self.indefinite = True
                 return
@@ -70,7 +80,7 @@ class ConjugateGradients:
             self.solution += step[:, None] * self._direction
             image *= step[:, None]
             self.residual -= image
-            preconditioned = self.system.precondition(self.residual)
+            preconditioned = self._applied(self.system.precondition, self.residual)
             energy = row_dots(self.residual, preconditioned)
             self._direction *= (energy / np.where(moving, self.energy, 1))[:, None]
             self._direction += preconditioned
@@ -110,11 +120,11 @@ class WeightSpaceSolve(ConjugateGradients):
 
     def run_to_energy(self, allowed: Array | float, max_iter: int) -> bool:
         """Iterate until the squared energy error seems below ``allowed``."""
-        while not self.indefinite and (self.energy_bound() > allowed).any():
-            if self.iterations >= max_iter:
-                return False
-            self.advance(min(1 + self.iterations // 8, max_iter - self.iterations))
-            window = max(8, self.iterations // 3)
-            if self.iterations >= window and (self.recent_gain(window) < allowed).all():
+        while not self.indefinite:
+            self.resting |= self.energy_bound() <= allowed
+            if self.iterations >= (window := max(8, self.iterations // 3)):
+                self.resting |= self.recent_gain(window) < allowed
+            if self.resting.all() or self.iterations >= max_iter:
                 break
-        return not self.indefinite
+            self.advance(min(1 + self.iterations // 8, max_iter - self.iterations))
+        return bool(self.resting.all())
