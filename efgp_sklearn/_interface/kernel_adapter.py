@@ -21,28 +21,55 @@ from .kernel_frame import frame_of, leaves, on_frame
 from .kernel_spectrum import Covariates, is_a, spectrum_of
 
 
+def _is_constant(leaf: sk.Kernel) -> bool:
+    return is_a(leaf, sk.ConstantKernel) or isinstance(leaf, Covariates)
+
+
 def _is_smooth(leaf: sk.Kernel) -> bool:
-    constant = is_a(leaf, sk.ConstantKernel) or isinstance(leaf, Covariates)
-    return constant or smoothness(leaf) == np.inf
+    return _is_constant(leaf) or smoothness(leaf) == np.inf
 
 
 def _reaches_far(leaf: sk.Kernel) -> bool:
     return is_a(leaf, sk.DotProduct) or is_a(leaf, sk.ExpSineSquared)
 
 
-def _only(kernel: sk.Kernel, trend: bool) -> sk.Kernel:
-    """Return the linear trends and smooth seasons of a kernel, or else the rest."""
+def _decays(kernel: sk.Kernel, ndim: int) -> Array:
+    """Return the axes (ndim,) along which all of a kernel on a frame falls to zero."""
+    if is_a(kernel, sk.Sum) or is_a(kernel, sk.Product):
+        one, two = _decays(kernel.k1, ndim), _decays(kernel.k2, ndim)
+        return one & two if is_a(kernel, sk.Sum) else one | two
+    if is_a(kernel, sk.Exponentiation):
+        return _decays(kernel.kernel, ndim)
+    leaf = kernel.kernel if is_a(kernel, Columns) else kernel
+    axes = np.zeros(ndim, dtype=bool)
+    if not (_is_constant(leaf) or _reaches_far(leaf)):
+        axes[slice(None) if leaf is kernel else kernel.columns] = True
+    return axes
+
+
+def _only(kernel: sk.Kernel, trend: bool, envelope: Array) -> sk.Kernel:
+    """Return the terms of a kernel that reach past any neighbourhood, or else the rest.
+
+    Those are linear trends, smooth seasons, and terms that decay along some axes alone.
+    ``envelope`` (ndim,) has the axes along which a factor outside the kernel decays.
+    """
     if is_a(kernel, sk.Sum):
-        return sk.Sum(_only(kernel.k1, trend), _only(kernel.k2, trend))
+        return sk.Sum(
+            _only(kernel.k1, trend, envelope), _only(kernel.k2, trend, envelope)
+        )
     if is_a(kernel, sk.Product):
         # An amplitude or a smooth envelope applies to each term of a sum.
+        one, two = (
+            envelope | _decays(k, len(envelope)) for k in (kernel.k1, kernel.k2)
+        )
         if all(map(_is_smooth, leaves(kernel.k1))):
-            return sk.Product(kernel.k1, _only(kernel.k2, trend))
+            return sk.Product(kernel.k1, _only(kernel.k2, trend, one))
         if all(map(_is_smooth, leaves(kernel.k2))):
-            return sk.Product(_only(kernel.k1, trend), kernel.k2)
-    own = leaves(kernel)
-    is_trend = any(map(_reaches_far, own)) and all(
-        _reaches_far(leaf) or _is_smooth(leaf) for leaf in own
+            return sk.Product(_only(kernel.k1, trend, two), kernel.k2)
+    own, axes = leaves(kernel), envelope | _decays(kernel, len(envelope))
+    is_trend = axes.any() != axes.all() or (
+        any(map(_reaches_far, own))
+        and all(_reaches_far(leaf) or _is_smooth(leaf) for leaf in own)
     )
     # Multiplying by zero keeps the layout of theta.
     zero = sk.ConstantKernel(0.0, "fixed")
@@ -179,9 +206,10 @@ class KernelAdapter(Lazy):
         return other
 
     def _part(self, trend: bool) -> KernelAdapter | None:
-        if _is_silent(_only(self._on_axes, trend=True)):
+        kernel, none = self._on_axes, np.zeros(self.ndim, dtype=bool)
+        if _is_silent(_only(kernel, True, none)):
             return None
-        return KernelAdapter(_only(self._on_axes, trend), self.ndim)
+        return KernelAdapter(_only(kernel, trend, none), self.ndim)
 
     def local_part(self) -> KernelAdapter | None:
         return self._part(trend=False)

@@ -121,6 +121,24 @@ def _rational_block(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backw
     return values, backward
 
 
+def _periodic_block(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backward]:
+    x, y = (np.pi / kernel.periodicity * (Z[:, 0] - Y[0, 0]) for Z in (X, Y))
+    # Adding angles takes a sine for each point, and not for each pair.
+    left, scale = np.column_stack([np.cos(x), np.sin(x)]), kernel.length_scale
+    sines = left @ [-np.sin(y) / scale, np.cos(y) / scale]
+    values = np.exp(np.maximum(-2 * sines * sines, -300))
+
+    def backward(adjoint: Array) -> Array:
+        shared, gradient = 4 * adjoint * values * sines, []
+        if _free(kernel, "length_scale"):
+            gradient.append(np.vdot(shared, sines))
+        if _free(kernel, "periodicity"):
+            gradient.append(np.vdot(shared * (left @ left.T), x[:, None] - x) / scale)
+        return np.array(gradient)
+
+    return values, backward
+
+
 def _scalar_block(kernel: sk.Kernel, name: str, pattern: Any) -> tuple[Any, Backward]:
     values = float(np.ravel(getattr(kernel, name))[0]) * pattern
 
@@ -182,9 +200,13 @@ def block(
         )
     if is_a(kernel, sk.RationalQuadratic):
         return _rational_block(kernel, X, Y)
+    if is_a(kernel, sk.ExpSineSquared) and X.shape[1:] == (1,):
+        return _periodic_block(kernel, X, Y)
     if is_a(kernel, Oscillator):
         waves = kernel._waves(X, Y)
-        return waves.values(), lambda w: np.array([np.vdot(w, s) for s in kernel._slopes(waves)])
+        return waves.values(), lambda w: np.array(
+            [np.vdot(w, s) for s in kernel._slopes(waves)]
+        )
     if nu := smoothness(kernel):
         return _stationary_block(kernel, nu, X, Y)
     values = kernel(X, Y)

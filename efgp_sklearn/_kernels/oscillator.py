@@ -93,7 +93,9 @@ class Oscillator(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
 
     def _slopes(self, waves: DampedWaves) -> list[NDArray[Any]]:
         """Return the derivatives by each entry of theta."""
-        both = zip(waves.slopes(), (self.period_bounds, self.quality_bounds), strict=True)
+        both = zip(
+            waves.slopes(), (self.period_bounds, self.quality_bounds), strict=True
+        )
         return [slope for slope, bounds in both if not isinstance(bounds, str)]
 
     def __call__(

@@ -4,8 +4,8 @@
 back end    mean  variance, covariance  likelihood  samples
 ==========  ====  ====================  ==========  =======
 dense       yes   yes                   yes         yes
-iterative   yes   covariance                        yes
-split       yes   covariance                        yes
+iterative   yes   yes                               yes
+split       yes   yes                               yes
 factored          yes                   yes
 local             yes                   yes
 hybrid                                  yes

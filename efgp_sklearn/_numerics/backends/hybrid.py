@@ -6,6 +6,7 @@ no y, comes from Vecchia's approximation on the rows merged into sites.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..kernel.spectrum import Kernel
 from ..local.tree import Tree, UnitCube, sites_for
 from ..local.vecchia import NodeData, Vecchia
 from ..plan.factor_plan import coarse_plan
-from ..plan.goals import LikelihoodGoal
+from ..plan.goals import PROMISED_NATS, LikelihoodGoal
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
 from ..solver.cg import WeightSpaceSolve, row_dots
@@ -25,7 +26,7 @@ from ..solver.solve import build_system, carry_over
 from ..solver.system import System
 from ..support.lazy import lazy
 from .base import Backend, Evaluation
-from .trend import trend_terms
+from .trend import dropped_nats, trend_terms
 from .weight_space import Determinant, GridLikelihood, WeightSolution
 
 # Sites at level 0: a Vecchia pass over them takes about as long as the solve.
@@ -132,7 +133,10 @@ class HybridBackend(Backend):
             effects,
         )
 
-    def _determinant(self, on_grid: GridLikelihood, gradient: bool) -> Determinant:
+    def _determinant(
+        self, on_grid: GridLikelihood, gradient: bool
+    ) -> tuple[Determinant, bool]:
+        """Also return whether the coarse grid holds enough of the trend."""
         problem, vecchia = on_grid.problem, self.vecchia
         local = problem.kernel.local_part() or problem.kernel
         sums = vecchia.sums(local, _node_noise(vecchia.tree, problem), int(gradient))
@@ -143,13 +147,13 @@ class HybridBackend(Backend):
                 sums.gradient[1:]
                 + (sums.gradient[0] + by_noise) * on_grid.tangents.white
             )
-        for term in trend_terms(
-            on_grid.goal, on_grid.layout, self._trend_plan, self._eps
-        ):
+        terms = trend_terms(on_grid.goal, on_grid.layout, self._trend_plan, self._eps)
+        for term in terms:
             tangents = Tangents(term.kernel, term.system.prior) if gradient else None
             part = on_grid.log_determinant(term.system, tangents)
             value, slope = value + term.sign * part[0], slope + term.sign * part[1]
-        return value, slope
+        rough = problem.kernel.spectrum.mixture.has_partial
+        return (value, slope), not rough or dropped_nats(terms) <= PROMISED_NATS
 
     def likelihood(
         self, kernel: Kernel, order: int, start: Evaluation | None = None
@@ -158,6 +162,6 @@ class HybridBackend(Backend):
         if on_grid is None:
             return None
         solution = self._solve(on_grid, start)
-        return on_grid.evaluation(
-            solution, self._determinant(on_grid, order > 0), order
-        )
+        determinant, holds = self._determinant(on_grid, order > 0)
+        found = on_grid.evaluation(solution, determinant, order)
+        return replace(found, trusted=found.trusted and holds)

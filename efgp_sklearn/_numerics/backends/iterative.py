@@ -21,6 +21,7 @@ from ..solver.cg import WeightSpaceSolve
 from ..solver.solve import build_system
 from ..split.result import SplitMean
 from ..split.weights import feature_weights
+from ..support.notices import LongWork
 from .base import Backend, Estimate
 from .sampling import TOLERATED_CONTRAST, PriorSampler, matheron, telling_points
 
@@ -33,6 +34,7 @@ _SAMPLING_ERROR = 1 / 7
 _COVARIANCE_ERROR = 1e-3
 # Right-hand sides of one solve may take this many numbers.
 _COVARIANCE_ENTRIES = 2**22
+_SOLVED_POINTS = 32
 
 
 class IterativeBackend(Backend, ABC):
@@ -64,6 +66,17 @@ class IterativeBackend(Backend, ABC):
 
     @abstractmethod
     def covariance(self, X: Array) -> Estimate: ...
+
+    def variance(self, X: Array) -> Estimate:
+        """Take a solve for each point."""
+        values = np.empty(len(X))
+        work = LongWork(
+            f"The std at {len(X):,} points", "Fewer points would shorten it."
+        )
+        for piece in chunks(len(X), _SOLVED_POINTS):
+            values[piece] = np.diag(self.covariance(X[piece]).values)
+            work.reached(piece.stop / len(X))
+        return Estimate(np.maximum(values, 0))
 
     def weights(self) -> Array:
         """Return the paper's beta (k, size); for groups, one after the other."""

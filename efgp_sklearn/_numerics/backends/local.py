@@ -16,9 +16,9 @@ from ..plan.truncation import TruncationTable
 from ..support.lazy import lazy
 from .base import Backend, Estimate, Evaluation
 from .row_likelihood import RowLikelihood
-from .trend import TrendTerm, trend_layout, trend_terms
+from .trend import TrendTerm, dropped_variance, trend_layout, trend_terms
 
-# Modes for the correction, which is factored once: for a linear trend, and for seasons.
+# Modes for the correction, which is factored once: for a linear trend, and for others.
 _TREND_MODES, _SEASON_MODES = 2000, 4000
 # A correction below this share of the variance moves its root by 1% at most.
 _SMALL_SHARE = 0.02
@@ -47,8 +47,16 @@ class LocalBackend(Backend):
         )
 
     @property
-    def _has_seasons(self) -> bool:
-        return bool(self.goal.problem.kernel.spectrum.mixture.shifts.any())
+    def _is_linear(self) -> bool:
+        """Whether the kernel's trend is a linear one alone."""
+        trend = self.goal.problem.kernel.trend_part()
+        return not (
+            trend
+            and (
+                trend.spectrum.mixture.shifts.any()
+                or trend.spectrum.mixture.has_partial
+            )
+        )
 
     @lazy
     def _trend(self) -> list[TrendTerm]:
@@ -61,7 +69,7 @@ class LocalBackend(Backend):
             dataset = replace(dataset, source=rows, summary=None)
             goal = replace(goal, problem=replace(goal.problem, dataset=dataset))
         layout = trend_layout(goal)
-        modes = _SEASON_MODES if self._has_seasons else _TREND_MODES
+        modes = _TREND_MODES if self._is_linear else _SEASON_MODES
         plan = coarse_plan(goal.planner, layout, dataset, goal.cutoff_index, modes)
         return trend_terms(
             goal, layout, plan, goal.transform_tolerance(plan.cutoff_index)
@@ -98,13 +106,11 @@ class LocalBackend(Backend):
         # Kriging with the trend does so far from them, so the lower result is nearer.
         # Merged rows keep a linear trend, but not a season.
         doubted = total > (1 + _SMALL_SHARE) * local
-        if doubted.any() and not self._has_seasons:
+        if doubted.any() and self._is_linear:
             bound = self._kriging_with_trend.variance(X[doubted])[0]
             total[doubted] = np.clip(bound, local[doubted], total[doubted])
         # What the coarse grid drops of the trend is taken as unknown, perhaps wrongly.
-        dropped = sum(
-            term.sign * term.system.truncation_variance for term in self._trend
-        )
+        dropped = dropped_variance(self._trend)
         least = total.min() + self.goal.problem.kernel.spectrum.white
         return Estimate(total, max(error, dropped / (2 * least + 1e-300)))
 

@@ -66,3 +66,21 @@ def trend_terms(
         TrendTerm(1, problem.kernel, factor_system(problem, whole, positions, eps)),
         TrendTerm(-1, local, factor_system(problem, part, positions, eps)),
     ]
+
+
+def dropped_variance(terms: list[TrendTerm]) -> float:
+    """Return the trend's variance that the coarse grid takes as noise."""
+    return sum(term.sign * term.system.truncation_variance for term in terms)
+
+
+def dropped_nats(terms: list[TrendTerm]) -> float:
+    """Bound what that costs a likelihood, in nats a row.
+
+    A mode with a signal-to-noise ratio q adds q to a determinant, for ``log(1 + q)``.
+    """
+    if not terms:
+        return 0.0
+    whole = terms[0].system
+    weakest = whole.prior.variances.ravel()[whole.positions].min()
+    snr = weakest * whole.summary.moments.weight / whole.noise
+    return dropped_variance(terms) / whole.noise * min(1, snr / 2) / 2

@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 _ANCHOR_STEP = 0.1
 # The data fix a sum far better than its terms, whose errors cancel in it.
 _TERM_SHARE = 1 / 3
+_SOLVED_SHARE = 0.1
 
 
 @dataclass
@@ -75,13 +76,18 @@ class FourierPosterior(Lazy):
         dataset = replace(self.problem.dataset, source=self.borrowed, summary=None)
         return compute(replace(self.problem, dataset=dataset))
 
-    def _iterative(self, problem: Problem, mean: Mean) -> IterativeBackend:
+    def _iterative(
+        self,
+        problem: Problem,
+        mean: Mean,
+        variance: Callable[[Array], Estimate] | None = None,
+    ) -> IterativeBackend:
         bin_rows = selection.bins_rows(problem.dataset)
         kind = SeriesBackend if isinstance(mean, SeriesMean) else RowsBackend
         return kind(
             problem.without_covariates().fresh(),
             mean,
-            self.variance,
+            variance or self.variance,
             solve_mean,
             bin_rows,
         )
@@ -133,8 +139,18 @@ class FourierPosterior(Lazy):
     def variance(self, X: Array) -> Estimate:
         """Return the latent function's variance (n,) at X (n, d)."""
         backend = self._variance_backend.serving(len(X))
+        found = backend.variance(X)
+        if (
+            found.error > PROMISED_STD_ERROR
+            and self.problem.kernel.spectrum.mixture.has_partial
+            and len(X) <= selection.MOST_SOLVED_POINTS
+        ):
+            # The doubtful variances are too large, so the solves get digits to spare.
+            least = Estimate(np.full(1, _SOLVED_SHARE * found.values.min()))
+            backend = self._iterative(*self._outer, lambda _: least)
+            found = backend.variance(X)
         self.backends["variance"] = backend.name
-        return backend.variance(X)
+        return found
 
     def covariance(self, X: Array, variance: Array) -> Estimate:
         """Return the latent covariance (n, n), scaled to have this diagonal (n,).

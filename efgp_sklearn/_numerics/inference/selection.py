@@ -77,6 +77,9 @@ TOLERATED_CONTRAST = 8
 DOUBTFUL_STD_ERROR = 3 * TYPICAL_STD_ERROR
 # One system of this many sites takes seconds and 800 MB; past it, solve by points.
 MOST_JOINT_SITES = 10_000
+# A term of some axes alone may be too rough for the local back end's coarse grid. Up to
+# these points then take a solve each, and more get a warning.
+MOST_SOLVED_POINTS = 256
 # A tree over more rows than this takes gigabytes, so they are binned first. A model
 # that was asked to keep no rows allows less.
 MOST_SITE_ROWS, MOST_BORROWED_SITE_ROWS = 2**21, 2**17
@@ -280,16 +283,16 @@ class _DenseForFewPoints(Backend):
         return self._dense if n_points <= MOST_DENSE_POINTS else self._for_many
 
 
-def _dense_is_quick(problem: Problem) -> bool:
+def _dense_fits(problem: Problem, most: float = SOMETIMES_DENSE_ROWS) -> bool:
     dataset = problem.dataset
     count = np.inf if dataset.rows is None else dataset.geometry.count
     # The matrix, its factor, and the temporaries of a gradient.
     fits = 48 * count**2 <= problem.settings.dense_memory
-    return count <= (SOMETIMES_DENSE_ROWS if fits else DENSE_VARIANCE_ROWS)
+    return count <= (most if fits else DENSE_VARIANCE_ROWS)
 
 
 def _one_variance_backend(problem: Problem) -> Backend:
-    few_rows, count = _dense_is_quick(problem), problem.dataset.geometry.count
+    few_rows, count = _dense_fits(problem), problem.dataset.geometry.count
     backend = _sparing_variance_backend(problem, few_rows)
     if isinstance(backend, DenseBackend) and count > DENSE_VARIANCE_ROWS:
         return _DenseForFewPoints(problem)
@@ -317,7 +320,10 @@ def _sparing_variance_backend(problem: Problem, few_rows: bool) -> Backend:
         )
         if not (rows_do_better and factored.variance_error > DOUBTFUL_STD_ERROR):
             return factored
-    if few_rows:
+    if few_rows or (
+        problem.kernel.spectrum.mixture.has_partial
+        and _dense_fits(problem, MOST_JOINT_SITES)
+    ):
         return dense_backend(problem)
     return LocalBackend(typical, bins_rows(dataset), MOST_JOINT_SITES)
 
@@ -454,12 +460,13 @@ def _places(dataset: Dataset) -> float:
 
 def has_neighbours(problem: Problem) -> bool:
     """Return whether the neighbours back end takes a problem, at any length scale."""
-    return (
-        can_split(problem)
-        and DENSE_LIKELIHOOD_ROWS < _places(problem.dataset) < np.inf
-        and problem.kernel.trend_part() is None
-        and not problem.kernel.spectrum.slope
-    )
+    spectrum = problem.kernel.spectrum
+    if not can_split(problem) or spectrum.slope:
+        return False
+    if problem.kernel.trend_part() is None:
+        return DENSE_LIKELIHOOD_ROWS < _places(problem.dataset) < np.inf
+    # Neighbours tell little of a trend, but off a line the other ways take minutes.
+    return spectrum.ndim > 1 and FINEST_SEARCH_ROWS < _places(problem.dataset) < np.inf
 
 
 def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
@@ -498,7 +505,7 @@ def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     """Return the plan for a likelihood: factored, dense, local or hybrid."""
     dataset, (count, modes) = goal.problem.dataset, _rows_and_modes(goal)
     dense = _places(dataset) <= DENSE_LIKELIHOOD_ROWS or (
-        not for_search and _dense_is_quick(goal.problem)
+        not for_search and _dense_fits(goal.problem)
     )
     rows_are_fewer = dense or count <= 2 * modes
     on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS

@@ -139,6 +139,11 @@ class GaussianMixture(Lazy):
         return np.asarray(self.rates.any(axis=1))
 
     @property
+    def has_partial(self) -> bool:
+        """Whether any Gaussian decays along some axes and not along others."""
+        return not self.rates[self.decays].all()
+
+    @property
     def widths(self) -> Array:
         """Standard deviations in frequency, (a, d)."""
         return np.sqrt(self.rates) / (2 * np.pi)

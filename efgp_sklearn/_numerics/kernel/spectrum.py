@@ -200,10 +200,10 @@ class Kernel(Protocol):
         """Return a kernel that has a spectrum, X on its axes, and any covariates."""
 
     def local_part(self) -> Kernel | None:
-        """Return the kernel without its trends and seasons, if it has any."""
+        """Return the kernel without its `trend_part`, if it has one."""
 
     def trend_part(self) -> Kernel | None:
-        """Return the kernel's trends and seasons, if it has any."""
+        """Return the trends, seasons and terms of some axes alone, if there are any."""
 
     def between(self, X: Array, Y: Array | None = None) -> Array:
         """Return the covariance (n, m) without white noise."""

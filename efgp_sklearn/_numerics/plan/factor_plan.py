@@ -41,7 +41,9 @@ def _significant_modes(
     if stride > 1 and planner.spectrum.mixture.rates[layout.split.short].all():
         period = np.r_[grid.period[0] / stride, grid.period[1:]]
         sample = Grid(grid.box, period, (_SAMPLED_MODES, *grid.modes[1:]))
-        if (count := stride * _significant_modes(planner, layout, sample, index, most)) > 2 * most:
+        if (
+            count := stride * _significant_modes(planner, layout, sample, index, most)
+        ) > 2 * most:
             return count
     density = planner.table.value(planner.table.densities, index)
     variances = mode_variances(planner.spectrum, layout.split, grid)
@@ -78,7 +80,10 @@ def coarse_plan(
 ) -> FactorPlan:
     """Return a plan for the ``count`` strongest modes, though they miss the cutoff."""
     count = min(count, costs.largest_block(planner.settings.grid_memory))
-    size = max(2 * count, layout.base.size)
+    # Partial Gaussians need a fine grid, but few of its modes.
+    size = max(
+        (30 if planner.spectrum.mixture.has_partial else 2) * count, layout.base.size
+    )
     cutoff_index = max(0, min(cutoff_index, planner.highest_index(layout, size)))
     grid = planner.grid(layout, cutoff_index)
     if grid.size > 2 * size:
