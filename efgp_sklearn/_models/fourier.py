@@ -133,24 +133,26 @@ class FourierModel(Model):
         )
 
     @lazy
-    def _terms(self) -> tuple[list[Mean], int]:
-        """Each term's mean, and which term is the roughest."""
+    def _terms(self) -> list[tuple[int, Mean]]:
+        """The place and mean of each term that is more than noise, the roughest last."""
         kernels, geometry = self.adapter.terms, self.posterior.problem.dataset.geometry
         spacing = geometry.box.extent / geometry.count ** (1 / self.adapter.ndim)
-        sizes = [
-            (
-                s.variance_over(spacing),
-                s.stationary_variance + s.constant + np.sum(s.effects),
-            )
-            for s in (kernel.spectrum for kernel in kernels)
+        spectra = [kernel.spectrum for kernel in kernels]
+        terms = [
+            (place, mean)
+            for place, mean in enumerate(self.posterior.term_mean.terms([*kernels]))
+            if not spectra[place].is_noise
         ]
-        return self.posterior.term_mean.terms([*kernels]), sizes.index(max(sizes))
+        return sorted(terms, key=lambda term: spectra[term[0]].variance_over(spacing))
 
     def _components_of_chunk(self, columns: Array) -> Array:
-        (X, Z), (means, roughest) = self.adapter.points(columns), self._terms
-        values = np.stack([_plus_effects(mean(X), mean, Z) for mean in means], axis=1)
-        # The fit's coarser solve differs in fine detail, and the terms have to add up.
-        values[:, roughest] += self._mean_of_chunk(columns) - values.sum(axis=1)
+        X, Z = self.adapter.points(columns)
+        values = np.zeros((len(X), *self.component_shape))
+        for place, mean in self._terms[:-1]:
+            values[:, place] = _plus_effects(mean(X), mean, Z)
+        # The terms have to add up, and the fit's own solve differs only in fine detail.
+        for place, _ in self._terms[-1:]:
+            values[:, place] = self._mean_of_chunk(columns) - values.sum(axis=1)
         return values * self.scaling.scale
 
     @single_threaded_blas()

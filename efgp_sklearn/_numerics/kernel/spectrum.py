@@ -66,6 +66,11 @@ class Spectrum:
         return not (len(self.mixture) or self.white or self._scales_only)
 
     @property
+    def is_noise(self) -> bool:
+        """Whether the kernel is only white noise."""
+        return not (len(self.mixture) or self.constant or self._scales_only)
+
+    @property
     def _scales_only(self) -> bool:
         """Whether it has a part that only a constant can multiply."""
         return bool(self.densities or self.slope or np.any(self.effects))
