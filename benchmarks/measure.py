@@ -33,10 +33,10 @@ def load_compiled_loops() -> None:
     EFGPRegressor(Matern(), sigma=1.0, optimizer=None).fit(X, X[:, 0])
 
 
-def timed(action: Callable[[], Any]) -> tuple[Any, float]:
-    """Return a result and its seconds: the best of five runs, if they are short."""
+def timed(action: Callable[[], Any], repeats: int = 5) -> tuple[Any, float]:
+    """Return a result and its seconds: the best of some runs, if they are short."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < 2:
+    while len(times) < repeats and sum(times) < 2:
         start = time.perf_counter()
         result = action()
         times.append(time.perf_counter() - start)

@@ -47,29 +47,29 @@ SURVEYS = {
 WITH_GPBOOST = ("rio_magnetic", "argo_2d", "argo_3d")
 
 
-def _watched(action: Callable[[], Any]) -> tuple[Any, float, int]:
+def watched(action: Callable[[], Any], repeats: int = 5) -> tuple[Any, float, int]:
     """Return a result, its seconds, and the number of its different warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result, seconds = timed(action)
+        result, seconds = timed(action, repeats)
     return result, seconds, len({str(w.message) for w in caught})
 
 
-def _arrays(run: Run, name: str) -> dict[str, np.ndarray] | None:
+def arrays(run: Run, name: str) -> dict[str, np.ndarray] | None:
     if not (path := run.data_file(f"{name}.npz")):
         return None
     return {key: values.astype(float) for key, values in np.load(path).items()}
 
 
 def _fixed(run: Run, name: str, survey: Survey, rival: Callable | None) -> None:
-    if not (data := _arrays(run, name)):
+    if not (data := arrays(run, name)):
         return
     X, y, Z = data["X_train"], data["y_train"], data["X_test"]
     offset, unit = (y.mean(), y.std()) if survey.start else (HEATON_MEAN, 1.0)
     scaled, exact = (y - offset) / unit, (data["exact_mean"] - offset) / unit
     kernel = survey.variance * Matern(survey.scale, nu=survey.nu)
     model = EFGPRegressor(kernel, alpha=survey.noise, optimizer=None)
-    mean, seconds, warned = _watched(lambda: model.fit(X, scaled).predict(Z))
+    mean, seconds, warned = watched(lambda: model.fit(X, scaled).predict(Z))
     row = {"seconds": seconds, "error": rms(mean - exact) / scaled.std()}
     if rival:
         arguments = np.array(survey.scale), survey.nu, survey.variance, survey.noise
@@ -96,27 +96,35 @@ def _gpboost(X: np.ndarray, y: np.ndarray, Z: np.ndarray, survey: Survey) -> np.
     return y.mean() + y.std() * model.predict(gp_coords_pred=Z, predict_var=True)["mu"]
 
 
-def _learned(run: Run, name: str, kernel: Any) -> EFGPRegressor | None:
-    if not (data := _arrays(run, name)):
+def scores(mean: np.ndarray, std: np.ndarray, test: np.ndarray) -> dict[str, float]:
+    z = (test - mean) / std
+    ranked = z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5
+    return {
+        "RMSE": rms(mean - test),
+        "MAE": np.abs(mean - test).mean(),
+        "CRPS": np.mean(std * ranked),
+        "coverage": np.mean(np.abs(z) < 1.96),
+    }
+
+
+def learned(run: Run, name: str, kernel: Any, label: str = "") -> EFGPRegressor | None:
+    """Learn and score; a run without a label is timed beside GPBoost."""
+    if not (data := arrays(run, name)):
         return None
     X, y, Z, test = (data[key] for key in ("X_train", "y_train", "X_test", "y_test"))
     model = EFGPRegressor(kernel, normalize_y=True)
-    (mean, std), seconds, warned = _watched(
+    (mean, std), seconds, warned = watched(
         lambda: model.fit(X, y).predict(Z, return_std=True)
     )
-    row = {
-        "seconds": seconds,
-        "RMSE": rms(mean - test),
-        "MAE": np.abs(mean - test).mean(),
-    }
-    z = (test - mean) / std
-    scores = z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5
-    row |= {"CRPS": np.mean(std * scores), "coverage": np.mean(np.abs(z) < 1.96)}
-    if name in WITH_GPBOOST and find_spec("gpboost"):
+    row = {"seconds": seconds} | scores(mean, std, test)
+    if name in WITH_GPBOOST and not label and find_spec("gpboost"):
         mean, seconds = timed(lambda: _gpboost(X, y, Z, SURVEYS[name]))
         row |= {"gpboost_seconds": seconds, "gpboost_RMSE": rms(mean - test)}
     run.record(
-        work=f"{name}, learned", **row, warnings=warned, kernel=str(model.kernel_)
+        work=f"{name}, {label or 'learned'}",
+        **row,
+        warnings=warned,
+        kernel=str(model.kernel_),
     )
     return model
 
@@ -127,7 +135,7 @@ def _map(run: Run, model: EFGPRegressor) -> None:
     fresh = EFGPRegressor(model.kernel_, optimizer=None).fit(X, y)
     axes = np.linspace(X.min(axis=0), X.max(axis=0), 1000).T
     Z = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    _, seconds, warned = _watched(lambda: fresh.predict(Z, return_std=True))
+    _, seconds, warned = watched(lambda: fresh.predict(Z, return_std=True))
     run.record(work="rio_magnetic, map with std", seconds=seconds, warnings=warned)
 
 
@@ -143,11 +151,11 @@ def run_surveys(run: Run) -> None:
     for name, survey in SURVEYS.items():
         if survey.start:
             kernel = 1.0 * Matern(survey.start, nu=survey.nu) + WhiteKernel(0.05)
-            if (model := _learned(run, name, kernel)) and name == "rio_magnetic":
+            if (model := learned(run, name, kernel)) and name == "rio_magnetic":
                 _map(run, model)
     # A round guess from the box's size.
     kernel = 0.5 * Matern(1.0) + 0.2 * Matern(0.05, nu=0.5) + WhiteKernel(0.01)
-    _learned(run, "heaton_satellite", kernel)
+    learned(run, "heaton_satellite", kernel)
 
 
 def _exponential(count: int, ndim: int, scale: float, sigma: float) -> Problem:
@@ -184,7 +192,7 @@ def run_rough(run: Run) -> None:
             return model.fit(problem.X, problem.y).predict(problem.targets)
 
         if checked:
-            mean, seconds, warned = _watched(ours)
+            mean, seconds, warned = watched(ours)
             row = {"seconds": seconds, "warnings": warned, "GiB": _peak_gib(ours)}
         else:
             start = time.perf_counter()
