@@ -13,6 +13,7 @@ metres = rng.uniform([5e5, 6e6], [5.1e5, 6.01e6], (20_000, 2))
 y = np.sin(metres[:, 0] / 400) * np.cos(metres[:, 1] / 700) + rng.normal(0, 0.3, 20_000)
 
 scales, sigmas = [0.15, 0.25, 0.4, 0.6, 0.9], [0.3, 3.0, 10.0]
+# Without optimizer=None, each fit would learn its own length scale from the given one.
 search = GridSearchCV(
     make_pipeline(StandardScaler(), EFGPRegressor(RBF(), optimizer=None, tol=1e-2)),
     {"efgpregressor__kernel__length_scale": scales, "efgpregressor__sigma": sigmas},

@@ -58,7 +58,7 @@ def with_covariates(rng, n):
 def revisited(rng, n):
     """The same, with other covariates at each visit to a place."""
     X = with_covariates(rng, n)
-    X[:, :2] = X[rng.integers(n // 3, size=n), :2]
+    X[:, :2] = X[rng.integers(n // 3 + 1, size=n), :2]
     return X
 
 

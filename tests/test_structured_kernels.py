@@ -27,7 +27,8 @@ from efgp_sklearn import (
 from efgp_sklearn._interface.kernel_spectrum import spectrum_of
 from efgp_sklearn._numerics.backends.local import LocalBackend
 from efgp_sklearn._numerics.inference import selection
-from efgp_sklearn._numerics.plan.goals import LikelihoodGoal, VarianceGoal
+from efgp_sklearn._numerics.inference.objective import Objective
+from efgp_sklearn._numerics.plan.goals import VarianceGoal
 
 
 @cache
@@ -93,10 +94,11 @@ def test_each_route_to_the_mean(name, route):
 )
 def test_likelihood_and_gradient(name, backend):
     model, exact = fitted(name), exact_gp(name)
-    goal = LikelihoodGoal(problem_of(model), level=2)
-    found = LIKELIHOODS[backend](goal).backend.likelihood(goal.problem.kernel, 1)
+    theta = model.kernel_.theta
+    objective = Objective(problem_of(model), LIKELIHOODS[backend])
+    found = objective.converged(theta, 1, theta)[0]
     twin = exact_twin(model).fit(exact.X, exact.y)
-    gradient = twin.log_marginal_likelihood(model.kernel_.theta, True)[1]
+    gradient = twin.log_marginal_likelihood(theta, True)[1]
     assert found.trusted
     assert found.value == pytest.approx(exact.likelihood, abs=0.002 * len(exact.X))
     np.testing.assert_allclose(found.gradient, gradient, rtol=0.01, atol=1.5)

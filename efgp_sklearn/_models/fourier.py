@@ -134,7 +134,7 @@ class FourierModel(Model):
 
     @lazy
     def _terms(self) -> list[tuple[int, Mean]]:
-        """The place and mean of each term that is more than noise, the roughest last."""
+        """The place and mean of each term but noise, the roughest last."""
         kernels, geometry = self.adapter.terms, self.posterior.problem.dataset.geometry
         spacing = geometry.box.extent / geometry.count ** (1 / self.adapter.ndim)
         spectra = [kernel.spectrum for kernel in kernels]

@@ -9,7 +9,7 @@ from ..fourier.toeplitz import peak_cell_weight
 from ..kernel.prior import Prior
 from ..kernel.spectrum import Kernel
 from ..plan.factor_plan import FactorPlan
-from ..plan.goals import Goal, LikelihoodGoal
+from ..plan.goals import TYPICAL_STD_ERROR, Goal, LikelihoodGoal
 from ..solver.factored import FactoredSystem
 from ..solver.solve import noise_floor
 from ..solver.system import strongest_modes
@@ -58,7 +58,9 @@ class FactoredBackend(Backend):
         # For functions that live in gaps, A is just the noise; rounding adds to that.
         rounding = 10 * noise_floor(system.prior, planner.geometry.weight)
         raised = system.noise - problem.total_noise if system.floored else 0
-        return min(1.0, truncation + (rounding + raised) / planner.noise)
+        margin = planner.allowed_error / np.sqrt(planner.table.posterior_variance)
+        aliasing = max(margin - TYPICAL_STD_ERROR, 0)
+        return min(1.0, truncation + aliasing + (rounding + raised) / planner.noise)
 
     def variance(self, X: Array) -> Estimate:
         return Estimate(np.maximum(self._system.variance(X), 0), self.variance_error)

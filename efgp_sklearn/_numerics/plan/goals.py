@@ -14,7 +14,7 @@ from ..support.lazy import Lazy, lazy
 from .mean_plan import mean_planner
 from .planner import Layout, Planner
 from .problem import Problem
-from .reuse import layout_for
+from .reuse import fixed_grid_holds, layout_for
 from .truncation import TruncationTable
 
 # The promises: the relative error of a standard deviation at worst, and nats a row.
@@ -69,10 +69,15 @@ class VarianceGoal(Goal):
             planner = planner.changed(
                 noise=planner.noise / factor, precision_contrast=contrast
             )
-        allowed = TYPICAL_STD_ERROR * np.sqrt(planner.table.posterior_variance)
-        return planner.changed(
-            allowed_error=min(planner.allowed_error, allowed), misfit_factor=1
-        )
+        deviation = np.sqrt(planner.table.posterior_variance)
+        allowed = min(planner.allowed_error, TYPICAL_STD_ERROR * deviation)
+        planner = planner.changed(allowed_error=allowed, misfit_factor=1)
+        # A stream's margin was planned for the mean, and cannot grow.
+        while 0 < planner.allowed_error < deviation and not fixed_grid_holds(
+            planner, self.problem.dataset
+        ):
+            planner = planner.changed(allowed_error=2 * planner.allowed_error)
+        return planner
 
     def index_for(self, error: float) -> float:
         """Return the cutoff index for a relative error in a typical std."""

@@ -15,7 +15,7 @@ from ..fourier.hartley import Array
 from ..support.lazy import Lazy, lazy
 from .planner import Layout, Planner
 from .problem import Problem
-from .reuse import layout_for
+from .reuse import fixed_grid_holds, layout_for
 
 # The share of the tolerance that a plan spends on the modes that it drops.
 TRUNCATION_SHARE = 0.6
@@ -51,11 +51,9 @@ def mean_planner(problem: Problem, extrapolates: bool) -> Planner:
         precision_contrast=contrast,
         extrapolates=extrapolates,
     )
-    if extrapolates and (fixed := dataset.fixed_grid):
+    if extrapolates and not fixed_grid_holds(planner, dataset):
         # A summary that lacks the room for that allowance still has to serve.
-        layout = planner.layout_on(fixed.period)
-        if not (layout and fixed.covers(layout.base)):
-            return planner.changed(extrapolates=False)
+        return planner.changed(extrapolates=False)
     return planner
 
 

@@ -10,6 +10,14 @@ from .planner import Layout, Planner
 _NEGLIGIBLE_SECONDS = 0.03
 
 
+def fixed_grid_holds(planner: Planner, dataset: Dataset) -> bool:
+    """Return whether a summary that cannot be made again serves a planner, if any."""
+    if not (fixed := dataset.fixed_grid):
+        return True
+    layout = planner.layout_on(fixed.period)
+    return bool(layout and fixed.covers(layout.base))
+
+
 def layout_for(
     planner: Planner, dataset: Dataset, cutoff_index: float, patience: float = 1.0
 ) -> Layout:
