@@ -13,8 +13,8 @@ SEEDS = (32, 34, 88, 171, 214, 286, 332, 418)
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_silent_miss(seed):
-    findings = list(checks.audit(random_problem(seed)))
-    assert len(findings) == 6
+    findings = list(checks.audit(problem := random_problem(seed)))
+    assert len(findings) == len(checks.quantities(problem))
     assert [f for f in findings if f.verdict in checks.FAULTS] == []
 
 

@@ -121,6 +121,16 @@ def test_closed_forms_are_exact_to_rounding(nu):
     np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-100)
 
 
+def test_waves_are_exact_to_rounding():
+    lags = np.r_[0, np.geomspace(1e-9, 20, 1000)]
+    chords, waves = lags**2, lags**2
+    compiled.lookup.squared_chords(3.0, chords)
+    np.testing.assert_allclose(chords, 12 * np.sin(np.pi * lags) ** 2, 1e-10, 1e-26)
+    compiled.lookup.oscillator(0.6, waves)
+    expected = np.exp(-0.6 * lags) * (np.cos(0.8 * lags) + 0.75 * np.sin(0.8 * lags))
+    np.testing.assert_allclose(waves, expected, atol=1e-14)
+
+
 def test_batches_factor_solve_and_multiply():
     X, kernel, rng = points("uniform", 90, 2), KERNELS[3], np.random.default_rng(0)
     terms, noise = spectrum_of(kernel, 2).terms, rng.uniform(0.01, 1, 90)

@@ -12,6 +12,7 @@ from unittest import mock
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Sum
 
 from efgp_sklearn import EFGPRegressor
 from efgp_sklearn._numerics.inference import selection
@@ -126,6 +127,22 @@ def _check_mean(model: EFGPRegressor, problem: Problem, truth: Reference) -> Fin
     return _finding("mean", excess, said, seconds)
 
 
+def _check_components(
+    model: EFGPRegressor, problem: Problem, truth: Reference
+) -> Finding:
+    regions, errors = truth.regions(300).values(), []
+    found, said, seconds = _watched(lambda: [*map(model.predict_components, regions)])
+    for values, Z in zip(found, regions, strict=True):
+        for own, term in zip(
+            values.T, (problem.latent.k1, problem.latent.k2), strict=False
+        ):
+            errors.append(
+                rms(own - truth.scale * term(Z, truth.X) @ truth.exact.alpha_)
+            )
+    excess = max(errors) / truth.spread / (2 * model.tol)
+    return _finding("components", excess, said, seconds)
+
+
 def _std_excess(found: np.ndarray, covariance: np.ndarray) -> float:
     errors = np.abs(found / np.sqrt(np.diag(covariance)) - 1)
     return np.max([np.median(errors) / 0.02, errors.max() / 0.1])
@@ -196,12 +213,15 @@ _CHECKS = {
     "likelihood": _check_likelihood,
     "bulk std": _check_bulk_std,
     "bulk likelihood": _check_bulk_likelihood,
+    "components": _check_components,
 }
 
 
 def quantities(problem: Problem) -> tuple[str, ...]:
     """Return what `audit` checks for a problem, in order."""
-    return ("learning",) if problem.learns else tuple(_CHECKS)
+    if problem.learns:
+        return ("learning",)
+    return tuple(_CHECKS)[: None if isinstance(problem.latent, Sum) else -1]
 
 
 def audit(problem: Problem) -> Iterator[Finding]:
@@ -217,5 +237,5 @@ def audit(problem: Problem) -> Iterator[Finding]:
         optimizer=None,
         method="efgp",
     )
-    for check in _CHECKS.values():
-        yield check(model, problem, truth)
+    for quantity in quantities(problem):
+        yield _CHECKS[quantity](model, problem, truth)

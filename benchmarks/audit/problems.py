@@ -6,10 +6,14 @@ import numpy as np
 from scipy import linalg
 from sklearn.gaussian_process import kernels as sk
 
+from efgp_sklearn import Columns, LonLat, Oscillator, Rotated
+
 LAYOUTS = ("uniform", "clustered", "gaps", "lattice", "tracks", "repeats", "skewed")
 NOISE_PATTERNS = ("alpha", "white", "decades", "few precise", "by place")
 # One problem in this many learns its kernel.
 LEARNING_STRIDE = 10
+# Problems from this seed on have kernels that scikit-learn lacks.
+FIRST_STRUCTURED = 500
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,51 @@ def _kernel(rng: np.random.Generator, ndim: int) -> sk.Kernel:
     return kernels[rng.integers(len(kernels))]
 
 
+def _structured(
+    rng: np.random.Generator, X: np.ndarray
+) -> tuple[np.ndarray, sk.Kernel, str]:
+    """Return points of the unit cube as columns for such a kernel, and its name."""
+
+    def radial(*scales: float) -> sk.Kernel:
+        nu = rng.choice([np.inf, 2.5, 1.5, 1.5, 0.5])
+        scale = _log_uniform(rng, 0.5, 4) * np.array(scales)
+        scale = scale if len(scales) > 1 else scale[0]
+        return sk.RBF(scale) if np.isinf(nu) else sk.Matern(scale, nu=nu)
+
+    def oscillator() -> sk.Kernel:
+        return Oscillator(_log_uniform(rng, 0.01, 0.5), _log_uniform(rng, 0.1, 100))
+
+    def rotated() -> sk.Kernel:
+        return Rotated(radial(0.3, rng.uniform(0.06, 0.3)), rng.uniform(-180, 180))
+
+    ndim = X.shape[1]
+    if rng.random() < 0.3:
+        factor = np.eye(3)[rng.integers(3, size=len(X))]
+        smooth = np.sin(rng.uniform(1, 20) * X[:, 0]) + rng.choice([0, 30])
+        X = np.column_stack([X, rng.normal(size=(len(X), 2)), factor, smooth])
+        field = Columns(radial(0.07 * ndim), range(ndim))
+        return X, field + Columns(sk.DotProduct(), slice(ndim, None)), "covariates"
+    if ndim == 1:
+        other = oscillator() if rng.random() < 0.5 else radial(0.3)
+        return X, oscillator() + _log_uniform(rng, 0.05, 1) * other, "oscillator"
+    period, places = rng.uniform(0.2, 0.6), range(ndim - 1)
+    space, time = Columns(radial(0.3), places), Columns(radial(0.15), [-1])
+    season = Columns(sk.ExpSineSquared(1.5, period, periodicity_bounds="fixed"), [-1])
+    kernels = {
+        "space x time": space * time,
+        "space + time": space + time,
+        "space x season": space * season,
+        "space x time + season": space * time + season,
+        "rotated": rotated() if ndim == 2 else Columns(rotated(), [0, 1]) * time,
+    }
+    if ndim == 2:
+        kernels |= {"two angles": rotated() + rotated(), "globe": LonLat(radial(800))}
+    name = str(rng.choice(list(kernels)))
+    if name == "globe":
+        X = X * [rng.choice([30, 300]), 24] + [165, -12]
+    return X, kernels[name], name
+
+
 def _noise(rng: np.random.Generator, pattern: str, X: np.ndarray) -> np.ndarray:
     """Return each row's noise variance, for a signal of unit variance."""
     level, span = _log_uniform(rng, 1e-3, 0.5), 10.0 ** rng.integers(2, 9)
@@ -141,14 +190,18 @@ def _learning_problem(rng: np.random.Generator) -> Problem:
 def random_problem(seed: int) -> Problem:
     """Return a problem of 1,500 to 4,000 rows."""
     rng = np.random.default_rng(seed)
-    if seed % LEARNING_STRIDE == LEARNING_STRIDE - 1:
+    plain = seed < FIRST_STRUCTURED
+    if plain and seed % LEARNING_STRIDE == LEARNING_STRIDE - 1:
         return _learning_problem(rng)
     ndim = int(rng.choice([1, 2, 3], p=[0.35, 0.45, 0.2]))
     layout, pattern = str(rng.choice(LAYOUTS)), str(rng.choice(NOISE_PATTERNS))
     X = _places(rng, layout, int(_log_uniform(rng, 1500, 4000)), ndim)
     kernel, noise = _kernel(rng, ndim), _noise(rng, pattern, X)
-    y = _draw(rng, kernel, X) + np.sqrt(noise) * rng.standard_normal(len(X))
     traits = [f"{ndim}-D {layout}", f"noise {pattern}"]
+    if not plain:
+        X, kernel, name = _structured(rng, X)
+        traits.append(name)
+    y = _draw(rng, kernel, X) + np.sqrt(noise) * rng.standard_normal(len(X))
 
     weights, alpha = None, noise if np.ptp(noise) else noise[0]
     if np.ptp(noise) and rng.random() < 0.5:
@@ -169,8 +222,12 @@ def random_problem(seed: int) -> Problem:
     normalize = bool(rng.random() < 0.3)
     # Users seldom know the variance well, and normalize_y takes out the amplitude.
     variance = 1.0 if normalize else amplitude**2
-    kernel = variance * _log_uniform(rng, 0.3, 10) * kernel
-    if "DotProduct" not in str(kernel) and rng.random() < 0.3:
+    factor = variance * _log_uniform(rng, 0.3, 10)
+    if plain or not isinstance(kernel, sk.Sum):
+        kernel = factor * kernel
+    else:
+        kernel = factor * kernel.k1 + factor * kernel.k2
+    if plain and "DotProduct" not in str(kernel) and rng.random() < 0.3:
         side = _log_uniform(rng, 1e-2, 1e4)
         X, kernel = side * (X + _log_uniform(rng, 1, 1e4)), _in_units(kernel, side)
         traits.append("X offset")

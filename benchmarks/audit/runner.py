@@ -16,7 +16,7 @@ from ..measure import Run
 from .checks import Finding, audit, quantities
 from .problems import random_problem
 
-PROBLEMS, QUICK_PROBLEMS = 500, 8
+PROBLEMS, QUICK_PROBLEMS = 600, 8
 # Seconds on one core for each quantity, with scikit-learn's own fit or search.
 PATIENCE, LEARNING_PATIENCE = 12, 120
 

@@ -81,3 +81,14 @@ def oscillator(damping: float, values: Array) -> None:
         # Those are of half the angle.
         wave = 1 + 2 * t * sin * (ratio * cos - t * sin)
         values[i] = _decay(z if z < 300.0 else 300.0) * wave
+
+
+@jit
+def squared_chords(rate: float, values: Array) -> None:
+    """Replace squared lags, in periods, by ``rate * (2 sin(pi lag))**2``."""
+    for i in range(len(values)):
+        lag = np.sqrt(values[i])
+        t, sin = lag - np.rint(lag), 0.0
+        for coefficient in _SINE:
+            sin = sin * (t * t) + coefficient
+        values[i] = 4 * rate * (t * sin) ** 2

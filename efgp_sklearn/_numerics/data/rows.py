@@ -235,13 +235,13 @@ class Rows:
         # Measuring from a member keeps the mean of equal values exact.
         y = np.zeros((len(X), self.y.shape[1]))
         y[place] = self.y
-        gaps = weights[:, None] * (self.y - y[place])
-        y += (
-            np.column_stack([np.bincount(place, gap) for gap in gaps.T])
-            / totals[:, None]
-        )
         shared = np.bincount(place)[place] > 1
-        lost = np.sqrt(weights[shared, None]) * (self.y[shared] - y[place[shared]])
+        own, place, weights = self.y[shared], place[shared], weights[shared, None]
+        if len(own):
+            gaps = (weights * (own - y[place])).T
+            for column, gap in zip(y.T, gaps, strict=True):
+                column += np.bincount(place, gap, len(X)) / totals
+        lost = np.sqrt(weights) * (own - y[place])
         if self.n_covariates and len(lost):
             lost = np.asarray(np.linalg.qr(lost, mode="r"))
         else:

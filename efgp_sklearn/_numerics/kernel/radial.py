@@ -153,8 +153,9 @@ class Factor:
     def _scaled_squares(self, squares: Squares) -> Array:
         rates, slant = self.length_scale**-2.0, 0.0
         if self.period:
-            angles = np.pi / self.period * np.sqrt(squares(np.sign(rates), 0.0))
-            return (2 * np.sin(angles)) ** 2 * rates[0]
+            values = squares(np.sign(rates) / self.period**2, 0.0)
+            compiled.lookup.squared_chords(rates[0], values.reshape(-1))
+            return values
         if self.shear:
             # Complete the square.
             slant = self.shear / rates[-2]
