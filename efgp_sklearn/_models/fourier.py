@@ -173,8 +173,8 @@ class FourierModel(Model):
         messages.warn_of_rough_stds(found.error)
         return found.values
 
-    def _effect_spread(self, X: Array, Z: Array) -> Array:
-        found = self.posterior.effect_spread(X, Z)
+    def _effect_spread(self, X: Array, Z: Array, variance: Array) -> Array:
+        found = self.posterior.effect_spread(X, Z, variance)
         messages.warn_of_rough_stds(found.error)
         return found.values
 
@@ -183,9 +183,8 @@ class FourierModel(Model):
         values = self._variance_on_axes(X) + self._white
         if Z is not None:
             for piece in chunks(len(X), self._chunk_rows()):
-                values[piece] += np.sum(
-                    self._effect_spread(X[piece], Z[piece]) ** 2, axis=1
-                )
+                spread = self._effect_spread(X[piece], Z[piece], values[piece])
+                values[piece] += np.sum(spread**2, axis=1)
         return values
 
     @single_threaded_blas()
@@ -201,7 +200,7 @@ class FourierModel(Model):
         matrix = found.values
         matrix.flat[:: len(X) + 1] += self._white
         if Z is not None:
-            matrix += (spread := self._effect_spread(X, Z)) @ spread.T
+            matrix += (spread := self._effect_spread(X, Z, np.diag(matrix))) @ spread.T
         return matrix
 
     @lazy
@@ -248,7 +247,9 @@ class FourierModel(Model):
         if Z is not None:
             effects = generator.standard_normal((Z.shape[1], count))
             for piece in chunks(len(X), self._chunk_rows()):
-                draws.values[piece] += self._effect_spread(X[piece], Z[piece]) @ effects
+                variance = self._variance_on_axes(X[piece]) + self._white
+                spread = self._effect_spread(X[piece], Z[piece], variance)
+                draws.values[piece] += spread @ effects
         return draws, self._white
 
 

@@ -1,23 +1,16 @@
-"""Covariates in a likelihood and a variance. See `solver.effects` for the algebra."""
+"""Covariates in a likelihood. See `solver.effects` for the algebra."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..data.rows import Rows
 from ..data.stats import Moments, Scaling
-from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
-from ..mean.result import Mean, SeriesMean
-from ..plan.problem import Problem
-from ..solver.cg import WeightSpaceSolve
-from ..solver.effects import COVARIATE_ENERGY, Effects, in_weight_space
-from ..solver.solve import build_system
-from ..split.plan import SplitPlanner
-from ..split.solve import fit_covariates
-from .base import Estimate, Evaluation
+from ..solver.effects import Effects
+from .base import Evaluation
 
 
 def guess_effects(kernel: Kernel, moments: Moments, noise: float) -> Effects:
@@ -61,56 +54,3 @@ def with_effects(
         misfit=max(found.misfit + misfit, 0.0),
         effects=effects,
     )
-
-
-@dataclass(frozen=True)
-class EffectSpread:
-    """What the doubt about the effects adds to the posterior.
-
-    That is ``r' cov(b) r``, where r is a point's covariates less the posterior mean
-    that each would have if it were y.
-
-    Attributes
-    ----------
-    spread : ndarray of shape (p, p)
-        A root of ``cov(b)``.
-    mean : Mean
-        Of the covariates times that root.
-    """
-
-    spread: Array
-    mean: Mean
-    converged: bool
-
-    @classmethod
-    def of(cls, problem: Problem, mean: Mean) -> EffectSpread:
-        """Solve for the covariates by the route that gave the mean of y."""
-        if not isinstance(mean, SeriesMean):
-            return cls(*fit_covariates(SplitPlanner(problem)))
-        dataset, prior, settings = problem.dataset, mean.prior, problem.settings
-        noise, added = problem.total_noise, dataset.truncation_noise(prior.tail)
-        summary = dataset.summary_on(prior.grid, 3 * mean.eps, noise, added, settings)
-        # The covariates' solves are about a fifth as long as one for y.
-        solves = dataset.geometry.n_columns / 5
-        system = build_system(prior, summary, noise + added, settings, solves)
-        converged = []
-
-        def solve(right: Array, start: Array | None) -> Array:
-            cg, first = WeightSpaceSolve(system, right, start), len(mean.weights)
-            allowed = np.full(len(right), COVARIATE_ENERGY * system.noise)
-            allowed[:first] = np.inf
-            converged.append(cg.run_to_energy(allowed, settings.iterations))
-            return cg.solution
-
-        given = summary, dataset.scaling, system.noise
-        guess = Effects.least_squares(
-            prior.spectrum.effects, summary.moments, *given[1:]
-        )
-        effects, weights = guess.solved(in_weight_space(prior, *given, solve))
-        own = replace(mean, weights=weights[len(mean.weights) :], effects=None)
-        vars(own)["prior"] = prior
-        return cls(effects.spread, own, converged[-1])
-
-    def __call__(self, X: Array, Z: Array) -> Estimate:
-        """Return L (n, p) at points and their covariates; ``L L'`` is what is added."""
-        return Estimate(Z @ self.spread - self.mean(X), 0.0 if self.converged else 1.0)

@@ -99,20 +99,26 @@ class LocalBackend(Backend):
         return self._kriging.binning_error
 
     def variance(self, X: Array) -> Estimate:
-        trend = sum(term.sign * term.system.variance_once(X) for term in self._trend)
         local, error = self._kriging.variance(X)
-        total = local + np.maximum(trend, 0)
+        if not self._trend:
+            return Estimate(local, error)
+        whole, coarse = (term.system.variance_once(X) for term in self._trend)
+        total, white = (
+            local + np.maximum(whole - coarse, 0),
+            self.goal.problem.kernel.spectrum.white,
+        )
         # The coarse grid overstates a trend's share among rows that it cannot resolve.
         # Kriging with the trend does so far from them, so the lower result is nearer.
-        # Merged rows keep a linear trend, but not a season.
-        doubted = total > (1 + _SMALL_SHARE) * local
-        if doubted.any() and self._is_linear:
+        unresolved = 1 if self._is_linear else 1 - local / (coarse + 1e-300)
+        doubted = (total - local) * unresolved > _SMALL_SHARE * (local + white)
+        if doubted.any():
             bound = self._kriging_with_trend.variance(X[doubted])[0]
             total[doubted] = np.clip(bound, local[doubted], total[doubted])
         # What the coarse grid drops of the trend is taken as unknown, perhaps wrongly.
-        dropped = dropped_variance(self._trend)
-        least = total.min() + self.goal.problem.kernel.spectrum.white
-        return Estimate(total, max(error, dropped / (2 * least + 1e-300)))
+        dropped = np.minimum(dropped_variance(self._trend), total - local)
+        return Estimate(
+            total, max(error, np.max(dropped / (total + white + 1e-300)) / 2)
+        )
 
     def covariance(self, X: Array) -> Estimate | None:
         matrix = self._kriging.covariance(X)

@@ -55,8 +55,10 @@ def trend_terms(
     problem, grid = goal.problem, plan.grid
     if (local := problem.kernel.local_part()) is None:
         return []
-    own = goal.planner.changed(spectrum=local.spectrum).layout_on(grid.period)
-    assert own is not None
+    planner = goal.planner.changed(spectrum=local.spectrum)
+    # The period holds the whole kernel, but a part alone may ask for a little more.
+    while (own := planner.layout_on(grid.period)) is None:
+        planner = planner.changed(allowed_error=2 * planner.allowed_error)
     whole = differentiable_prior(
         problem.kernel.spectrum, grid, layout.split.within(grid)
     )

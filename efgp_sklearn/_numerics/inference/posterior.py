@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..backends.base import Backend, Estimate
-from ..backends.effects import EffectSpread
+from ..backends.effect_spread import EffectSpread
 from ..backends.iterative import IterativeBackend, RowsBackend, SeriesBackend
 from ..data.rows import Rows
 from ..fourier.hartley import Array
 from ..mean.result import Mean, SeriesMean
 from ..plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
 from ..plan.problem import Problem
-from ..support.lazy import Lazy, lazy
+from ..support.lazy import Lazy, lazy, lock_of
 from ..support.resources import TooLargeError
 from . import selection
 from .objective import Objective
@@ -28,6 +28,9 @@ _ANCHOR_STEP = 0.1
 # The data fix a sum far better than its terms, whose errors cancel in it.
 _TERM_SHARE = 1 / 3
 _SOLVED_SHARE = 0.1
+# The covariates are solved again, this much more finely and so many times at most,
+# for points whose std they could otherwise move by more than this.
+_SPREAD_STEP, _SPREAD_LEVELS, _SPREAD_ERROR = 10.0, 5, 0.02
 
 
 @dataclass
@@ -63,6 +66,13 @@ class FourierPosterior(Lazy):
         """The training rows, if they are still at hand."""
         return self.problem.dataset.rows or self.borrowed
 
+    @property
+    def _with_rows(self) -> Problem:
+        if self.borrowed is None:
+            return self.problem.fresh()
+        dataset = replace(self.problem.dataset, source=self.borrowed, summary=None)
+        return replace(self.problem, dataset=dataset)
+
     def _from_summary_or_rows(
         self, compute: Callable[[Problem], Result], good: Callable[[Result], bool]
     ) -> Result:
@@ -73,8 +83,7 @@ class FourierPosterior(Lazy):
                 return result
         except TooLargeError:
             pass
-        dataset = replace(self.problem.dataset, source=self.borrowed, summary=None)
-        return compute(replace(self.problem, dataset=dataset))
+        return compute(self._with_rows)
 
     def _iterative(
         self,
@@ -120,21 +129,65 @@ class FourierPosterior(Lazy):
             lambda backend: backend.variance_error <= PROMISED_STD_ERROR,
         )
 
-    @lazy
-    def effect_spread(self) -> EffectSpread:
-        """What the covariates add to `variance`, `covariance` and `samples`."""
-        return EffectSpread.of(self.problem.fresh(), self.mean)
+    def _mean_within(self, problem: Problem, share: float) -> Mean:
+        return solve_mean(problem.with_tol(share * problem.settings.tol), self.mean)
 
     @lazy
     def term_mean(self) -> Mean:
         """A mean that is accurate enough to be taken apart; solved on first use."""
-        tol = self.problem.settings.tol
+        return self._from_summary_or_rows(
+            lambda problem: self._mean_within(problem, _TERM_SHARE),
+            lambda mean: mean.meets(self.problem.settings.tol),
+        )
 
-        def solve(problem: Problem) -> Mean:
-            finer = replace(problem.settings, tol=_TERM_SHARE * tol)
-            return solve_mean(replace(problem, settings=finer), self.mean)
+    @lazy
+    def _exact_spread(self) -> EffectSpread:
+        return EffectSpread.exactly(selection.dense_backend(self.problem))
 
-        return self._from_summary_or_rows(solve, lambda mean: mean.meets(tol))
+    @lazy
+    def _spreads(self) -> dict[int, EffectSpread]:
+        return {}
+
+    def _spread(self, level: int) -> EffectSpread:
+        """Solve for the covariates by the mean's route, at a finer tol each level."""
+        problem, mean, share = self.problem.fresh(), self.mean, _SPREAD_STEP**-level
+        with lock_of(self, "_spreads"):
+            if level in self._spreads:
+                return self._spreads[level]
+            if level and isinstance(mean, SeriesMean):
+                problem = self._with_rows
+                mean = self._mean_within(problem, share)
+            self._spreads[level] = (
+                EffectSpread.on_grid(problem, mean)
+                if isinstance(mean, SeriesMean)
+                else EffectSpread.on_rows(
+                    problem.with_tol(share * problem.settings.tol)
+                )
+            )
+        return self._spreads[level]
+
+    def effect_spread(self, X: Array, Z: Array, variance: Array) -> Estimate:
+        """Return L (n, p), where ``L L'`` is what covariates add to the covariance.
+
+        ``variance`` (n,) is that of all else, which sets the accuracy.
+        """
+        if selection.spreads_exactly(self.problem, len(X)):
+            return Estimate(self._exact_spread(X, Z))
+        factor, errors = np.empty(Z.shape), np.ones(len(X))
+        pending, resolution = np.arange(len(X)), np.inf
+        for level in range(_SPREAD_LEVELS):
+            spread = self._spread(level)
+            if level and not spread.resolution < resolution / 2:
+                break
+            factor[pending] = own = spread(X[pending], Z[pending])
+            errors[pending] = spread.errors(own, variance[pending])
+            pending, resolution = (
+                np.flatnonzero(errors > _SPREAD_ERROR),
+                spread.resolution,
+            )
+            if not len(pending):
+                break
+        return Estimate(factor, float(errors.max()))
 
     def variance(self, X: Array) -> Estimate:
         """Return the latent function's variance (n,) at X (n, d)."""

@@ -291,6 +291,11 @@ def _dense_fits(problem: Problem, most: float = SOMETIMES_DENSE_ROWS) -> bool:
     return count <= (most if fits else DENSE_VARIANCE_ROWS)
 
 
+def spreads_exactly(problem: Problem, n_points: int) -> bool:
+    """Return whether a dense factor gives the covariates' share of some variances."""
+    return n_points <= MOST_DENSE_POINTS and _dense_fits(problem)
+
+
 def _one_variance_backend(problem: Problem) -> Backend:
     few_rows, count = _dense_fits(problem), problem.dataset.geometry.count
     backend = _sparing_variance_backend(problem, few_rows)

@@ -43,6 +43,10 @@ _WHOLE_SHARE = 0.2
 _BATCH_NODES = 2**18
 # A change from one level to the next that leaves the finer level within 2%.
 _SETTLED = 0.05
+# Under a product over axes, far rows at the same place or time tell much about a gap,
+# and levels can agree by chance. That is assumed where over this share of some probes
+# is unsettled. Points in such gaps then settle by these changes, at each level.
+_ERRATIC_SHARE, _PROBES, _SETTLED_IN_GAPS = 0.1, 64, (0, 0, 0.002, 0.005, 0.05)
 # Tails that fall faster than these powers are smoother than Matern 3/2 and 5/2.
 _SMOOTH = (3.5, 5.5)
 # Sites whose precisions differ by more than this are uneven.
@@ -82,7 +86,10 @@ class LocalKriging(Lazy):
         # kernels extrapolate from, and on a precise row among noisy ones.
         steepness = table.steepness(table.resolved_index)
         uneven = sites.weights.max() > _UNEVEN * np.quantile(sites.weights, 0.1)
-        self._first_level = max(int(np.searchsorted(_SMOOTH, steepness)), int(uneven))
+        self._is_product = not all(term.is_radial for term in kernel.spectrum.terms)
+        self._first_level = max(
+            int(np.searchsorted(_SMOOTH, steepness)), int(uneven or self._is_product)
+        )
         self._factors = RecentArrays(_KEPT_ENTRIES)
         shared = sites.weights[sites.weights > 1.5 * table.geometry.mean_weight]
         self.binning_error = self._within_bins = 0.0
@@ -202,12 +209,25 @@ class LocalKriging(Lazy):
                 bar.reached(share / 4 if first else 0.25 + 0.7 * share)
         return np.maximum(self.kernel.spectrum.variance(X) - explained, 0)
 
+    @lazy
+    def _erratic_variance(self) -> float:
+        """The variance above which levels may agree by chance."""
+        if not self._is_product or self._first_level > 1:
+            return np.inf
+        corner = self._cube.unit.max(axis=0)
+        unit = corner * np.random.default_rng(0).random((_PROBES, len(corner)))
+        X, work = self._cube.from_unit(unit), LongWork("The std", "")
+        coarse, fine = (self._at_level(X, level, work) for level in (1, 2))
+        unsettled = fine[coarse > (1 + _SETTLED) ** 2 * fine]
+        erratic = len(unsettled) > _ERRATIC_SHARE * _PROBES
+        return unsettled.min() / 2 if erratic else np.inf
+
     def variance(self, X: Array) -> tuple[Array, float]:
         """Return the variance (n,) at X (n, d), and the worst error of its root."""
         result = self.kernel.spectrum.variance(X)
         floor = 1e-12 * self.kernel.spectrum.stationary_variance + 1e-300
         pending, change = np.arange(len(X)), np.ones(len(X))
-        known = np.zeros(len(X), dtype=bool)
+        known, erratic = np.zeros(len(X), dtype=bool), self._erratic_variance
         work = LongWork(
             f"The std at {len(X):,} points", "Fewer points would shorten it."
         )
@@ -218,7 +238,8 @@ class LocalKriging(Lazy):
             ratio = np.sqrt((result[done] + floor) / (finer + floor))
             change[done] = np.where(known[done], np.abs(ratio - 1), 1)
             result[done], known[done] = finer, True
-            pending = pending[(change[pending] > _SETTLED) & (found | ~known[pending])]
+            settled = np.where(result > erratic, _SETTLED_IN_GAPS[level], _SETTLED)
+            pending = pending[(change > settled)[pending] & (found | ~known[pending])]
             if len(pending) == 0:
                 break
         # What the bins hide matters only beside a small variance.

@@ -33,6 +33,10 @@ class Problem:
         """Return the problem that is left if the covariates' effects are known."""
         return replace(self, dataset=self.dataset.without_covariates())
 
+    def with_tol(self, tol: float) -> Problem:
+        """Return the same problem at another tolerance."""
+        return replace(self, settings=replace(self.settings, tol=tol))
+
     def fresh(self) -> Problem:
         """Return a copy whose data passes leave this one's dataset alone."""
         return replace(self, dataset=self.dataset.fresh())

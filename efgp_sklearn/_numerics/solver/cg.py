@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ..fourier.hartley import Array
+from ..support.notices import LongWork
 from .system import System
 
 
@@ -87,6 +88,14 @@ class ConjugateGradients:
             self.energy = energy
             self._energies.append(energy)
 
+    def share_done(self, goal: Array | float, max_iter: int) -> float:
+        """Return the share of the way to a goal for `energy`, at a steady rate."""
+        first, now = (
+            np.log(np.max(np.abs(energy) / goal, initial=1.0))
+            for energy in (self._energies[0], self.energy)
+        )
+        return max(1 - now / (first + 1e-300), self.iterations / max_iter)
+
     def least_eigenvalue(self) -> float:
         """Estimate that of the preconditioned matrix from above, as Lanczos does."""
         column = self.energy.argmax()
@@ -118,7 +127,9 @@ class WeightSpaceSolve(ConjugateGradients):
         """Return the squared energy norm (k,) of the change over the last steps."""
         return np.sum(self.gains[-steps:], axis=0)
 
-    def run_to_energy(self, allowed: Array | float, max_iter: int) -> bool:
+    def run_to_energy(
+        self, allowed: Array | float, max_iter: int, work: LongWork | None = None
+    ) -> bool:
         """Iterate until the squared energy error seems below ``allowed``."""
         while not self.indefinite:
             self.resting |= self.energy_bound() <= allowed
@@ -127,4 +138,7 @@ class WeightSpaceSolve(ConjugateGradients):
             if self.resting.all() or self.iterations >= max_iter:
                 break
             self.advance(min(1 + self.iterations // 8, max_iter - self.iterations))
+            if work:
+                goal = allowed / (2 * (1 + self.system.contrast))
+                work.reached(self.share_done(goal, max_iter))
         return bool(self.resting.all())

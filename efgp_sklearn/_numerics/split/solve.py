@@ -14,6 +14,7 @@ from ..solver.cg import ConjugateGradients
 from ..solver.effects import COVARIATE_ENERGY, Effects
 from ..support import progress
 from ..support.budget import Budget
+from ..support.notices import LongWork
 from ..support.resources import TooLargeError
 from .conditionals import InverseFactor
 from .covariates import RowCovariates
@@ -231,22 +232,32 @@ def fit_split(planner: SplitPlanner, budget: Budget) -> SplitMean:
     return mean
 
 
-def fit_covariates(planner: SplitPlanner) -> tuple[Array, SplitMean, bool]:
-    """Return the fields of an `EffectSpread`."""
-    solve, limit = _Solve(planner, Budget()), planner.problem.settings.iterations
+def fit_covariates(
+    planner: SplitPlanner, work: LongWork
+) -> tuple[Array, SplitMean, float]:
+    """Return a root of the effects' covariance, and the covariates' mean times it.
+
+    The third value is that mean's error, at any one place.
+    """
+    solve, settings = _Solve(planner, Budget()), planner.problem.settings
     covariates, first = solve.covariates, len(solve.y)
     assert covariates is not None
     if (plan := planner.plan(solve.dual_size())) is None:
         raise TooLargeError(_NO_PLAN)
     system, converged = RowSystem(solve.tree, solve.noise, plan, solve.factor), []
+    # As in `_Solve._error`; the worst place errs by a few times the RMS.
+    allowed = 3 * settings.tol * solve.unit.min()
+    variance = solve.spectrum.stationary_variance + 1e-300
+    goal = min(COVARIATE_ENERGY, (_ENERGY_ALLOWANCE * allowed) ** 2 / variance) / 3
 
     def columns(mixing: Array, start: Array | None) -> tuple[Array, Array]:
         right, within = covariates.mixed(mixing)
-        cg, goal = ConjugateGradients(system, right, start), COVARIATE_ENERGY / 3
-        while not cg.indefinite and cg.iterations < limit:
+        cg, done = ConjugateGradients(system, right, start), False
+        while not cg.indefinite and cg.iterations < settings.iterations:
             if done := cg.energy[first:].max() <= goal * cg.least_eigenvalue():
                 break
-            cg.advance(1)
+            cg.advance(1 + cg.iterations // 16)
+            work.reached(cg.share_done(goal, settings.iterations))
         converged.append(done)
         gram = right @ cg.solution.T + cg.solution @ cg.residual.T
         return cg.solution, gram + within
@@ -255,4 +266,4 @@ def fit_covariates(planner: SplitPlanner) -> tuple[Array, SplitMean, bool]:
     errors = dict.fromkeys(CAUSES, 0.0)
     mean = SplitMean(0, errors, 0.0, None, plan.split, solve.tree.X, duals[first:])
     vars(mean).update(tree=solve.tree, sorted_duals=mean.duals)
-    return effects.spread, mean, converged[-1]
+    return effects.spread, mean, allowed if converged[-1] else np.inf
