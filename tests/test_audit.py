@@ -18,6 +18,14 @@ def test_no_silent_miss(seed):
     assert [f for f in findings if f.verdict in checks.FAULTS] == []
 
 
+# Covariates or a season beside precise rows, and gaps under a product over columns.
+@pytest.mark.parametrize("seed", (511, 586, 566, 551))
+def test_stds_of_structured_kernels(seed):
+    wanted = "mean", "std", "bulk std"
+    findings = list(checks.audit(random_problem(seed), wanted))
+    assert [(f.quantity, f.verdict) for f in findings] == [(q, "right") for q in wanted]
+
+
 def test_the_audit_notices_a_wrong_model(monkeypatch):
     problem, reference = random_problem(32), checks.Reference
     other = replace(problem, alpha=4 * problem.alpha)

@@ -4,7 +4,7 @@ import pickle
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
@@ -224,7 +224,7 @@ def quantities(problem: Problem) -> tuple[str, ...]:
     return tuple(_CHECKS)[: None if isinstance(problem.latent, Sum) else -1]
 
 
-def audit(problem: Problem) -> Iterator[Finding]:
+def audit(problem: Problem, only: Iterable[str] = ()) -> Iterator[Finding]:
     """Yield a finding for each quantity, on the Fourier path at the default tol."""
     if problem.learns:
         yield _check_learning(problem)
@@ -237,5 +237,5 @@ def audit(problem: Problem) -> Iterator[Finding]:
         optimizer=None,
         method="efgp",
     )
-    for quantity in quantities(problem):
+    for quantity in only or quantities(problem):
         yield _CHECKS[quantity](model, problem, truth)

@@ -183,13 +183,13 @@ class Dataset:
 
         Without a cutoff they are not binned. Rows that are gone left their own bins.
         """
-        source, box = self.source, self.geometry.box
+        source, box = self.without_covariates().source, self.geometry.box
         if source is None:
             assert self.summary is not None and self.summary.cells is not None
             return self.summary.cells.sites()
         if cutoff is None:
-            assert self.rows is not None
-            return Sites.of(self.rows.load(), noise)
+            assert isinstance(source, Rows)
+            return Sites.of(source.load(), noise)
         shape = cell_counts(box, _CELLS_A_WAVELENGTH * cutoff * box.extent)
         one_chunk = partial(CellMoments.histogram_of, plan=CellPlan(box, shape))
         return source.reduce(one_chunk, MAX_CELLS).sites()

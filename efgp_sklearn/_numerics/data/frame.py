@@ -8,8 +8,10 @@ import numpy as np
 
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
-from .rows import MappedArray, MappedSource, Rows, Source
+from .rows import MappedArray, MappedSource, Rows, Source, chunks
 from .sphere import Sphere
+
+_BLOCK_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,12 @@ class Frame:
         return np.column_stack(each or [np.zeros(len(X))])
 
     def _with_covariates(self, y: Array, X: Array) -> Array:
-        return np.hstack([y, X.take(self.covariates, axis=1)], dtype=float)
+        columns = np.empty((len(y), y.shape[1] + len(self.covariates)))
+        # A block at a time, so that the gathered columns stay in the cache.
+        for piece in chunks(len(y), _BLOCK_ROWS):
+            given = y[piece], X[piece].take(self.covariates, axis=1)
+            np.concatenate(given, axis=1, out=columns[piece], casting="unsafe")
+        return columns
 
     def rows(self, given: Rows) -> Rows:
         """Return a view of the user's rows, which is computed as it is read."""
