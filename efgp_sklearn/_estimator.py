@@ -153,7 +153,8 @@ class EFGPRegressor(RegressorMixin, BaseEstimator):
     L_ : ndarray of shape (n_samples, n_samples)
         The Cholesky factor of the kernel matrix; exact path only.
     n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
         Set if X has string column names.
 
     Examples

@@ -26,6 +26,11 @@ def test_stds_of_structured_kernels(seed):
     assert [(f.quantity, f.verdict) for f in findings] == [(q, "right") for q in wanted]
 
 
+def test_a_product_with_gaussians_wide_on_one_axis_and_minute_on_the_other():
+    (finding,) = checks.audit(random_problem(608), ["mean"])
+    assert finding.verdict == "right"
+
+
 def test_the_audit_notices_a_wrong_model(monkeypatch):
     problem, reference = random_problem(32), checks.Reference
     other = replace(problem, alpha=4 * problem.alpha)

@@ -178,7 +178,10 @@ class FourierPosterior(Lazy):
         for level in range(_SPREAD_LEVELS):
             spread = self._spread(level)
             if level and not spread.resolution < resolution / 2:
-                break
+                # A grid that did not grow is at its limit, but the split may go on.
+                if isinstance(spread.mean, SeriesMean) or np.isinf(spread.resolution):
+                    break
+                continue
             factor[pending] = own = spread(X[pending], Z[pending])
             errors[pending] = spread.errors(own, variance[pending])
             pending, resolution = (

@@ -175,7 +175,9 @@ class NestedGrids:
                 self.previous.weights, self.previous.prior, system, right
             )
         settings.report(f"solve: grid {grid}, dense block of {len(system.block)}")
-        probed = ProbedPrior(prior, self.probes, summary.eps / 3)
+        probed = ProbedPrior(
+            prior, self.probes, summary.eps / 3, below.probed if below else None
+        )
         least = 0 if interior else self._least_iterations(system)
         solution = solve(
             system, right, probed, goal * self.unit, settings, self.budget, start, least

@@ -244,7 +244,8 @@ class Planner:
         varies = np.asarray(mixture.rates.any(axis=0)) | bool(self.spectrum.slope)
         varies[0] |= mixture.shifts.any()
         for axis in np.flatnonzero(active & varies):
-            spread = mixture.rates[:, axis] * extent[axis] ** 2 / 4
+            # Past 1e9 SciPy gives NaN, and far less than that is too narrow anyway.
+            spread = np.minimum(mixture.rates[:, axis] * extent[axis] ** 2 / 4, 1e8)
             # The variance of a Gaussian's Chebyshev coefficients is a Bessel function.
             enough = int(min(3 + 9 * np.sqrt(spread.max(initial=0)) + 25, _MAX_TERMS))
             dropped = np.sqrt(special.ive(degrees[:enough], spread)) @ mixture.weights

@@ -93,9 +93,18 @@ def _waves(grid: Grid, axis: int, x: Array, margin: float) -> Array:
 
 
 class ProbedPrior:
-    """Evaluates a prior's functions on the probes, one axis at a time."""
+    """Evaluates a prior's functions on the probes, one axis at a time.
 
-    def __init__(self, prior: Prior, probes: Probes, eps: float) -> None:
+    ``earlier`` is for the same probes and low-rank part, whose values it lends.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        probes: Probes,
+        eps: float,
+        earlier: ProbedPrior | None = None,
+    ) -> None:
         self.prior, self.probes, self._eps = prior, probes, eps
         grid, low_rank = prior.grid, prior.low_rank
         # Dense wave matrices beat a transform unless one axis is very long.
@@ -115,7 +124,9 @@ class ProbedPrior:
             ]
         self._features: Array | None = None
         if low_rank and low_rank.rank and sheared:
-            self._features = low_rank.by_kernel(self._points)
+            self._features = (
+                earlier._features if earlier else low_rank.by_kernel(self._points)
+            )
         elif low_rank and low_rank.rank:
             self._cross = [
                 low_rank.basis.cross(low_rank.mixture, axis, x)
