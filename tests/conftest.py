@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,11 @@ def share_the_cores():
     workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
     with threadpool_limits(max(1, os.cpu_count() // workers)):
         yield
+
+
+def pytest_collection_finish():
+    """Spare each full collection a walk through all the imported modules."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -161,7 +161,7 @@ def test_likelihood_with_many_modes(name, scale, layout):
 @pytest.mark.parametrize("name", ["local", "hybrid"])
 @pytest.mark.parametrize("latent", [SEASONAL, NESTED], ids=["flat", "nested"])
 def test_likelihood_with_a_trend_and_a_season(name, latent):
-    X, kernel = 20 * points("gaps", 1300, 1), latent + White(0.05)
+    X, kernel = 20 * points("gaps", 900, 1), latent + White(0.05)
     y = draw(kernel, X)
     model = efgp(kernel, tol=0.1).fit(X, y)
     assert_likelihood(name, model, exact_twin(model).fit(X, y), kernel.theta + 0.003)

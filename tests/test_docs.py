@@ -1,33 +1,23 @@
 """The gallery, and the Python in the README and the manual, run as they are."""
 
-import os
 import re
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
-
-from efgp_sklearn._numerics.support.threads import thread_count
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def run(script, folder):
-    environment = os.environ | {
-        "MPLBACKEND": "agg",
-        "OMP_NUM_THREADS": str(thread_count()),
-    }
-    done = subprocess.run(
-        [sys.executable, script],
-        cwd=folder,
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "ConvergenceWarning" not in done.stderr
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a script in an empty folder. As in all tests, a ConvergenceWarning fails."""
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield lambda script: runpy.run_path(str(script), run_name="__main__")
+    plt.close("all")
 
 
 def code_in(page):
@@ -37,15 +27,15 @@ def code_in(page):
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name
 )
-def test_example_saves_its_picture(script, tmp_path):
-    run(script, tmp_path)
+def test_example_saves_its_picture(script, run, tmp_path):
+    run(script)
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
 
 
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda p: p.name)
-def test_code_on_page_runs(page, tmp_path):
+def test_code_on_page_runs(page, run, tmp_path):
     (tmp_path / "page.py").write_text(code_in(page))
-    run("page.py", tmp_path)
+    run("page.py")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

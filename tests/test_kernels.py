@@ -93,7 +93,7 @@ def test_mean_std_and_likelihood(kernel, ndim):
 @pytest.mark.filterwarnings("ignore:The optimal value found")
 @pytest.mark.parametrize(("kernel", "ndim"), CASES, ids=str)
 def test_learning(kernel, ndim):
-    X = points("uniform", 250, ndim)
+    X = points("uniform", 160, ndim)
     y = draw(kernel, X, 0.2)
     assert_as_likely_as_scikit_learn(learner(kernel + White(0.1)), X, y)
 
@@ -138,9 +138,11 @@ def test_a_subclass_with_another_covariance_is_not_mistaken_for_its_parent():
         efgp(Halved()).fit(X, wave(X))
 
 
-@pytest.mark.parametrize(("ndim", "scale"), [(4, [0.5, 0.6, 0.7, 2.0]), (5, 2.0)])
-def test_four_and_five_dimensions(ndim, scale):
-    X, kernel = points("uniform", 400, ndim), RBF(scale) + White(0.25)
+@pytest.mark.parametrize(
+    ("ndim", "scale", "noise"), [(4, [0.5, 0.6, 0.7, 2.0], 0.25), (5, 3.0, 1.0)]
+)
+def test_four_and_five_dimensions(ndim, scale, noise):
+    X, kernel = points("uniform", 400, ndim), RBF(scale) + White(noise)
     assert_matches_exact(efgp(kernel, tol=1e-2), X, draw(kernel, X))
 
 

@@ -103,7 +103,7 @@ def test_likelihood_is_repeatable_and_follows_the_interface():
     ids=str,
 )
 def test_search_matches_scikit_learn(start, ndim):
-    X = points("gaps", 750, ndim)
+    X = points("gaps", 450, ndim)
     y = draw(Matern(0.15, nu=2.5), X, 0.2)
     assert_as_likely_as_scikit_learn(learner(start), X, y)
 

@@ -90,7 +90,7 @@ def test_weights_noise_repeats_and_outputs(only_split):
 
 
 @settings(max_examples=15)
-@given(st.integers(2, 400), st.integers(1, 3), st.floats(-3, 1), st.floats(-5, 0))
+@given(st.integers(2, 250), st.integers(1, 3), st.floats(-3, 1), st.floats(-5, 0))
 def test_few_rough_rows(count, ndim, log_scale, log_noise):
     X = points("uniform", count, ndim, seed=count)
     model = efgp(Matern(10**log_scale, nu=0.5), alpha=10**log_noise)

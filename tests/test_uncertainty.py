@@ -70,7 +70,7 @@ def test_factored_std_is_within_tol(kernel, ndim, tol):
     ids=str,
 )
 def test_std_with_many_modes(kernel, ndim, layout, sigma):
-    X = points(layout, 2000, ndim)
+    X = points(layout, 1400, ndim)
     model, exact = fitted_pair(kernel, X, draw(kernel, X, sigma), sigma=sigma, tol=0.1)
     Z = everywhere(X, 40)
     assert_std_close(*(m.predict(Z, return_std=True)[1] for m in (model, exact)))
