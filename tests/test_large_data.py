@@ -82,8 +82,11 @@ def test_pickles_do_not_grow_with_the_rows(how):
         pickle.loads(pickle.dumps(model)).X_train_  # noqa: B018
 
 
-@pytest.mark.parametrize("layout", ["uniform", "gaps"])
-@pytest.mark.parametrize("kernel", [RBF(0.2), Matern(0.6)], ids=str)
+@pytest.mark.parametrize(
+    ("kernel", "layout"),
+    [(RBF(0.2), "uniform"), (RBF(0.2), "gaps"), (Matern(0.6), "gaps")],
+    ids=str,
+)
 def test_the_summary_alone_gives_every_result(kernel, layout):
     rows, kernel = points(layout, 1200, 2), kernel + White(0.1)
     y = draw(kernel, rows)

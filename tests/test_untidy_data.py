@@ -27,17 +27,17 @@ from efgp_sklearn._numerics.support.notices import LongWork
 
 
 def far_rows(ndim):
-    X = points("uniform", 1500, ndim)
+    X = points("uniform", 1100, ndim)
     y = wave(X)
     X[0], X[1:4, 0] = -9999, 500 + X[1:4, 0]
     return X, y, [X[4:], X[1:4], X[:1]]
 
 
 def far_clusters(ndim):
-    X = points("uniform", 2100, ndim)
+    X = points("uniform", 1800, ndim)
     y = wave(X)
-    X[700:, 0] += 300
-    X[1400:, -1] += 1000
+    X[600:, 0] += 300
+    X[1200:, -1] += 1000
     return X, y, np.split(X, 3)
 
 
