@@ -26,6 +26,7 @@ def test_no_silent_miss(seed):
         pytest.param(566, ["bulk std"], id="a season, precise rows"),
         pytest.param(551, ["bulk std"], id="a product, gaps"),
         pytest.param(608, [], id="Gaussians wide on one axis, minute on the other"),
+        pytest.param(704, [], id="a line times a season, outside"),
     ],
 )
 def test_structured_kernels(seed, wanted):

@@ -90,8 +90,11 @@ class _Refinement:
         Those are the rows at the ends of a line, or unusually precise ones. Elsewhere
         the error is an average over many places, and falls as predicted.
         """
+        spectrum = self.planner.spectrum
+        # A season adds a few harmonics, so a line times one is still a line.
+        decays = spectrum.mixture.rates.any(axis=0) | bool(spectrum.densities)
         few = (
-            self.grid.box.active.sum() == 1
+            np.sum(decays & self.grid.box.active) <= 1
             or self.planner.precision_contrast > _DOMINANT_CONTRAST
         )
         return bool(
