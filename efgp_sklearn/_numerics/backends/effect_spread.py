@@ -86,6 +86,7 @@ class EffectSpread:
             cg, first = WeightSpaceSolve(system, right, start), len(mean.weights)
             allowed = np.full(len(right), COVARIATE_ENERGY * system.noise)
             allowed[:first] = np.inf
+            work.restart()
             converged.append(cg.run_to_energy(allowed, settings.iterations, work))
             return cg.solution
 

@@ -36,6 +36,8 @@ _LEAST_STEP = 1.6
 _DOMINANT_CONTRAST = 8
 # An error this many times above its trend on the earlier grids is not truncation.
 _STALLED = 30
+# Where few rows decide, an error this many times its prediction is no steady one.
+_SURPRISE = 2
 _MAX_GRIDS, _MAX_PERIODS = 14, 4
 
 
@@ -84,24 +86,18 @@ class _Refinement:
             np.minimum(self._grid(self._index_for(error)).modes, fewer)
         )
 
-    def _converges_erratically(self, solved: GridSolution) -> bool:
-        """Return whether a few rows that the grid does not resolve decide the error.
+    @property
+    def _few_rows_decide(self) -> bool:
+        """Whether the error comes from the ends of a line, or unusually precise rows.
 
-        Those are the rows at the ends of a line, or unusually precise ones. Elsewhere
-        the error is an average over many places, and falls as predicted.
+        It then converges erratically. Elsewhere it is an average over many places.
         """
-        spectrum = self.planner.spectrum
+        planner, spectrum = self.planner, self.planner.spectrum
         # A season adds a few harmonics, so a line times one is still a line.
         decays = spectrum.mixture.rates.any(axis=0) | bool(spectrum.densities)
-        few = (
-            np.sum(decays & self.grid.box.active) <= 1
-            or self.planner.precision_contrast > _DOMINANT_CONTRAST
-        )
-        return bool(
-            few
-            and not self.planner.interior
-            and self.grids.hidden_precision(solved) > 0.1
-        )
+        line = bool(np.sum(decays & self.grid.box.active) <= 1)
+        few = line or planner.precision_contrast > _DOMINANT_CONTRAST
+        return few and not planner.interior
 
     def _summary_grid(self) -> Grid:
         """Return the grid to summarise on: a larger one where a second pass is dear."""
@@ -161,22 +157,21 @@ class _Refinement:
         """Return the measured truncation error over the predicted one."""
         return found.by_cause["truncation"] / self._predicted(fine.cutoff_index)
 
-    def _coarsest(self) -> tuple[GridSolution, float | None]:
-        """Solve the grid below the first; add its `_excess` if errors are erratic."""
-        goal = 2 * self._iteration_goal()
-        solved = self.grids.solve(self._coarser(self.grid), self.summary_grid, goal)
-        if not self._converges_erratically(solved):
-            return solved, None
-        grid = self._coarser(solved.prior.grid)
+    def _excess_below(self, solved: GridSolution) -> float:
+        """Return a grid's `_excess`, by solving a coarser one."""
+        grid, goal = self._coarser(solved.prior.grid), 2 * self._iteration_goal()
         if grid.size == solved.prior.grid.size:
-            return solved, 0.0
+            return 0.0
         coarser = self.grids.solve(grid, self.summary_grid, goal, solved)
-        return solved, self._excess(self.grids.assess(coarser, solved), solved)
+        return self._excess(self.grids.assess(coarser, solved), solved)
 
     def run(self, first_layout: bool) -> tuple[SeriesMean, float]:
         """Return the mean, and how much larger its residuals are than the prior's."""
         grids, max_iter = self.grids, self.planner.settings.iterations
-        fine, last_excess = self._coarsest()
+        goal, last_excess = 2 * self._iteration_goal(), None
+        fine = grids.solve(self._coarser(self.grid), self.summary_grid, goal)
+        if self._few_rows_decide and grids.hidden_precision(fine) > 0.1:
+            last_excess = self._excess_below(fine)
         # A rough y can look like a faulty basis, so the basis is blamed only once.
         suspect = (
             first_layout and self.layout.split.basis and not self.dataset.fixed_grid
@@ -191,6 +186,10 @@ class _Refinement:
             errors, predicted = found.by_cause, self._predicted(fine.cutoff_index)
             excess = self._excess(found, fine)
             least_excess = min(least_excess, excess)
+            surprising = excess * grids.unit.min() > _SURPRISE
+            near = 0.1 * self.tol < errors["truncation"] <= self.tol
+            if last_excess is None and self._few_rows_decide and surprising and near:
+                last_excess = self._excess_below(coarse)
             if suspect and excess > max(_STALLED * least_excess, self.tol / predicted):
                 # Grids that differ far more than they should differ by the rounding of
                 # the low-rank features, which takes another layout to mend.

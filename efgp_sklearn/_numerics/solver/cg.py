@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ..fourier.hartley import Array
+from ..support.budget import LEAST_STEPS
 from ..support.notices import LongWork
 from .system import System
 
@@ -89,7 +90,12 @@ class ConjugateGradients:
             self._energies.append(energy)
 
     def share_done(self, goal: Array | float, max_iter: int) -> float:
-        """Return the share of the way to a goal for `energy`, at a steady rate."""
+        """Return the share of the way to a goal for `energy`, at a steady rate.
+
+        It is zero while the steps are too few to show a rate.
+        """
+        if self.iterations < LEAST_STEPS:
+            return 0.0
         first, now = (
             np.log(np.max(np.abs(energy) / goal, initial=1.0))
             for energy in (self._energies[0], self.energy)

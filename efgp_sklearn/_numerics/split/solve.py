@@ -251,6 +251,7 @@ def fit_covariates(
     goal = min(COVARIATE_ENERGY, (_ENERGY_ALLOWANCE * allowed) ** 2 / variance) / 3
 
     def columns(mixing: Array, start: Array | None) -> tuple[Array, Array]:
+        work.restart()
         right, within = covariates.mixed(mixing)
         cg, done = ConjugateGradients(system, right, start), False
         while not cg.indefinite and cg.iterations < settings.iterations:

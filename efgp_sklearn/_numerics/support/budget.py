@@ -11,7 +11,7 @@ import math
 from .notices import LongWork
 
 # Conjugate gradients start erratically, so fewer steps than this show no trend.
-_LEAST_STEPS = 16
+LEAST_STEPS = 16
 
 
 class OverBudget(Exception):
@@ -63,7 +63,7 @@ class Budget:
     def steps_left(self) -> float:
         """Extrapolate the steps since `begin_solve`; zero until there is a trend."""
         logs = self._shortfalls
-        if len(logs) < _LEAST_STEPS:
+        if len(logs) < LEAST_STEPS:
             return 0.0
         rate = (logs[len(logs) // 4] - logs[-1]) / (0.75 * len(logs))
         # Convergence speeds up as it goes, and a plateau can end at any step.
