@@ -221,7 +221,8 @@ def quantities(problem: Problem) -> tuple[str, ...]:
     """Return what `audit` checks for a problem, in order."""
     if problem.learns:
         return ("learning",)
-    return tuple(_CHECKS)[: None if isinstance(problem.latent, Sum) else -1]
+    has_terms = isinstance(problem.latent, Sum)
+    return tuple(name for name in _CHECKS if has_terms or name != "components")
 
 
 def audit(problem: Problem, only: Iterable[str] = ()) -> Iterator[Finding]:

@@ -103,10 +103,8 @@ class LocalBackend(Backend):
         if not self._trend:
             return Estimate(local, error)
         whole, coarse = (term.system.variance_once(X) for term in self._trend)
-        total, white = (
-            local + np.maximum(whole - coarse, 0),
-            self.goal.problem.kernel.spectrum.white,
-        )
+        total = local + np.maximum(whole - coarse, 0)
+        white = self.goal.problem.kernel.spectrum.white
         # The coarse grid overstates a trend's share among rows that it cannot resolve.
         # Kriging with the trend does so far from them, so the lower result is nearer.
         unresolved = 1 if self._is_linear else 1 - local / (coarse + 1e-300)

@@ -129,14 +129,11 @@ class FourierPosterior(Lazy):
             lambda backend: backend.variance_error <= PROMISED_STD_ERROR,
         )
 
-    def _mean_within(self, problem: Problem, share: float) -> Mean:
-        return solve_mean(problem.with_tol(share * problem.settings.tol), self.mean)
-
     @lazy
     def term_mean(self) -> Mean:
         """A mean that is accurate enough to be taken apart; solved on first use."""
         return self._from_summary_or_rows(
-            lambda problem: self._mean_within(problem, _TERM_SHARE),
+            lambda problem: solve_mean(problem.finer(_TERM_SHARE), self.mean),
             lambda mean: mean.meets(self.problem.settings.tol),
         )
 
@@ -156,13 +153,11 @@ class FourierPosterior(Lazy):
                 return self._spreads[level]
             if level and isinstance(mean, SeriesMean):
                 problem = self._with_rows
-                mean = self._mean_within(problem, share)
+                mean = solve_mean(problem.finer(share), self.mean)
             self._spreads[level] = (
                 EffectSpread.on_grid(problem, mean)
                 if isinstance(mean, SeriesMean)
-                else EffectSpread.on_rows(
-                    problem.with_tol(share * problem.settings.tol)
-                )
+                else EffectSpread.on_rows(problem.finer(share))
             )
         return self._spreads[level]
 

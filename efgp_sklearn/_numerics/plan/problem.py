@@ -33,8 +33,9 @@ class Problem:
         """Return the problem that is left if the covariates' effects are known."""
         return replace(self, dataset=self.dataset.without_covariates())
 
-    def with_tol(self, tol: float) -> Problem:
-        """Return the same problem at another tolerance."""
+    def finer(self, share: float) -> Problem:
+        """Return the same problem at a share of its tolerance."""
+        tol = share * self.settings.tol
         return replace(self, settings=replace(self.settings, tol=tol))
 
     def fresh(self) -> Problem:

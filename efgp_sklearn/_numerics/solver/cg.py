@@ -122,12 +122,16 @@ class WeightSpaceSolve(ConjugateGradients):
 
     system: System
 
+    @property
+    def _bound_factor(self) -> float:
+        return 2 * (1 + self.system.contrast)
+
     def energy_bound(self) -> Array:
         """Return a bound (k,) on the squared energy norm of the error.
 
         It is ``r' inverse(P) r`` over the least eigenvalue of the preconditioned A.
         """
-        return np.abs(self.energy) * 2 * (1 + self.system.contrast)
+        return np.abs(self.energy) * self._bound_factor
 
     def recent_gain(self, steps: int) -> Array:
         """Return the squared energy norm (k,) of the change over the last steps."""
@@ -145,6 +149,5 @@ class WeightSpaceSolve(ConjugateGradients):
                 break
             self.advance(min(1 + self.iterations // 8, max_iter - self.iterations))
             if work:
-                goal = allowed / (2 * (1 + self.system.contrast))
-                work.reached(self.share_done(goal, max_iter))
+                work.reached(self.share_done(allowed / self._bound_factor, max_iter))
         return bool(self.resting.all())
