@@ -64,12 +64,12 @@ def _radial(nu: float, squares: Array) -> tuple[Array, Callable[[], Array]]:
         return _from_table(nu, squares)
     z = np.sqrt(squares)
     z *= np.sqrt(2 * nu)
-    decay = np.maximum(-z, -300)
+    decay = -np.minimum(z, 300, out=z)
     np.exp(decay, out=decay)
     if nu == 0.5:
         return decay, lambda: z * decay
     if nu == 1.5:
-        return z * decay + decay, lambda: z * z * decay
+        return (1 + z) * decay, lambda: z * z * decay
     return (1 + z + z * z / 3) * decay, lambda: z * z * (1 + z) / 3 * decay
 
 
@@ -165,6 +165,13 @@ def _wrapped_block(
     return values, backward
 
 
+def _by_factor(backward: Backward, own: Any, other: Any, adjoint: Array) -> Array:
+    """Return one factor's part of a product's gradient; either may be a scalar."""
+    if np.ndim(other) == 0:
+        return other * backward(adjoint)
+    return backward(adjoint * other if np.ndim(own) else np.vdot(adjoint, other))
+
+
 def block(
     kernel: sk.Kernel, X: Any, Y: Any, white: Array | None
 ) -> tuple[Any, Backward]:
@@ -182,7 +189,7 @@ def block(
             total = one if np.ndim(two) == 0 and two == 0 else one + two
             return total, lambda w: np.concatenate([back_one(w), back_two(w)])
         return one * two, lambda w: np.concatenate(
-            [back_one(w * two), back_two(w * one)]
+            [_by_factor(back_one, one, two, w), _by_factor(back_two, two, one, w)]
         )
     if is_a(kernel, sk.Exponentiation):
         (base, back), power = block(kernel.kernel, X, Y, white), kernel.exponent
