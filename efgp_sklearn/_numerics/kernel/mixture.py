@@ -203,9 +203,10 @@ class GaussianMixture(Lazy):
         width[constant] = 1
 
         def bell(offset: Array) -> Array:
-            values = offset**2 * (-0.5 / width**2)
-            # Clipping keeps exp off its slow path through the subnormal numbers.
-            np.exp(np.maximum(values, -150, out=values), out=values)
+            exponents = offset**2 * (-0.5 / width**2)
+            # The floor avoids subnormal numbers, and most of the exponentials.
+            values = np.full(exponents.shape, np.exp(-150))
+            np.exp(exponents, out=values, where=exponents > -150)
             values *= 1 / (np.sqrt(2 * np.pi) * width)
             if constant.any():
                 # A factor that does not decay is a line, which one mode takes whole.
