@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sk
 
+from efgp_sklearn import Columns, Oscillator, Rotated
 from efgp_sklearn._interface.kernel_spectrum import spectrum_of
 from efgp_sklearn._numerics import compiled
 from efgp_sklearn._numerics.fourier.grid import Box
@@ -129,6 +130,27 @@ def test_waves_are_exact_to_rounding():
     compiled.lookup.oscillator(0.6, waves)
     expected = np.exp(-0.6 * lags) * (np.cos(0.8 * lags) + 0.75 * np.sin(0.8 * lags))
     np.testing.assert_allclose(waves, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        Rotated(sk.Matern([0.1, 0.4]), 30.0) + 2.0,
+        Columns(Oscillator(0.2, 5.0), [0]) * Columns(sk.RBF(0.3), [1]),
+        Columns(sk.ExpSineSquared(1.0, 0.3), [0]) + sk.RationalQuadratic(0.2),
+    ],
+)
+def test_a_sum_of_terms_between_two_sets_of_points(kernel):
+    X, Y = points("clustered", 30, 2) + 1e3, points("uniform", 50, 2) + 1e3
+    term_sum = spectrum_of(kernel, 2).term_sum
+    np.testing.assert_allclose(term_sum.between(X, Y), kernel(X, Y), atol=1e-9)
+    np.testing.assert_allclose(term_sum.between(X), kernel(X), atol=1e-9)
+
+
+def test_an_oscillator_vanishes_where_the_squared_lag_overflows():
+    values = np.array([1e299, np.inf])
+    compiled.lookup.oscillator(0.05, values)
+    np.testing.assert_allclose(values, 0, atol=1e-100)
 
 
 def test_batches_factor_solve_and_multiply():

@@ -71,7 +71,8 @@ def oscillator(damping: float, values: Array) -> None:
     frequency = np.sqrt((1 - damping) * (1 + damping))
     cycles, ratio = frequency / (2 * np.pi), damping / frequency
     for i in range(len(values)):
-        lag = np.sqrt(values[i])
+        # The square of a huge lag is infinite, and would have no phase.
+        lag = np.sqrt(values[i] if values[i] < 1e300 else 1e300)
         z = damping * lag
         t, cos, sin = cycles * lag - np.rint(cycles * lag), 0.0, 0.0
         for coefficient in _COSINE:

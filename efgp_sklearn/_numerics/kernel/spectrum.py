@@ -11,7 +11,7 @@ import numpy as np
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from .mixture import GaussianMixture, UnsupportedKernelError
-from .radial import Factor, Term
+from .radial import Factor, Term, TermSum
 
 
 class Density(Protocol):
@@ -69,6 +69,13 @@ class Spectrum:
     def is_noise(self) -> bool:
         """Whether the kernel is only white noise."""
         return not (len(self.mixture) or self.constant or self._scales_only)
+
+    @property
+    def term_sum(self) -> TermSum | None:
+        """The kernel for compiled loops, if it is only terms, a constant and noise."""
+        if not self.terms or self.densities or self.slope:
+            return None
+        return TermSum(self.terms, self.constant)
 
     @property
     def _scales_only(self) -> bool:

@@ -15,6 +15,7 @@ from scipy import linalg
 
 from ..data.rows import chunks
 from ..fourier.hartley import Array
+from ..kernel.radial import TermSum
 from ..kernel.spectrum import Kernel
 from ..support.threads import single_threaded_blas
 
@@ -67,7 +68,7 @@ def solve(factor: Array, right: Array, transposed: bool = False) -> Array:
     return linalg.blas.dtrsm(1.0, factor.T, right, trans_a=flipped)
 
 
-def upper_half(kernel: Kernel, points: Array) -> Array:
+def upper_half(kernel: Kernel | TermSum, points: Array) -> Array:
     """Return the kernel matrix's upper half, in strips that stay in the cache."""
     matrix = np.zeros((len(points), len(points)))
     for strip in chunks(len(points), 64):
@@ -77,14 +78,16 @@ def upper_half(kernel: Kernel, points: Array) -> Array:
 
 
 def _whitened(
-    kernel: Kernel, points: Array, factor: Array, X: Array
+    kernel: Kernel | TermSum, points: Array, factor: Array, X: Array
 ) -> Iterator[tuple[slice, Array]]:
     """Yield v (n_points, n) for one piece of X at a time."""
     for piece in chunks(len(X), max(256, 2**16 // len(points))):
         yield piece, solve(factor, kernel.between(X[piece], points).T)
 
 
-def explained_variance(kernel: Kernel, points: Array, factor: Array, X: Array) -> Array:
+def explained_variance(
+    kernel: Kernel | TermSum, points: Array, factor: Array, X: Array
+) -> Array:
     """Return the variance (n,) at X that observations at the points explain."""
     explained = np.empty(len(X))
     for piece, v in _whitened(kernel, points, factor, X):
@@ -93,7 +96,7 @@ def explained_variance(kernel: Kernel, points: Array, factor: Array, X: Array) -
 
 
 def posterior_covariance(
-    kernel: Kernel, points: Array, factor: Array, X: Array
+    kernel: Kernel | TermSum, points: Array, factor: Array, X: Array
 ) -> Array:
     """Return the covariance (n, n) at X, given observations at the points."""
     v = np.hstack([v for _, v in _whitened(kernel, points, factor, X)])

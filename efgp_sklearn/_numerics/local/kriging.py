@@ -15,6 +15,7 @@ import numpy as np
 from ..data.cells import Sites
 from ..data.rows import chunks
 from ..fourier.hartley import Array
+from ..kernel.radial import TermSum
 from ..kernel.spectrum import Kernel
 from ..plan.truncation import TruncationTable
 from ..support import progress
@@ -101,17 +102,18 @@ class LocalKriging(Lazy):
                 1.0, float(shared.max() * self._within_bins / noise)
             )
 
-    def _system(self, nodes: Array) -> tuple[Kernel, Array, Array]:
+    def _system(self, nodes: Array) -> tuple[Kernel | TermSum, Array, Array]:
         """Return the kernel, the nodes' points, and their Cholesky factor."""
         points, noise = self._tree.points[nodes], self._noise[nodes]
+        kernel = self.kernel.spectrum.term_sum or self.kernel
         if (factor := self._factors.get(key := nodes.tobytes())) is None:
-            matrix = dense.upper_half(self.kernel, points)
+            matrix = dense.upper_half(kernel, points)
             factor = dense.cholesky_with_jitter(matrix, noise)
             self._factors.put(key, factor)
-        return self.kernel, points, factor
+        return kernel, points, factor
 
     @lazy
-    def _whole(self) -> tuple[Kernel, Array, Array]:
+    def _whole(self) -> tuple[Kernel | TermSum, Array, Array]:
         """The system of all the leaves."""
         return self._system(self._tree.leaves)
 
@@ -184,7 +186,7 @@ class LocalKriging(Lazy):
             queries = np.concatenate(shared)
             with threaded_blas(len(self._tree.leaves)):
                 explained[queries] = dense.explained_variance(*self._whole, X[queries])
-        if spectrum.terms and not (spectrum.densities or spectrum.slope):
+        if spectrum.term_sum:
             small = [cell for cell in cells if len(cell[0]) <= _SMALL_NODES]
             map_in_threads(together, small_systems.batches(small))
         map_in_threads(alone, [c for c in cells if np.isnan(explained[c[1][0]])])
