@@ -1,6 +1,7 @@
 """Linear effects beside a stationary kernel, from every kind of input."""
 
 import pickle
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -16,6 +17,7 @@ from efgp_sklearn import RBF, Columns, Matern
 from efgp_sklearn._numerics.backends.neighbours import NeighbourBackend, OrderedRows
 from efgp_sklearn._numerics.inference import selection
 from efgp_sklearn._numerics.plan.goals import LikelihoodGoal
+from efgp_sklearn._numerics.split.solve import RowSystem
 
 SMOOTH = Columns(RBF(0.3), [0, 1]) + Columns(DotProduct(), REST)
 
@@ -113,6 +115,24 @@ def test_covariates_too_large_for_the_exact_gp(nu):
     mean, std = model.fit(columns(P), y).predict(columns(Q), return_std=True)
     assert rms(mean - exact.mean(Q)) <= 2e-3 * y.std()
     assert_std_close(std, exact.std(Q))
+
+
+def test_the_std_beside_precise_rows_takes_few_steps(monkeypatch):
+    """The covariates' solves need a finer preconditioner as much as that of y."""
+    monkeypatch.setattr(selection, "MOST_DENSE_POINTS", 0)
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.random((900, 3)) ** 2, rng.normal(size=900)]
+    kernel = 9 * Columns(RBF(0.25), [0, 1, 2]) + Columns(DotProduct(), [3])
+    noise = 10 ** rng.uniform(-6, 0, len(X))
+    y = np.linalg.cholesky(kernel(X) + np.diag(noise)) @ rng.normal(size=len(X))
+    model, Z = efgp(kernel, alpha=noise).fit(X, y), X[np.argsort(noise)[::20]]
+    with mock.patch.object(
+        RowSystem, "product", autospec=True, side_effect=RowSystem.product
+    ) as product:
+        std = model.predict(Z, return_std=True)[1]
+    assert_std_close(std, exact_twin(model).fit(X, y).predict(Z, return_std=True)[1])
+    # With the first preconditioner throughout, it takes 1,800.
+    assert 0 < product.call_count < 700
 
 
 def test_a_dot_product_alone_takes_any_number_of_columns():

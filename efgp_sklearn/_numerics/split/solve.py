@@ -5,6 +5,9 @@ Vecchia's factor only preconditions, so the result is the exact GP's.
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from ..data.rows import add
@@ -107,6 +110,7 @@ class _Solve:
         self.noise = rows.variances(total)
         self.factor = self._factor(planner.neighbours)
         self.iterations, self._eigenvalue = 0, 1.0
+        self.columns_converged = False
         planner.count, planner.precision = len(rows), self.factor.mean_precision
         self.covariates: RowCovariates | None = None
         self.solution: Array | None = None
@@ -150,6 +154,13 @@ class _Solve:
             and memory <= self.settings.dense_memory
         )
 
+    def _double_neighbours(self, system: RowSystem) -> None:
+        neighbours = 2 * self.factor.neighbours
+        self.budget.spend(factor_seconds(len(self.tree), neighbours))
+        self.factor = system.factor = self._factor(neighbours)
+        if self.covariates:
+            self.covariates.use(self.factor)
+
     def _iterate(self, system: RowSystem) -> tuple[ConjugateGradients, Array]:
         settings, plan = self.settings, system.plan
         allowed = _ITERATION_SHARE * settings.tol * self.unit
@@ -159,11 +170,7 @@ class _Solve:
         )
         while self.iterations < settings.iterations:
             if self._repays_more_neighbours(plan, cg.iterations):
-                neighbours = 2 * self.factor.neighbours
-                self.budget.spend(factor_seconds(len(self.tree), neighbours))
-                self.factor = system.factor = self._factor(neighbours)
-                if self.covariates:
-                    self.covariates.use(self.factor)
+                self._double_neighbours(system)
                 cg = ConjugateGradients(system, self.y, cg.solution)
             cg.advance(1)
             bar.advance(1, f"{len(self.tree):,} places")
@@ -209,6 +216,35 @@ class _Solve:
             sums.splines[0] = Spline(grid, np.array(splines[index * count :][:count]))
         return mean, cg.indefinite
 
+    def columns(
+        self, system: RowSystem, goal: float, mixing: Array, start: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the mixed columns' duals (k + p, n) and their Gram matrix.
+
+        ``goal`` is for the squared energy norm of each covariate's error.
+        """
+        assert self.covariates is not None
+        right, within = self.covariates.mixed(mixing)
+        plan, most, first = system.plan, self.settings.iterations, len(self.y)
+        cg, steps, taken = ConjugateGradients(system, right, start), 0, 0
+        self.budget.begin_solve()
+        while True:
+            self._eigenvalue = min(self._eigenvalue, cg.least_eigenvalue())
+            shortfall = np.sqrt(
+                np.abs(cg.energy[first:]).max() / self._eigenvalue / goal
+            )
+            self.columns_converged = bool(shortfall <= 1) and not cg.indefinite
+            if self.columns_converged or cg.indefinite or taken >= most:
+                break
+            self.budget.iterated(steps, plan.step_seconds, shortfall, most)
+            if self._repays_more_neighbours(plan, cg.iterations):
+                self._double_neighbours(system)
+                cg = ConjugateGradients(system, right, cg.solution)
+            cg.advance(steps := 1 + cg.iterations // 16)
+            taken += steps
+        gram = right @ cg.solution.T + cg.solution @ cg.residual.T
+        return cg.solution, gram + within
+
 
 def fit_split(planner: SplitPlanner, budget: Budget) -> SplitMean:
     """Return the posterior mean, as near the tolerance as the limits allow."""
@@ -239,32 +275,21 @@ def fit_covariates(
 
     The third value is that mean's error, at any one place.
     """
-    solve, settings = _Solve(planner, Budget()), planner.problem.settings
+    solve, settings = _Solve(planner, Budget(work=work)), planner.problem.settings
     covariates, first = solve.covariates, len(solve.y)
     assert covariates is not None
     if (plan := planner.plan(solve.dual_size())) is None:
         raise TooLargeError(_NO_PLAN)
-    system, converged = RowSystem(solve.tree, solve.noise, plan, solve.factor), []
+    # The plan's steps are for the outputs alone.
+    columns = planner.problem.dataset.geometry.n_columns
+    plan = replace(plan, step_seconds=plan.step_seconds * columns / first)
+    system = RowSystem(solve.tree, solve.noise, plan, solve.factor)
     # As in `_Solve._error`; the worst place errs by a few times the RMS.
     allowed = 3 * settings.tol * solve.unit.min()
     variance = solve.spectrum.stationary_variance + 1e-300
     goal = min(COVARIATE_ENERGY, (_ENERGY_ALLOWANCE * allowed) ** 2 / variance) / 3
-
-    def columns(mixing: Array, start: Array | None) -> tuple[Array, Array]:
-        work.restart()
-        right, within = covariates.mixed(mixing)
-        cg, done = ConjugateGradients(system, right, start), False
-        while not cg.indefinite and cg.iterations < settings.iterations:
-            if done := cg.energy[first:].max() <= goal * cg.least_eigenvalue():
-                break
-            cg.advance(1 + cg.iterations // 16)
-            work.reached(cg.share_done(goal, settings.iterations))
-        converged.append(done)
-        gram = right @ cg.solution.T + cg.solution @ cg.residual.T
-        return cg.solution, gram + within
-
-    effects, duals = covariates.effects.solved(columns)
+    effects, duals = covariates.effects.solved(partial(solve.columns, system, goal))
     errors = dict.fromkeys(CAUSES, 0.0)
     mean = SplitMean(0, errors, 0.0, None, plan.split, solve.tree.X, duals[first:])
     vars(mean).update(tree=solve.tree, sorted_duals=mean.duals)
-    return effects.spread, mean, allowed if converged[-1] else np.inf
+    return effects.spread, mean, allowed if solve.columns_converged else np.inf
