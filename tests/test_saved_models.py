@@ -170,6 +170,6 @@ def test_the_manual_names_every_saved_field():
                 yield from keys(inner)
 
     manual = (FOLDER.parents[1] / "docs" / "saved-models.md").read_text()
-    models = [case["model"] for case in opened("format-2-kinds.joblib").values()]
+    models = [opened(name)[kind]["model"] for name, kind in CASES if "-2-" in name]
     found = {key for model in models for key in keys(model.__getstate__()["_fitted"])}
     assert [key for key in found if f"`{key}`" not in manual] == []

@@ -1,7 +1,8 @@
 """Save one model of each kind: ``python -m saved.make``, from the tests folder.
 
-Run it once for each format version, at the oldest dependencies, whose files the newer
-ones can read. It uses the public interface alone, so any release can run it.
+Run it at the oldest dependencies, whose files the newer ones can read. It saves only the
+kinds that the files of the installed format lack, and never rewrites a file. It uses the
+public interface alone, so any release can run it.
 """
 
 import pickle
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared, WhiteKernel
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn import RBF, Columns, EFGPRegressor, LonLat, Matern, Oscillator, Rotated
 
 from .own_kernel import OwnGaussian
 
@@ -84,10 +85,55 @@ def cases():
     }
 
 
+def structured_cases():
+    rng = np.random.default_rng(1)
+    table, cube = np.c_[square, rng.normal(size=(400, 2))], rng.random((400, 3))
+    degrees = [170, 10] + square * [25, 15]
+    linear = 0.5 * Columns(DotProduct(), [2, 3])
+    smooth, rough = (Columns(k, [0, 1]) for k in (RBF(0.3), Matern(0.3, nu=0.5)))
+    product = Columns(Matern(0.5), [0, 1]) * Columns(Matern(0.4, nu=0.5), [2])
+    turned = Rotated(RBF([0.5, 0.2]), 30.0)
+    few = {"expected_samples": 1000}
+    box = {"domain": [[0, 1], [0, 1]], **few}
+    unbounded = {"domain": [[0, 1]] * 2 + [[-np.inf, np.inf]] * 2, **few}
+    patch = {"domain": [[170, 195], [10, 25]], "max_memory": 3e7, **few}
+    span = {"domain": [[0, 1]], **few}
+    learning = {"optimizer": "fmin_l_bfgs_b", "sigma": 0.0}
+    start = 1.0 * RBF(0.3) + WhiteKernel(0.1)
+    stations = square[rng.integers(150, size=400)]
+    return {
+        "covariates": case(smooth + linear, table, outputs=(2,)),
+        "covariates, split": case(rough + linear, table),
+        "covariates, stream": case(smooth + linear, table, "stream", **unbounded),
+        "covariates, exact": case(rough + linear, table[:60], method="exact"),
+        "globe": case(LonLat(RBF(1500.0)), degrees),
+        "globe, split": case(LonLat(Matern(800.0, nu=0.5)), degrees),
+        "globe, stream": case(LonLat(RBF(1000.0)), degrees, "stream", **patch),
+        "rotated": case(turned, square),
+        "rotated, split": case(Rotated(Matern([0.5, 0.1], nu=0.5), 30.0), square),
+        "rotated, stream": case(turned, square, "stream", **box),
+        "oscillator": case(Oscillator(0.3, 2.0), line),
+        "oscillator, stream": case(Oscillator(0.8, 2.0), line, "stream", **span),
+        "product": case(Columns(RBF(0.4), [0]) * Columns(RBF(0.6), [1]), square),
+        "product, split": case(product, cube),
+        "repeats, split": case(Matern(0.3, nu=0.5), stations, outputs=(2,)),
+        "far groups, smooth": case(RBF(0.3), np.vstack([square, square[::-1] + 500])),
+        "rough stream": case(Matern(0.3), line, "stream", **span),
+        "learned stream": case(start, line, "stream", **span, **learning),
+        "learned summary": case(start, line, copy_X_train=False, **span, **learning),
+    }
+
+
 if __name__ == "__main__":
     version = EFGPRegressor().__getstate__()["_format_version"]
-    path = Path(__file__).with_name(f"format-{version}-kinds")
-    saved = cases()
-    joblib.dump(saved, path.with_suffix(".joblib"), compress=("xz", 9), protocol=4)
-    small = {name: saved[name] for name in ("rough", "unsolved stream", "exact, frame")}
-    path.with_suffix(".pkl").write_bytes(pickle.dumps(small, protocol=4))
+    folder = Path(__file__).parent
+    files = list(folder.glob(f"format-{version}-*.joblib"))
+    known = {kind for file in files for kind in joblib.load(file)}
+    saved = {k: v for k, v in (cases() | structured_cases()).items() if k not in known}
+    part = f"part-{len(files) + 1}-" if files else ""
+    path = folder / f"format-{version}-{part}kinds"
+    if saved:
+        joblib.dump(saved, path.with_suffix(".joblib"), compress=("xz", 9), protocol=4)
+        small = ("rough", "unsolved stream", "exact, frame", "globe, split")
+        some = {name: saved[name] for name in small if name in saved}
+        path.with_suffix(".pkl").write_bytes(pickle.dumps(some, protocol=4))
