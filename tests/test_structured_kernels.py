@@ -246,3 +246,22 @@ def test_a_latitude_beyond_the_poles(method):
         model.fit(X[:2, ::-1], y[:2])
     with pytest.raises(ValueError, match="swapped"):
         model.fit(X, y, [1, 1, 0]).predict(X)
+
+
+@pytest.mark.parametrize(
+    ("scales", "nu", "angle", "covariates"),
+    [([0.6, 0.15], 2.5, 60.0, 0), ([1.2, 0.25], 1.5, 130.0, 1)],
+)
+def test_a_rotated_stream_keeps_its_noise(scales, nu, angle, covariates):
+    """Its low-rank features once had series of norm 1e6, which spoiled the system."""
+    rng = np.random.default_rng(0)
+    X, Z = rng.random((2, 1000, 2 + covariates))
+    y = 2 * np.sin(5 * X[:, 0]) * np.cos(4 * X[:, 1]) + rng.normal(0, 0.14, len(X))
+    kernel = Columns(Rotated(Matern(scales, nu=nu), angle), [0, 1]) + White(0.02)
+    if covariates:
+        kernel += Columns(DotProduct(), [2])
+    model = efgp(kernel, domain=[[0, 1]] * X.shape[1], expected_samples=4000)
+    error = model.partial_fit(X, y).predict(Z) - exact_twin(model).fit(X, y).predict(Z)
+    assert rms(error) < 2 * model.tol * y.std()
+    assert model.solver_info_["low_rank_features"] > 100
+    assert model.solver_info_["errors"]["rounding"] < 1e-6

@@ -14,7 +14,15 @@ import numpy as np
 import pandas as pd
 from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared, WhiteKernel
 
-from efgp_sklearn import RBF, Columns, EFGPRegressor, LonLat, Matern, Oscillator, Rotated
+from efgp_sklearn import (
+    RBF,
+    Columns,
+    EFGPRegressor,
+    LonLat,
+    Matern,
+    Oscillator,
+    Rotated,
+)
 
 from .own_kernel import OwnGaussian
 

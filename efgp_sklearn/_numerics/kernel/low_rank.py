@@ -9,7 +9,7 @@ continued to a short Fourier series, so the one data summary serves them too.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from math import prod
 
 import numpy as np
@@ -86,6 +86,20 @@ def _continuation(terms: int, modes: int, half_angle: float, eps: float) -> Arra
     return to_complex(series.T, 1).T
 
 
+def _gains(series: Array) -> tuple[Array, Array]:
+    """Return orthonormal mixes (terms, terms) of polynomials, and their series' norms.
+
+    The constant is continued exactly, so it stays a mix of its own.
+    """
+    terms = series.shape[1]
+    directions, gains = np.eye(terms), np.zeros(terms)
+    gains[0] = 1
+    if terms > 1:
+        _, singular, right = np.linalg.svd(np.vstack([series.real, series.imag])[:, 1:])
+        directions[1:, 1:], gains[1 : 1 + len(singular)] = right.T, singular
+    return directions, gains
+
+
 @lru_cache(maxsize=16)
 def _interpolation(terms: int) -> Array:
     """Return the matrix from values at the Chebyshev nodes to coefficients."""
@@ -101,16 +115,43 @@ class LowRankBasis(Lazy):
         self.box, self.period, self.size = grid.box, grid.period, size
 
     @lazy
-    def _series(self) -> list[Array]:
-        """For each axis, the complex series (modes, functions) of its factors."""
+    def _envelopes(self) -> list[Array]:
+        """For each axis, the complex series (modes, terms) of its polynomials."""
         half_angles = np.pi * self.box.extent / self.period
-        series = [
+        return [
             _continuation(terms, modes, float(angle), self.size.eps)
             for terms, modes, angle in zip(
                 self.size.terms, self.size.envelope, half_angles, strict=True
             )
         ]
-        return [self._modulated(series[0]), *series[1:]]
+
+    @lazy
+    def _series(self) -> list[Array]:
+        """For each axis, the complex series (modes, functions) of its factors."""
+        return [self._modulated(self._envelopes[0]), *self._envelopes[1:]]
+
+    @lazy
+    def _damping(self) -> tuple[list[Array], Array] | None:
+        """Each axis' `_gains`, and the factor for each product of their directions.
+
+        One axis magnifies a polynomial by at most ``most = 1 / (2 eps)``, but a product
+        by that much on each. A sheared kernel has such products, and their huge series
+        would magnify the summary's errors. So a gain g is damped by ``(most / g)**2``.
+        """
+        directions, gains = zip(*map(_gains, self._envelopes), strict=True)
+        excess = 2 * self.size.eps * reduce(np.multiply.outer, gains)
+        if np.count_nonzero(np.greater(self.size.terms, 1)) < 2 or excess.max() <= 1:
+            return None
+        return list(directions), np.maximum(excess, 1) ** -2
+
+    def _damped(self, coefficients: Array) -> Array:
+        """Apply `_damping`, which is symmetric, to functions (k, size)."""
+        if self._damping is None:
+            return coefficients
+        directions, factors = self._damping
+        tensor = coefficients.reshape(-1, *self.size.terms)
+        tensor = factors * contract(tensor, [matrix.T for matrix in directions])
+        return contract(tensor, directions).reshape(coefficients.shape)
 
     def at(self, X: Array) -> Array:
         """Return the basis functions (n, size) at points in the box."""
@@ -139,7 +180,7 @@ class LowRankBasis(Lazy):
             modes = np.arange(len(series)) - len(series) // 2
             factor = (np.exp(1j * np.outer(angle, modes)) @ series).real
             values = (values[:, :, None] * factor[:, None]).reshape(len(X), -1)
-        return values
+        return self._damped(values)
 
     def _modulated(self, envelope: Array) -> Array:
         highest = self.size.carriers[-1]
@@ -153,14 +194,14 @@ class LowRankBasis(Lazy):
 
     def expand(self, coefficients: Array) -> Array:
         """Return the Hartley series of functions given as (k, size)."""
-        tensor = coefficients.reshape(-1, *self.size.shape)
+        tensor = self._damped(coefficients).reshape(-1, *self.size.shape)
         return from_complex(contract(tensor, self._series))
 
     def project(self, series: Array) -> Array:
         """Apply the transpose of `expand` to series (k, *shape)."""
         near = to_complex(crop(series, self.size.modes), len(self.period))
         tensor = contract(near, [matrix.conj().T for matrix in self._series])
-        return tensor.real.reshape(len(series), -1)
+        return self._damped(tensor.real.reshape(len(series), -1))
 
     def _nodes(self, axis: int) -> Array:
         return chebpts1(self.size.terms[axis]) * self.box.extent[axis] / 2
