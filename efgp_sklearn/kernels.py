@@ -1,21 +1,34 @@
-"""The public kernels.
+"""The public kernels. Saved models name them by this module.
 
 `RBF` and `Matern` know their spectral density. The convention is
 ``k(r) = integral of S(f) exp(2 pi i f . r) df``, with frequencies ``f`` in cycles per
 unit of X.
 """
 
+from __future__ import annotations
+
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln
 from sklearn.gaussian_process import kernels
+from sklearn.gaussian_process.kernels import (
+    Hyperparameter,
+    Kernel,
+    NormalizedKernelMixin,
+    StationaryKernelMixin,
+)
 
-from ._kernels.oscillator import Oscillator
-from ._kernels.wrappers import Columns, LonLat, Rotated
+from ._numerics.data.sphere import unit_vectors
+from ._numerics.kernel.oscillator import DampedWaves
+from ._wrapper import Wrapper, as_matrix
 
 __all__ = ["RBF", "Columns", "LonLat", "Matern", "Oscillator", "Rotated"]
+
+# The step in radians for differences by the angle.
+_ANGLE_STEP = 1e-6
 
 
 def _radial_density(
@@ -90,3 +103,316 @@ class Matern(kernels.Matern):
         ndarray of shape (n_frequencies,)
         """
         return _radial_density(frequencies, self.length_scale, self.nu)
+
+
+class Columns(Wrapper):
+    """A kernel on some columns of X alone.
+
+    Only columns under a stationary kernel count towards the Fourier path's limit of
+    five. Those under a ``DotProduct`` are covariates, with a linear effect each.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        The kernel for the chosen columns.
+    columns : int, slice or array-like of shape (n_columns,)
+        Their positions in X, in the order that `kernel` takes them.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process.kernels import DotProduct
+    >>> from efgp_sklearn import Columns, Matern
+    >>> kernel = Columns(Matern(), [0, 1]) + Columns(DotProduct(), [2, 3, 4])
+    >>> kernel([[0, 0, 1, 2, 3]])
+    array([[16.]])
+    """
+
+    def __init__(self, kernel: Kernel, columns: Any) -> None:
+        self.kernel = kernel
+        self.columns = columns
+
+    def _positions(self, n_features: int) -> NDArray[np.intp]:
+        chosen = self.columns
+        if not isinstance(chosen, slice):
+            chosen = np.atleast_1d(chosen)
+            if chosen.size and (chosen.dtype.kind not in "iub" or chosen.ndim > 1):
+                raise ValueError(
+                    f"Columns takes integer positions; got {self.columns!r}. For the "
+                    "names in a pandas frame, pass X.columns.get_indexer(names)."
+                )
+        try:
+            positions = np.arange(n_features)[chosen]
+        except IndexError:
+            positions = np.arange(0)
+        if not 0 < len(positions) == len(set(positions)):
+            raise ValueError(
+                f"Columns needs one or more distinct positions among the {n_features} "
+                f"features that it is given, counted from 0; got {self.columns!r}."
+            )
+        return positions
+
+    def _mapped(self, X: NDArray[Any]) -> NDArray[Any]:
+        return X[:, self._positions(X.shape[1])]
+
+    def __repr__(self) -> str:
+        shown = self.columns
+        if isinstance(shown, np.ndarray):
+            shown = shown.tolist()
+        return f"Columns({self.kernel}, {shown})"
+
+
+class LonLat(Wrapper):
+    """A kernel of the chord between points given as (longitude, latitude) in degrees.
+
+    The chord keeps every kernel positive definite on the globe. It is shorter than the
+    great circle by 0.1% at 1,000 km. Longitudes may lie in any range.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        A kernel of distance, with length scales in the unit of `radius`.
+    radius : float, default=6371.0
+        The radius of the globe; by default the Earth's, in kilometres.
+
+    Examples
+    --------
+    >>> from efgp_sklearn import LonLat, Matern
+    >>> kernel = LonLat(Matern(500.0))
+    >>> kernel([[179.0, 0.0]], [[-179.0, 0.0]]).round(2)
+    array([[0.82]])
+    """
+
+    def __init__(self, kernel: Kernel, radius: float = 6371.0) -> None:
+        self.kernel = kernel
+        self.radius = radius
+
+    def _check(self, n_features: int) -> None:
+        self._require_two(n_features, "longitude and latitude")
+        if not (isinstance(self.radius, Real) and 0 < self.radius < np.inf):
+            raise ValueError(
+                f"radius of LonLat must be finite and positive, not {self.radius!r}."
+            )
+        if any(
+            p.name.endswith("length_scale") and p.n_elements > 1
+            for p in self.kernel.hyperparameters
+        ):
+            raise ValueError(
+                "LonLat is a kernel of the chord alone, so its kernel takes one length "
+                "scale, in kilometres, and not one for each feature."
+            )
+
+    def _mapped(self, X: NDArray[Any]) -> NDArray[Any]:
+        self._check(X.shape[1])
+        return self.radius * unit_vectors(*X.T)
+
+    def is_stationary(self) -> bool:
+        """Return False: a degree of longitude shrinks towards the poles."""
+        return False
+
+    def __repr__(self) -> str:
+        return f"LonLat({self.kernel}, radius={self.radius:g})"
+
+
+class Rotated(Wrapper):
+    """A kernel in two dimensions, turned by an angle.
+
+    The angle is the last entry of `theta`, in radians and not as a logarithm. Angles
+    180 degrees apart give the same stationary kernel, and so do angles 90 degrees
+    apart if the two length scales change places.
+
+    Parameters
+    ----------
+    kernel : Kernel
+        Usually one with a length scale for each of its two axes.
+    angle : float, default=0.0
+        The degrees by which the kernel's first axis lies anticlockwise from the first
+        feature's.
+    angle_bounds : pair of floats or "fixed", default=(-720.0, 720.0)
+        The degrees within which the angle is learned.
+
+    Examples
+    --------
+    >>> from efgp_sklearn import RBF, Rotated
+    >>> kernel = Rotated(RBF([10.0, 1.0]), 45.0)
+    >>> kernel([[0.0, 0.0]], [[1.0, 1.0], [1.0, -1.0]]).round(2)
+    array([[0.99, 0.37]])
+    """
+
+    def __init__(
+        self, kernel: Kernel, angle: float = 0.0, angle_bounds: Any = (-720.0, 720.0)
+    ) -> None:
+        self.kernel = kernel
+        self.angle = angle
+        self.angle_bounds = angle_bounds
+
+    @property
+    def hyperparameter_angle(self) -> Hyperparameter:
+        """The specification of the angle."""
+        return Hyperparameter("angle", "numeric", self.angle_bounds)
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """The specifications of all hyperparameters, in the order of `theta`."""
+        return [*super().hyperparameters, self.hyperparameter_angle]
+
+    @property
+    def theta(self) -> NDArray[Any]:
+        """The inner kernel's theta, then the angle in radians unless it is fixed."""
+        own = [] if self.hyperparameter_angle.fixed else [np.deg2rad(self.angle)]
+        return np.append(self.kernel.theta, own)
+
+    @theta.setter
+    def theta(self, theta: NDArray[Any]) -> None:
+        if self.hyperparameter_angle.fixed:
+            self.kernel.theta = theta
+        else:
+            self.kernel.theta, self.angle = theta[:-1], float(np.rad2deg(theta[-1]))
+
+    @property
+    def bounds(self) -> NDArray[Any]:
+        """The bounds on `theta`, of shape (n_dims, 2)."""
+        if (own := self.hyperparameter_angle).fixed:
+            return self.kernel.bounds
+        return np.vstack([self.kernel.bounds.reshape(-1, 2), np.deg2rad(own.bounds)])
+
+    def _radians(self, n_features: int) -> float:
+        self._require_two(n_features, "the coordinates of a plane")
+        if not (isinstance(self.angle, Real) and np.isfinite(self.angle)):
+            raise ValueError(f"angle of Rotated must be finite, not {self.angle!r}.")
+        return float(np.deg2rad(self.angle))
+
+    def _mapped(self, X: NDArray[Any], more: float = 0.0) -> NDArray[Any]:
+        angle = self._radians(X.shape[1]) + more
+        (east, north), cos, sin = X.T, np.cos(angle), np.sin(angle)
+        return np.column_stack([cos * east + sin * north, cos * north - sin * east])
+
+    def _by_angle(self, X: NDArray[Any], matrix_of: Any) -> NDArray[Any]:
+        """Return the derivative by the angle of a function of the mapped points."""
+        # A far origin would round the differences away.
+        X = X - X[0] if self.is_stationary() else X
+        ahead, behind = (matrix_of(self._mapped(X, s * _ANGLE_STEP)) for s in (1, -1))
+        return (ahead - behind) / (2 * _ANGLE_STEP)
+
+    def __call__(
+        self, X: ArrayLike, Y: ArrayLike | None = None, eval_gradient: bool = False
+    ) -> Any:
+        found = super().__call__(X, Y, eval_gradient)
+        if not eval_gradient or self.hyperparameter_angle.fixed:
+            return found
+        return found[0], np.dstack(
+            [found[1], self._by_angle(as_matrix(X), self.kernel)]
+        )
+
+    __call__.__doc__ = Wrapper.__call__.__doc__
+
+    def __repr__(self) -> str:
+        return f"Rotated({self.kernel}, angle={self.angle:.3g})"
+
+
+class Oscillator(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
+    """The stochastically driven damped oscillator in one dimension, at unit variance.
+
+    It is celerite2's ``SHOTerm(sigma=1, rho=period, Q=quality)``. Its spectral density
+    is a multiple of ``1 / ((w**2 - w0**2)**2 + (w0 w / quality)**2)``, with
+    ``w0 = 2 pi / period``.
+
+    Parameters
+    ----------
+    period : float, default=1.0
+        The undamped period, in the unit of X.
+    quality : float, default=1.0
+        The quality factor, above 0. The correlation falls by a factor e in
+        ``quality / pi`` periods. At 0.5 the kernel is a Matern 3/2, and below that it
+        does not oscillate.
+    period_bounds : pair of floats or "fixed", default=(1e-5, 1e5)
+        The range in which the period is learned.
+    quality_bounds : pair of floats or "fixed", default=(1e-5, 1e5)
+        The range in which the quality is learned.
+
+    Examples
+    --------
+    >>> from efgp_sklearn import Oscillator
+    >>> Oscillator(period=2.0, quality=30.0)([[0.0]], [[1.0], [2.0]]).round(2)
+    array([[-0.95,  0.9 ]])
+    """
+
+    def __init__(
+        self,
+        period: float = 1.0,
+        quality: float = 1.0,
+        period_bounds: Any = (1e-5, 1e5),
+        quality_bounds: Any = (1e-5, 1e5),
+    ) -> None:
+        self.period = period
+        self.quality = quality
+        self.period_bounds = period_bounds
+        self.quality_bounds = quality_bounds
+
+    @property
+    def hyperparameter_period(self) -> Hyperparameter:
+        """The specification of the period."""
+        return Hyperparameter("period", "numeric", self.period_bounds)
+
+    @property
+    def hyperparameter_quality(self) -> Hyperparameter:
+        """The specification of the quality."""
+        return Hyperparameter("quality", "numeric", self.quality_bounds)
+
+    def _check(self, n_features: int) -> None:
+        if n_features != 1:
+            raise ValueError(
+                f"Oscillator takes one feature, such as time, and got {n_features}. "
+                "Choose it with Columns(Oscillator(...), [0])."
+            )
+        for name in ("period", "quality"):
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+                raise ValueError(
+                    f"{name} of Oscillator must be finite and positive, not {value!r}."
+                )
+
+    def _waves(self, X: ArrayLike, Y: ArrayLike) -> DampedWaves:
+        left, right = (np.atleast_2d(np.asarray(Z, dtype=float)) for Z in (X, Y))
+        for points in left, right:
+            self._check(points.shape[1])
+        # Centring first keeps the digits of times with a large offset.
+        origin, rate = right[:1].sum(), 2 * np.pi / self.period
+        x, y = (rate * (points[:, 0] - origin) for points in (left, right))
+        return DampedWaves.between(x, y, self.quality)
+
+    def _slopes(self, waves: DampedWaves) -> list[NDArray[Any]]:
+        """Return the derivatives by each entry of theta."""
+        both = zip(
+            waves.slopes(), (self.period_bounds, self.quality_bounds), strict=True
+        )
+        return [slope for slope, bounds in both if not isinstance(bounds, str)]
+
+    def __call__(
+        self, X: ArrayLike, Y: ArrayLike | None = None, eval_gradient: bool = False
+    ) -> Any:
+        """Return the kernel k(X, Y), and its gradient if asked.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples_X, 1)
+        Y : array-like of shape (n_samples_Y, 1), default=None
+            None means X.
+        eval_gradient : bool, default=False
+            Whether to return the gradient by `theta` too. Y must be None.
+
+        Returns
+        -------
+        K : ndarray of shape (n_samples_X, n_samples_Y)
+        K_gradient : ndarray of shape (n_samples_X, n_samples_X, n_dims)
+            Only with `eval_gradient`.
+        """
+        if eval_gradient and Y is not None:
+            raise ValueError("Gradient can only be evaluated when Y is None.")
+        waves = self._waves(X, X if Y is None else Y)
+        values = waves.values()
+        if not eval_gradient:
+            return values
+        return values, np.dstack([np.empty((*values.shape, 0)), *self._slopes(waves)])
+
+    def __repr__(self) -> str:
+        return f"Oscillator(period={self.period:.3g}, quality={self.quality:.3g})"

@@ -1,6 +1,7 @@
 """Imports flow one way, as the map in docs/contributing.md says."""
 
 import ast
+import inspect
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -12,11 +13,20 @@ ROOT = Path(efgp_sklearn.__file__).parent
 STAGES = ["support", "fourier", "compiled", "data", "kernel", "plan", "solver", "mean"]
 STAGES += ["split", "local"]
 FOLDERS = [f"_numerics.{stage}" for stage in [*STAGES, "backends", "inference"]]
-FOLDERS += ["_kernels", "_interface", "_dask", "_models", "_saving", "_estimator"]
+FOLDERS += [
+    "_wrapper",
+    "kernels",
+    "_interface",
+    "_dask",
+    "_models",
+    "_saving",
+    "_regressor",
+]
 
 
 def files_in(folder):
-    return sorted(ROOT.joinpath(*folder.split(".")).rglob("*.py"))
+    path = ROOT.joinpath(*folder.split("."))
+    return sorted(path.rglob("*.py")) or [path.with_suffix(".py")]
 
 
 def imports_of(path):
@@ -55,3 +65,8 @@ def test_solvers_cannot_start_a_data_pass():
 def test_lazy_values_all_have_a_lock():
     found = [name for path in ROOT.rglob("*.py") for name in imports_of(path)]
     assert "functools.cached_property" not in found
+
+
+@pytest.mark.parametrize("name", efgp_sklearn.__all__)
+def test_public_classes_show_their_source(name):
+    assert inspect.getsource(getattr(efgp_sklearn, name)).startswith(f"class {name}(")

@@ -255,7 +255,7 @@ def test_a_latitude_beyond_the_poles(method):
 def test_a_rotated_stream_keeps_its_noise(scales, nu, angle, covariates):
     """Its low-rank features once had series of norm 1e6, which spoiled the system."""
     rng = np.random.default_rng(0)
-    X, Z = rng.random((2, 1000, 2 + covariates))
+    X, Z = rng.random((2, 2000, 2 + covariates))
     y = 2 * np.sin(5 * X[:, 0]) * np.cos(4 * X[:, 1]) + rng.normal(0, 0.14, len(X))
     kernel = Columns(Rotated(Matern(scales, nu=nu), angle), [0, 1]) + White(0.02)
     if covariates:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from .._kernels.wrappers import Columns, Rotated, Wrapper
 from .._numerics.data.frame import Frame
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.spectrum import Spectrum
 from .._numerics.solver.sensitivity import central_differences
 from .._numerics.support.lazy import Lazy, lazy
+from .._wrapper import Wrapper
+from ..kernels import Columns, Rotated
 from .kernel_blocks import Backward, Silenced, block, own_gradient, smoothness
 from .kernel_frame import frame_of, leaves, on_frame
 from .kernel_spectrum import Covariates, is_a, spectrum_of

@@ -15,10 +15,10 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sk
 
-from .._kernels.oscillator import Oscillator
-from .._kernels.wrappers import Rotated, Wrapper
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import matern_mixture
+from .._wrapper import Wrapper
+from ..kernels import Oscillator, Rotated
 from .kernel_spectrum import Covariates, is_a
 
 Backward = Callable[[Array], Array]

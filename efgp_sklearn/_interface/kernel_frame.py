@@ -8,13 +8,13 @@ from copy import copy
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from .._kernels.oscillator import Oscillator
-from .._kernels.wrappers import Columns, LonLat, Rotated, Wrapper
 from .._numerics.data.frame import Frame
 from .._numerics.data.sphere import Sphere
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.plan.planner import MAX_DIMENSIONS
+from .._wrapper import Wrapper
+from ..kernels import Columns, LonLat, Oscillator, Rotated
 from .kernel_spectrum import Covariates, is_a
 
 # The columns that a kernel is given, as `Frame.keys` has them.

@@ -5,8 +5,6 @@ from __future__ import annotations
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from .._kernels.oscillator import Oscillator
-from .._kernels.wrappers import Columns, Rotated, Wrapper
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel import mixture as core
 from .._numerics.kernel.mixture import GaussianMixture, UnsupportedKernelError
@@ -14,6 +12,8 @@ from .._numerics.kernel.oscillator import oscillator_mixture
 from .._numerics.kernel.radial import Factor
 from .._numerics.kernel.spectrum import Spectrum
 from .._numerics.kernel.tabulated import TabulatedDensity
+from .._wrapper import Wrapper
+from ..kernels import Columns, Oscillator, Rotated
 
 
 class Covariates(Wrapper):

@@ -35,6 +35,7 @@ _CLASSES = {
     "_core.posterior.model": "FourierPosterior",
     "_core.resources": "Settings",
     "_covariance": "KernelCovariance",
+    "_estimator": "",
     "_exact": "ExactModel",
     "_fourier": "FourierModel",
     "_options": "Options",
@@ -46,8 +47,8 @@ class _Record:
     """Stands in for one of those classes."""
 
 
-def register() -> None:
-    """Let pickle find the classes."""
+def register(estimator: type) -> None:
+    """Let pickle find the classes, and the estimator itself at its path of then."""
     for path, names in _CLASSES.items():
         module = ModuleType(f"efgp_sklearn.{path}")
         for name in names.split():
@@ -55,6 +56,7 @@ def register() -> None:
                 module, name, type(name, (_Record,), {"__module__": module.__name__})
             )
         sys.modules.setdefault(module.__name__, module)
+    vars(sys.modules["efgp_sklearn._estimator"])["EFGPRegressor"] = estimator
 
 
 def as_mapping(value: Any) -> Any:

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from . import from_format_1, legacy
+from . import from_format_1
 from .fields import model_from, model_to
 
 FORMAT_VERSION = 2
 # For each earlier format, the step to the next.
 _MIGRATIONS = {1: from_format_1.migrate}
-
-legacy.register()
 
 
 def saved(state: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """Save one model of each kind: ``python -m saved.make``, from the tests folder.
 
-Run it at the oldest dependencies, whose files the newer ones can read. It saves only the
-kinds that the files of the installed format lack, and never rewrites a file. It uses the
-public interface alone, so any release can run it.
+Run it at the oldest dependencies, whose files the newer ones can read. It saves only
+the kinds that the files of the installed format lack, and never rewrites a file. It
+uses the public interface alone, so any release can run it.
 """
 
 import pickle

@@ -1,1 +1,0 @@
-"""The public kernels that scikit-learn lacks. `efgp_sklearn.kernels` exports them."""
