@@ -141,9 +141,9 @@ class Columns(Wrapper):
                     "names in a pandas frame, pass X.columns.get_indexer(names)."
                 )
         try:
-            positions = np.arange(n_features)[chosen]
+            positions = np.arange(n_features, dtype=np.intp)[chosen]
         except IndexError:
-            positions = np.arange(0)
+            positions = np.arange(0, dtype=np.intp)
         if not 0 < len(positions) == len(set(positions)):
             raise ValueError(
                 f"Columns needs one or more distinct positions among the {n_features} "

@@ -1,13 +1,15 @@
 """Each compiled loop against plain NumPy, by the class that lays out its arrays."""
 
 import os
+import pkgutil
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import points, rms
+from helpers import assert_std_close, efgp, exact_twin, points, rms
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -215,3 +217,82 @@ def test_loops_compile_where_no_cache_can_be_written():
     run_python("""
 from efgp_sklearn._numerics.compiled.jit import jit
 assert jit(lambda x: x + 1)(1) == 2""")
+
+
+def test_only_the_modules_are_attributes():
+    assert not hasattr(compiled, "no_such_name")
+    for module in pkgutil.iter_modules(compiled.__path__):
+        if module.name != "jit":
+            assert compiled.__getattr__(module.name).__name__.endswith(module.name)
+
+
+@pytest.fixture
+def fresh_loop(tmp_path, monkeypatch):
+    """Return a function that makes one loop anew, with its cache in a folder."""
+    import numba
+
+    from efgp_sklearn._numerics.compiled.jit import jit
+
+    def successor(x):
+        return x + 1
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return lambda: jit(successor)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_cache_costs_one_compile(suffix, kept, fresh_loop, tmp_path):
+    fresh_loop()(1)
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    for hits in (0, 1):
+        loop = fresh_loop()
+        assert loop(1) == 2
+        assert sum(loop.stats.cache_hits.values()) == hits
+
+
+def test_a_full_disk_costs_a_compile(fresh_loop, monkeypatch, tmp_path):
+    def refuse(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", refuse)
+    assert fresh_loop()(1) == 2
+    assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_lapack_of_other_integers_is_not_called(monkeypatch):
+    cells = compiled.cells
+    assert cells.CALLS_LAPACK
+    wide = SimpleNamespace(__pyx_capi__={"f": "void (char *, __pyx_t_blas_int *)"})
+    assert not cells._takes_32_bits(wide, "f")
+    monkeypatch.setattr(cells, "CALLS_LAPACK", False)
+    monkeypatch.delattr(cells, "explained_variance")
+    X, Z = points("uniform", 1500, 2), points("uniform", 50, 2, seed=1)
+    model = efgp(sk.Matern(0.2, nu=0.5), sigma=0.1, max_memory=5e7).fit(X, X[:, 0])
+    found = model.predict(Z, return_std=True)[1]
+    assert model.solver_info_["backends"]["variance"] == "local"
+    assert_std_close(found, exact_twin(model).fit(X, X[:, 0]).predict(Z, True)[1])
+
+
+def test_every_loop_also_runs_as_python():
+    run_python(
+        f"""
+import sys, warnings
+sys.path.insert(0, {os.path.dirname(__file__)!r})
+warnings.simplefilter("error", RuntimeWarning)
+from helpers import *
+from efgp_sklearn import Matern
+X, Z = points("uniform", 1300, 1), points("uniform", 20, 1, seed=1)
+model = efgp(Matern(0.05, nu=0.5), sigma=0.02, max_memory=5e7).fit(X, wave(X))
+mean, std = model.predict(Z, return_std=True)
+expected = exact_twin(model).fit(X, wave(X)).predict(Z, return_std=True)
+assert model.solver_info_["backends"] == dict(mean="split", variance="local")
+assert rms(mean - expected[0]) < 2e-3
+assert_std_close(std, expected[1])
+from test_cell_moments import Box, CellMoments, CellPlan, Rows, direct_moments
+rows, plan = Rows(X, X**2), CellPlan(Box.around(X), (3,), 5)
+found, _ = CellMoments.of(rows, plan, np.ones(1))
+assert np.allclose(found.sums, direct_moments(rows, plan, np.ones(1)))""",
+        NUMBA_DISABLE_JIT="1",
+    )

@@ -4,16 +4,15 @@ import re
 from math import degrees, pi, sqrt
 from pathlib import Path
 
-import gstools
 import numpy as np
 import pytest
 from helpers import assert_std_close, efgp, rms
-from pykrige import OrdinaryKriging, UniversalKriging
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 from test_docs import code_in
 
 import efgp_sklearn
 
+gstools, pykrige = map(pytest.importorskip, ["gstools", "pykrige"])
 PAGE = Path(__file__).parents[1] / "docs" / "kriging.md"
 VARIOGRAM = {"psill": 0.8, "range": 60.0, "nugget": 0.1}
 SYMBOLS = {"r": 60.0, "q": 25.0, "s": 2.5, "a": 0.7, "pi": pi}
@@ -26,7 +25,9 @@ def page():
     return names
 
 
-def by_pykrige(X, y, Z, model="exponential", kind=OrdinaryKriging, at=None, **options):
+def by_pykrige(
+    X, y, Z, model="exponential", kind=pykrige.OrdinaryKriging, at=None, **options
+):
     fitted = kind(*X.T[:2], y, model, VARIOGRAM, **options)
     return fitted.execute("points", *Z.T[:2], **(at or {}))
 
@@ -87,11 +88,13 @@ def test_recipes(page, name):
     elif name == "ordinary":
         peer = by_pykrige(X, y, Z)
     elif name == "universal":
-        peer = by_pykrige(X, y, Z, kind=UniversalKriging, drift_terms="regional_linear")
+        peer = by_pykrige(
+            X, y, Z, kind=pykrige.UniversalKriging, drift_terms="regional_linear"
+        )
     else:
         drift = {"drift_terms": ["specified"], "specified_drift": [X[:, 2]]}
         at = {"specified_drift_arrays": [Z[:, 2]]}
-        peer = by_pykrige(X, y, Z, kind=UniversalKriging, at=at, **drift)
+        peer = by_pykrige(X, y, Z, kind=pykrige.UniversalKriging, at=at, **drift)
         assert page["high"] - page["low"] == pytest.approx(-0.03, abs=1e-3)
     assert_agrees(page[name], Z, peer, y)
     assert_agrees(efgp(page[name].kernel).fit(X, y), Z, peer, y)

@@ -1,12 +1,16 @@
 """`verbose=1` shows one bar for each stage; `verbose=2` a log."""
 
+import sys
+
 import dask.array as da
 import pytest
 import tqdm.auto
+import tqdm.notebook
 from helpers import efgp, points, wave
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from efgp_sklearn import RBF, Matern
+from efgp_sklearn._numerics.support import progress
 
 X = points("uniform", 1100, 1)
 STAGES = ["data pass", "search", "solve"]
@@ -64,3 +68,20 @@ def test_a_stream_shows_its_solve_and_an_error_closes_the_bars(bars):
     assert model.n_iter_ > 0
     assert [bar.desc for bar in bars] == ["data pass", "data pass", "search", "solve"]
     assert all(bar.disable for bar in bars)
+
+
+@pytest.mark.parametrize("verbose", [1, 2])
+def test_a_fit_needs_no_terminal(verbose, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    monkeypatch.setattr(sys, "stdout", None)
+    assert learner(verbose=verbose).fit(X, wave(X)).score(X, wave(X, 0)) > 0.99
+
+
+def test_a_notebooks_bar_grows_with_its_work(monkeypatch):
+    monkeypatch.setattr(tqdm.auto, "tqdm", tqdm.notebook.tqdm)
+    with progress.showing(1):
+        progress.bar("predict", 100).advance(100)
+        display = progress.bar("predict", 300)._display
+        display.refresh()
+        widget = display.container.children[1]
+        assert (widget.value, widget.max) == (100, 400)

@@ -6,7 +6,6 @@ import pickle
 import by_hand
 import numpy as np
 import pytest
-from celerite2 import terms
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
@@ -100,6 +99,7 @@ def test_an_oscillator_is_its_gaussians(quality):
 
 @pytest.mark.parametrize("quality", [0.05, 0.4, 0.7, 3.0, 200.0])
 def test_an_oscillator_is_celerites(quality):
+    terms = pytest.importorskip("celerite2.terms")
     theirs = terms.SHOTerm(sigma=1.0, rho=1.7, Q=quality)
     expected = theirs.get_value(by_hand.gaps(X, Y, 0))
     np.testing.assert_allclose(

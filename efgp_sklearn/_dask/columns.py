@@ -129,7 +129,7 @@ class Columns:
             return [0, len(self._local[name])]
         if self._lengths[name] is None:
             self.measure()
-        return np.cumsum([0, *self._lengths[name]]).tolist()
+        return np.cumsum([0, *self._lengths[name]], dtype=np.int64).tolist()
 
     def count(self) -> int:
         """Return the number of rows, with those of zero weight."""

@@ -67,7 +67,11 @@ def _sample(share: float, rows: Rows | None) -> Rows | None:
     """Return a share of the rows of positive weight, rounded up."""
     if rows is None:
         return None
-    pool = np.arange(len(rows)) if rows.counts is None else np.flatnonzero(rows.counts)
+    pool = (
+        np.arange(len(rows), dtype=np.intp)
+        if rows.counts is None
+        else np.flatnonzero(rows.counts)
+    )
     size = min(len(pool), int(np.ceil(share * len(pool))))
     return rows.load(np.sort(np.random.default_rng(0).choice(pool, size, False)))
 

@@ -174,7 +174,9 @@ class KernelAdapter(Lazy):
     def places_of(self, name: str) -> list[tuple[slice, Array]]:
         """Return each free hyperparameter of a name: its run of theta, and its axes."""
         found, start = [], 0
-        for own, size, axes in _free_parameters(self._on_axes, np.arange(self.ndim)):
+        for own, size, axes in _free_parameters(
+            self._on_axes, np.arange(self.ndim, dtype=np.intp)
+        ):
             place = slice(start, start := start + size)
             if own.endswith(name):
                 found.append((place, axes))

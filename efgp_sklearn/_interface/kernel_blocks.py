@@ -37,7 +37,7 @@ class Silenced(sk.Product):
 def _matern_table(nu: float) -> CubicSpline:
     """Tabulate ``1 - k`` over the log squared distance; Bessel functions are slow."""
     mixture = matern_mixture(np.ones(1), nu)
-    logs = np.arange(*_TABLE_RANGE, _TABLE_STEP / 4)
+    logs = np.arange(*_TABLE_RANGE, _TABLE_STEP / 4, dtype=float)
     return CubicSpline(
         logs, -np.expm1(-np.exp(logs)[:, None] * mixture.rates.T / 2) @ mixture.weights
     )
@@ -48,7 +48,7 @@ def _from_table(nu: float, squares: Array) -> tuple[Array, Callable[[], Array]]:
     logs = np.clip(np.log(squares + 1e-300), table.x[0], table.x[-1])
     index = np.minimum(
         (logs - table.x[0]) / (_TABLE_STEP / 4), len(table.x) - 2
-    ).astype(int)
+    ).astype(np.intp)
     t, (a, b, c, d) = logs - table.x[index], table.c[:, index]
     return 1 - (
         ((a * t + b) * t + c) * t + d

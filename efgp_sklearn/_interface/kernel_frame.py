@@ -113,7 +113,7 @@ def on_frame(kernel: sk.Kernel, frame: Frame) -> sk.Kernel:
         if is_a(leaf, sk.DotProduct):
             return Covariates(leaf, np.isin(frame.covariates, keys))
         if isinstance(keys[0], tuple):
-            return Columns(leaf, axes.index(keys[0]) + np.arange(3))
+            return Columns(leaf, axes.index(keys[0]) + np.arange(3, dtype=np.intp))
         return Columns(leaf, [axes.index(key) for key in keys])
 
     return _rebuilt(kernel, list(range(frame.n_columns)), place)

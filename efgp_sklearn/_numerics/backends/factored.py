@@ -35,7 +35,7 @@ class FactoredBackend(Backend):
             grid, self._eps, noise, 0.0, problem.settings
         )
         cutoff = planner.table.cutoff(self.plan.cutoff_index)
-        modes = np.minimum(np.ceil(cutoff * grid.period), grid.modes).astype(int)
+        modes = np.minimum(np.ceil(cutoff * grid.period), grid.modes).astype(np.intp)
         sides = grid.period / (2 * modes + 1)
         planned = geometry.weight_within(sides[None])[0] + geometry.mean_weight
         peak = peak_cell_weight(summary.toeplitz_vector, tuple(modes.tolist()))

@@ -142,7 +142,10 @@ class SeriesBackend(IterativeBackend):
         )
         system = build_system(prior, summary, noise + added, settings, len(X))
         allowed = 1e-4 * self._variance(X).values.min() / system.noise + 1e-300
-        modes, explained = np.arange(prior.grid.size), np.empty((len(X), len(X)))
+        modes, explained = (
+            np.arange(prior.grid.size, dtype=np.intp),
+            np.empty((len(X), len(X))),
+        )
         for piece in chunks(len(X), max(1, 2**20 // prior.size)):
             features = prior.features(X[piece], modes)
             cg = WeightSpaceSolve(system, features)

@@ -105,7 +105,7 @@ class PriorSampler:
         self._on_grids: list[tuple[Array | slice, _GridSampler]] = []
         self._pooled: list[tuple[Array, Array]] = []
         groups = far_groups(X, coupling_reach(spectrum))
-        for group in groups or [np.arange(len(X))]:
+        for group in groups or [np.arange(len(X), dtype=np.intp)]:
             if len(group) <= _DENSE_POINTS:
                 self._pooled.append((group, kernel.between(X[group], X[group])))
             else:

@@ -16,8 +16,20 @@ if TYPE_CHECKING:
     from . import sparse as sparse
     from . import stencil as stencil
 
+_MODULES = {
+    "batches",
+    "binning",
+    "cells",
+    "cover",
+    "kdtree",
+    "lookup",
+    "sparse",
+    "stencil",
+}
+
 
 def __getattr__(name: str) -> Any:
-    if name.startswith("__"):
-        raise AttributeError(name)
+    # Other code, pickle for one, asks every loaded module for names of its own.
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return import_module(f".{name}", __name__)

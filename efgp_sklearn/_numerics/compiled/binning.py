@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ..fourier.hartley import Array
-from .jit import jit
+from .jit import COMPILES, jit
 
 # Rows whose polynomials are evaluated together, so that those loops vectorise.
 BATCH = 72
@@ -46,7 +46,11 @@ def _define_add_four(_: Any, sums: Any, at: Any, factor: Any, values: Any) -> An
     return types.void(sums, at, factor, values), generate
 
 
-_add_four: Any = intrinsic(_define_add_four)
+def _add_four_in_python(sums: Array, at: int, factor: float, values: Any) -> None:
+    sums[int(at) : int(at) + 4] += factor * np.array(values)
+
+
+_add_four: Any = intrinsic(_define_add_four) if COMPILES else _add_four_in_python
 
 
 @jit

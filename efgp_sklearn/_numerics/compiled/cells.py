@@ -5,15 +5,17 @@ Cell c has the rows of ``points`` from ``starts[c]`` to ``starts[c + 1]``: first
 nodes up to that point: a lower triangle, and then a rectangle.
 """
 
+import re
 from typing import Any
 
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import types
 from numba.extending import get_cython_function_address
+from scipy.linalg import cython_blas, cython_lapack
 
 from ..fourier.hartley import Array
-from .jit import jit
+from .jit import COMPILES, jit
 
 
 def _from_scipy(library: str, name: str, arguments: int) -> Any:
@@ -24,6 +26,17 @@ def _from_scipy(library: str, name: str, arguments: int) -> Any:
     return types.ExternalFunction(f"efgp_sklearn_{name}", signature)
 
 
+def _takes_32_bits(library: Any, name: str) -> bool:
+    """Return whether a routine's C signature has ints; some builds have 64 bits."""
+    return bool(re.search(r"[( ]int \*", repr(library.__pyx_capi__[name])))
+
+
+# Whether `explained_variance` may be called.
+CALLS_LAPACK = (
+    COMPILES
+    and _takes_32_bits(cython_lapack, "dpotrf")
+    and _takes_32_bits(cython_blas, "dtrsm")
+)
 _dpotrf = _from_scipy("lapack", "dpotrf", 5)
 _dtrtri = _from_scipy("lapack", "dtrtri", 6)
 _dtrmm = _from_scipy("blas", "dtrmm", 11)

@@ -1,6 +1,7 @@
 """How every loop is compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -11,6 +12,34 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
 }
+# With NUMBA_DISABLE_JIT=1 the loops run as Python, so they have to be valid there too.
+COMPILES = not vars(numba.config)["DISABLE_JIT"]
+
+
+class _ForgivingCache:
+    """A function's cache on disk, whose failures cost a compile and no more."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def _attempt(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return action(*arguments)
+        except Exception:
+            # Unpickling a damaged file can raise anything. An empty index lets the next
+            # save succeed, and cannot point to code that a failed save left stale.
+            with suppress(OSError):
+                self._cache.flush()
+            return None
+
+    def load_overload(self, *arguments: Any) -> Any:
+        return self._attempt(self._cache.load_overload, *arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        self._attempt(self._cache.save_overload, *arguments)
 
 
 def jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -21,7 +50,11 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     callee would be compiled once more; hence ``np.int64(0)``.
     """
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
+        loop: Any = numba.njit(cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError):
         # No cache folder can be written.
         return numba.njit(**_OPTIONS)(function)
+    # Numba has no public hook for its cache.
+    if hasattr(loop, "_cache"):
+        loop._cache = _ForgivingCache(loop._cache)
+    return loop

@@ -58,7 +58,7 @@ def cell_counts(box: Box, wanted: Array, least: float = _MIN_CELLS) -> Modes:
         free = max(1, int(np.sum(counts > 1)))
         factor = np.clip(counts.prod(), least, MAX_CELLS) / counts.prod()
         counts = np.where(counts > 1, np.maximum(counts * factor ** (1 / free), 1), 1)
-    return tuple(np.round(counts).astype(int).tolist())
+    return tuple(np.round(counts).astype(np.intp).tolist())
 
 
 def _pairs_in_cells(steps: Array, shape: Array, weights: Array) -> float:
@@ -176,7 +176,7 @@ def plan_cells(
     best, least_seconds = CellPlan(box, shape or least), np.inf
     if count < LEAST_ROWS or not 0 < box.active.sum() <= _MAX_AXES:
         return best
-    sizes = np.minimum(prod(least) * 2.0 ** np.arange(9), MAX_CELLS)
+    sizes = np.minimum(prod(least) * 2.0 ** np.arange(9, dtype=np.intp), MAX_CELLS)
     finer = (cell_counts(box, np.array(least), size) for size in np.unique(sizes))
     sample = rows.sample(_EVEN_SAMPLE).X if rows else np.zeros((0, grid.ndim))
     # A stream's rows are yet to be checked.

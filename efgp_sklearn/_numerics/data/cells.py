@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import compiled
 from ..fourier.hartley import Array
+from ..support.resources import require_32_bits
 from ..support.spares import Spare
 from ..support.threads import map_in_threads, thread_count
 from .cell_plan import CellPlan
@@ -141,6 +142,7 @@ class _Bins:
         visit: Callable[[Rows], Any] | None,
         workspace: Workspace,
     ) -> None:
+        require_32_bits(plan.size, "cells")
         self._visit, self._workspace = visit, workspace
         self.seen: Any = None
         self._rows, self._plan, self._offset = rows, plan, _read_only(offset)
@@ -166,7 +168,7 @@ class _Bins:
         buffer = self._workspace.sorted_rows.empty((width, size))
         shared = count > CHUNK_ROWS and thread_count() > 1
         tasks = _TASKS_A_THREAD * thread_count() if shared else 1
-        edges = np.unique(np.linspace(0, self._strips, tasks + 1).astype(int))
+        edges = np.unique(np.linspace(0, self._strips, tasks + 1).astype(np.intp))
         for batch in chunks(count, size):
             sort = partial(self._sort, buffer, span.start + batch.start)
             pieces = chunks(batch.stop - batch.start, CHUNK_ROWS)
@@ -197,7 +199,9 @@ class _Bins:
 
     def _add_strips(self, buffer: Array, starts: Array, ends: tuple[int, int]) -> None:
         first, stop = ends
-        cells = np.minimum(np.arange(first, stop + 1) << self._shift, len(self.sums))
+        cells = np.minimum(
+            np.arange(first, stop + 1, dtype=np.intp) << self._shift, len(self.sums)
+        )
         plan, batch = self._plan, compiled.binning.BATCH
         compiled.binning.add_strips(
             buffer,

@@ -22,7 +22,9 @@ _EVEN_CLUSTERING = 1.25
 def _bin_counts(X: Array, box: Box, side: int) -> Array:
     ndim = int(box.active.sum())
     unit = (X - box.lower)[:, box.active] / box.extent[box.active]
-    cells = np.clip(unit * side, 0, side - 1).astype(int) @ side ** np.arange(ndim)
+    cells = np.clip(unit * side, 0, side - 1).astype(np.intp) @ side ** np.arange(
+        ndim, dtype=np.intp
+    )
     return np.bincount(cells, minlength=side**ndim)
 
 

@@ -37,7 +37,7 @@ def distinct_points(X: Array) -> tuple[Array, Array]:
     ordered = X[order]
     first = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
     place = np.empty(len(X), dtype=np.intp)
-    place[order] = np.cumsum(first) - 1
+    place[order] = np.cumsum(first, dtype=np.intp) - 1
     return ordered[first], place
 
 
@@ -161,7 +161,7 @@ class Rows:
         if counts is not None and not counts.all():
             # Such rows may hold anything, so they are not even mapped.
             if isinstance(which, slice):
-                which = np.arange(*which.indices(len(self)))
+                which = np.arange(*which.indices(len(self)), dtype=np.intp)
             which, counts = which[counts != 0], counts[counts != 0]
         X, y, extra_noise = map(part, (self.X, self.y, self.extra_noise))
         return Rows(X, y, counts, extra_noise, self.n_covariates)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .hartley import Array, Modes, size_of
 
-BLOCK_SIZES = np.round(2 ** np.arange(6, 13.1, 0.25)).astype(int)
+BLOCK_SIZES = np.round(2 ** np.arange(6, 13.1, 0.25)).astype(np.intp)
 # What binning costs beside its rows and cells: samples, buffers and threads.
 _BINNING_SETUP_SECONDS = 0.02
 

@@ -123,7 +123,7 @@ class Grid:
     def frequencies(self) -> list[Array | None]:
         """Return the frequencies along each axis, or None where it is flat."""
         return [
-            np.arange(-m, m + 1) / period if active else None
+            np.arange(-m, m + 1, dtype=np.intp) / period if active else None
             for m, period, active in zip(
                 self.modes, self.period, self.box.active, strict=True
             )

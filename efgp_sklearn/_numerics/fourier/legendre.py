@@ -34,7 +34,9 @@ def degrees_up_to(degree: int, active: tuple[bool, ...]) -> tuple[Modes, ...]:
 
 def truncation_error(half_width: Array | float, degree: int) -> Array:
     """Return the first term that a degree leaves out of a wave, for these radians."""
-    return np.power(half_width, degree + 1) / np.prod(np.arange(1, 2 * degree + 2, 2))
+    return np.power(half_width, degree + 1) / np.prod(
+        np.arange(1, 2 * degree + 2, 2, dtype=np.intp)
+    )
 
 
 class _Axis:
@@ -44,12 +46,12 @@ class _Axis:
         self._modes, self._half = modes, reach / count
         self._dense = count * len(modes) <= _DENSE_PRODUCTS * (count + len(modes))
         # Cell numbers about the middle; at a step of 2 a, these are exact.
-        cells = np.arange(count) - (count - 1) / 2
+        cells = np.arange(count, dtype=np.intp) - (count - 1) / 2
         if self._dense:
             self._waves = np.exp(2j * self._half * np.outer(cells, modes))
             return
         # Bluestein's convolution: 2 k c = k**2 + c**2 - (k - c)**2.
-        gaps = modes[0] - cells[-1] + np.arange(count + len(modes) - 1)
+        gaps = modes[0] - cells[-1] + np.arange(count + len(modes) - 1, dtype=np.intp)
         self._before, self._after = self._chirp(cells), self._chirp(modes)
         self._filter = fft.fft(self._chirp(gaps).conj(), fft.next_fast_len(len(gaps)))
 
@@ -89,7 +91,9 @@ def hartley_sums(moments: dict[Modes, Array], reach: Array, modes: Modes) -> Arr
     ndim = len(modes)
     for axis in range(ndim - 1, -1, -1):
         # The strengths are real, so half of one axis tells the rest.
-        own = np.arange(0 if axis == ndim - 1 else -modes[axis], modes[axis] + 1)
+        own = np.arange(
+            0 if axis == ndim - 1 else -modes[axis], modes[axis] + 1, dtype=np.intp
+        )
         *others, count = next(iter(moments.values())).shape
         along = _Axis(count, reach[axis], own)
         by_rest = defaultdict(list)

@@ -137,7 +137,8 @@ def peak_cell_weight(toeplitz_vector: Array, modes: Modes) -> float:
     This is the maximum of ``sum_n w_n F(t - t_n)``, for Fejer's kernel with F(0) = 1.
     """
     tapers = [
-        (2 * m + 1 - np.abs(np.arange(-2 * m, 2 * m + 1)))[None] / (2 * m + 1) ** 2
+        (2 * m + 1 - np.abs(np.arange(-2 * m, 2 * m + 1, dtype=np.intp)))[None]
+        / (2 * m + 1) ** 2
         for m in modes
     ]
     smoothed = crop(toeplitz_vector, [2 * m for m in modes]) * outer_sum(
@@ -151,7 +152,7 @@ def gram(toeplitz_vector: Array, indices: Array) -> Array:
     near = crop(toeplitz_vector, 2 * np.abs(indices).max(axis=0))
     values = near.ravel()
     cosines, sines = (values + values[::-1]) / 2, (values - values[::-1]) / 2
-    strides = np.r_[np.cumprod(near.shape[:0:-1])[::-1], 1].astype(np.intp)
+    strides = np.cumprod([1, *near.shape[:0:-1]], dtype=np.intp)[::-1]
     offsets = indices @ strides
     block = np.empty((len(offsets), len(offsets)))
     step = max(1, 2**15 // len(offsets))

@@ -169,7 +169,7 @@ class FourierPosterior(Lazy):
         if selection.spreads_exactly(self.problem, len(X)):
             return Estimate(self._exact_spread(X, Z))
         factor, errors = np.empty(Z.shape), np.ones(len(X))
-        pending, resolution = np.arange(len(X)), np.inf
+        pending, resolution = np.arange(len(X), dtype=np.intp), np.inf
         for level in range(_SPREAD_LEVELS):
             spread = self._spread(level)
             if level and not spread.resolution < resolution / 2:

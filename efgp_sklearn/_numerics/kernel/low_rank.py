@@ -76,13 +76,13 @@ class BasisSize:
 def _continuation(terms: int, modes: int, half_angle: float, eps: float) -> Array:
     """Return series (2 modes + 1, terms) that equal the polynomials on the box."""
     nodes = chebpts1(3 * modes + terms + 8)
-    angles = np.outer(nodes * half_angle, np.arange(-modes, modes + 1))
+    angles = np.outer(nodes * half_angle, np.arange(-modes, modes + 1, dtype=np.intp))
     left, singular, right = np.linalg.svd(
         np.cos(angles) + np.sin(angles), full_matrices=False
     )
     damped = singular / (singular**2 + eps**2 * len(nodes))
     series = right.T @ (damped[:, None] * (left.T @ chebvander(nodes, terms - 1)))
-    series[:, 0] = np.arange(-modes, modes + 1) == 0
+    series[:, 0] = np.arange(-modes, modes + 1, dtype=np.intp) == 0
     return to_complex(series.T, 1).T
 
 
@@ -177,7 +177,7 @@ class LowRankBasis(Lazy):
         values = np.ones((len(X), 1))
         angles = (2 * np.pi * (X - self.box.centre) / self.period).T
         for angle, series in zip(angles, self._series, strict=True):
-            modes = np.arange(len(series)) - len(series) // 2
+            modes = np.arange(len(series), dtype=np.intp) - len(series) // 2
             factor = (np.exp(1j * np.outer(angle, modes)) @ series).real
             values = (values[:, :, None] * factor[:, None]).reshape(len(X), -1)
         return self._damped(values)
@@ -335,7 +335,7 @@ class PivotedFactor:
     def of(cls, matrix: Array, negligible: float) -> PivotedFactor:
         """Factor until what is left of the diagonal is negligible."""
         if not matrix.any():
-            return cls(np.zeros((0, len(matrix))), np.zeros(0, dtype=int))
+            return cls(np.zeros((0, len(matrix))), np.zeros(0, dtype=np.intp))
         factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=negligible, lower=1)
         rows = np.zeros((rank, len(matrix)))
         rows[:, pivots - 1] = np.tril(factor[:, :rank]).T

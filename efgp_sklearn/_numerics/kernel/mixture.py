@@ -376,6 +376,6 @@ def periodic_mixture(length_scale: float, periodicity: float) -> GaussianMixture
     count = int(9 / length_scale + 9.7)
     if count > _MAX_HARMONICS:
         raise UnsupportedKernelError("the periodic term has too many harmonics")
-    harmonics = np.arange(count)
+    harmonics = np.arange(count, dtype=np.intp)
     weights = special.ive(harmonics, length_scale**-2) * np.where(harmonics, 2, 1)
     return GaussianMixture(weights, np.zeros((count, 1)), harmonics / periodicity)

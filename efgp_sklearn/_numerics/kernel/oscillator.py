@@ -114,7 +114,7 @@ def _lattice(fastest: float, slowest: float) -> Array:
     """Return the nodes u for squared rates of decay. They stay put as those change."""
     first = np.floor((_LEAST_LOG - np.log(fastest)) / _STEP)
     last = np.ceil(np.log(_LAST_DECAY / slowest) / _STEP)
-    return np.exp(_STEP * np.arange(first, last + 1))
+    return np.exp(_STEP * np.arange(first, last + 1, dtype=float))
 
 
 @lru_cache(maxsize=64)

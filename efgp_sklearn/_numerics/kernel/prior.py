@@ -60,7 +60,7 @@ def mode_variances(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> Array
     axes = grid.frequencies()
     # Gaussians are even in each axis, so one orthant is enough.
     halves = [None if axis is None else axis[len(axis) // 2 :] for axis in axes]
-    places = [np.abs(np.arange(-m, m + 1)) for m in grid.modes]
+    places = [np.abs(np.arange(-m, m + 1, dtype=np.intp)) for m in grid.modes]
     mixture = spectrum.mixture[split.short].significant_below(grid.cutoff)
     if mixture.shears is None:
         density = mixture.density(halves)[np.ix_(*places)]

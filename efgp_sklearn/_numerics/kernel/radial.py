@@ -49,8 +49,12 @@ def _table(weights: bytes, rates: bytes, waves: bytes = b"", phase: float = 0) -
     With ``waves``, each is times ``cos(wave * r + phase)``.
     """
     nodes = chebpts1(8)
-    places = 1 + (np.arange(_SEGMENTS)[:, None] + (nodes + 1) / 2) / _SEGMENTS
-    squares = np.multiply.outer(2.0 ** np.arange(-_OCTAVES, _OCTAVES), places)
+    places = (
+        1 + (np.arange(_SEGMENTS, dtype=np.intp)[:, None] + (nodes + 1) / 2) / _SEGMENTS
+    )
+    squares = np.multiply.outer(
+        2.0 ** np.arange(-_OCTAVES, _OCTAVES, dtype=np.intp), places
+    )
     values, lowest = np.zeros(squares.shape), squares[:, 0, 0]
     each = zip_longest(*map(np.frombuffer, (weights, rates, waves)))
     for weight, rate, wave in each:

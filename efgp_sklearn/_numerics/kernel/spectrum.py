@@ -89,7 +89,7 @@ class Spectrum:
 
     def on_axes(self, axes: Array, ndim: int) -> Spectrum:
         """Return the same stationary kernel on some axes among more."""
-        if np.array_equal(axes, np.arange(ndim)):
+        if np.array_equal(axes, np.arange(ndim, dtype=np.intp)):
             return self
         if self.densities:
             raise UnsupportedKernelError(

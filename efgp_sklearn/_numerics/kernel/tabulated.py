@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
+from math import prod
 from typing import Protocol
 
 import numpy as np
@@ -28,9 +29,11 @@ class SpectralKernel(Protocol):
 
 def _on_mesh(kernel: SpectralKernel, axes: Sequence[Array]) -> Array:
     shape = tuple(len(axis) for axis in axes)
-    values = np.empty(int(np.prod(shape)))
+    values = np.empty(prod(shape))
     for piece in chunks(len(values), 2**18):
-        index = np.unravel_index(np.arange(piece.start, piece.stop), shape)
+        index = np.unravel_index(
+            np.arange(piece.start, piece.stop, dtype=np.intp), shape
+        )
         points = np.column_stack([a[i] for a, i in zip(axes, index, strict=True)])
         with np.errstate(over="ignore", under="ignore"):
             found = np.asarray(kernel.spectral_density(points), dtype=float)

@@ -49,7 +49,7 @@ def cholesky(matrix: Array, noise: Array) -> Array:
 
 def cholesky_with_jitter(matrix: Array, noise: Array) -> Array:
     """Like `cholesky`, but raise the noise as far as rounding demands."""
-    for jitter in LEAST_JITTER * 10.0 ** np.arange(12):
+    for jitter in LEAST_JITTER * 10.0 ** np.arange(12, dtype=np.intp):
         try:
             return cholesky(matrix, np.maximum(noise, jitter * np.diag(matrix)))
         except np.linalg.LinAlgError:

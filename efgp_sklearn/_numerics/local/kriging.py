@@ -134,15 +134,21 @@ class LocalKriging(Lazy):
         A cell is halved until its neighbourhood is within budget, or shrinks no more.
         """
         tree, budget, ndim = self._tree, self._budget(level), unit.shape[1]
-        limit, corners = min(6 * budget, _MAX_NODES), 2 ** np.arange(ndim)
+        limit, corners = (
+            min(6 * budget, _MAX_NODES),
+            2 ** np.arange(ndim, dtype=np.intp),
+        )
         low, cell = np.full((1, ndim), -half), np.zeros(len(pending), np.intp)
         parent_sizes, coordinates = np.full(1, np.inf), unit[pending].T.copy()
         while len(pending):
             child = cell << ndim
             for axis, x in enumerate(coordinates):
-                child += (x >= (low[:, axis] + half)[cell]) << axis
+                child += (x >= (low[:, axis] + half)[cell]).astype(np.intp) << axis
             present = np.bincount(child) > 0
-            children, cell = np.flatnonzero(present), (np.cumsum(present) - 1)[child]
+            children, cell = (
+                np.flatnonzero(present),
+                (np.cumsum(present, dtype=np.intp) - 1)[child],
+            )
             low = low[children >> ndim] + half * (children[:, None] & corners > 0)
             angle = _OPENING_ANGLES[level]
             groups = tree.neighbourhoods(low, low + half, angle, limit, budget)
@@ -228,7 +234,7 @@ class LocalKriging(Lazy):
         """Return the variance (n,) at X (n, d), and the worst error of its root."""
         result = self.kernel.spectrum.variance(X)
         floor = 1e-12 * self.kernel.spectrum.stationary_variance + 1e-300
-        pending, change = np.arange(len(X)), np.ones(len(X))
+        pending, change = np.arange(len(X), dtype=np.intp), np.ones(len(X))
         known, erratic = np.zeros(len(X), dtype=bool), self._erratic_variance
         work = LongWork(
             f"The std at {len(X):,} points", "Fewer points would shorten it."

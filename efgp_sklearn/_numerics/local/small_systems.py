@@ -41,12 +41,17 @@ def explained_variance(
 ) -> Array:
     """Return what each cell's sites explain at its queries among X, end to end.
 
-    The kernel has to be its terms and a constant. NaN marks a failed factorisation.
+    The kernel has to be its terms and a constant. NaN marks a failed factorisation,
+    and every query where compiled loops cannot call LAPACK.
     """
-    sizes, counts = (np.array([len(cell[k]) for cell in cells]) for k in (0, 1))
+    sizes, counts = (
+        np.array([len(cell[k]) for cell in cells], np.intp) for k in (0, 1)
+    )
+    if not compiled.cells.CALLS_LAPACK:
+        return np.full(counts.sum(), np.nan)
     starts = np.r_[0, np.cumsum(sizes + counts)]
     is_query = np.repeat(
-        np.arange(2 * len(cells)) % 2 > 0, np.c_[sizes, counts].ravel()
+        np.arange(2 * len(cells), dtype=np.intp) % 2 > 0, np.c_[sizes, counts].ravel()
     )
     nodes, queries = (np.concatenate(column) for column in zip(*cells, strict=True))
     points, own_noise = np.empty((X.shape[1], starts[-1])), np.zeros(starts[-1])

@@ -44,7 +44,7 @@ def sites_for(
 def _interleave(cells: Array, bits: int) -> Array:
     """Return the Morton keys of integer coordinates (n, d)."""
     ndim = cells.shape[1]
-    byte = np.arange(256)
+    byte = np.arange(256, dtype=np.int64)
     spread = sum(((byte >> bit) & 1) << (bit * ndim) for bit in range(8))
     keys = np.zeros(len(cells), np.int64)
     for axis, column in enumerate(cells.T):
@@ -56,7 +56,7 @@ def _interleave(cells: Array, bits: int) -> Array:
 def ranges(starts: Array, counts: Array) -> Array:
     """Return the concatenation of ``arange(start, start + count)``."""
     offsets = starts - (np.cumsum(counts) - counts)
-    return np.repeat(offsets, counts) + np.arange(counts.sum())
+    return np.repeat(offsets, counts) + np.arange(counts.sum(), dtype=np.intp)
 
 
 def _range_sums(ufunc: np.ufunc, padded: Array, start: Array, stop: Array) -> Array:
@@ -73,7 +73,7 @@ def _spacing(
 
     ``lineage`` has the (parents, weights, sides) of each earlier level of the tree.
     """
-    spacing, pending = np.ones(len(weights)), np.arange(len(weights))
+    spacing, pending = np.ones(len(weights)), np.arange(len(weights), dtype=np.intp)
     for grandparents, totals, sides in reversed(lineage):
         share = weights[pending] / totals[parents]
         found = share <= 1 / 3
@@ -89,7 +89,7 @@ class UnitCube:
         box = table.geometry.box
         self.table, self.active, self.origin = table, box.active, box.lower
         if not box.active.any():
-            self.active = np.arange(len(box.lower)) == 0
+            self.active = np.arange(len(box.lower), dtype=np.intp) == 0
         typical = table.cutoff(table.resolved_index) + 1e-300
         side = max((typical * box.extent).max() * (1 + 1e-9), 1e-300)
         self.scale = (typical / side)[self.active]
@@ -180,8 +180,9 @@ class Tree:
         moments, squares = unit * weights, weights**2
         # The number of trailing key bits in which each site differs from the last.
         novelty = np.frexp(np.r_[2.0**62, cube.keys[1:] ^ cube.keys[:-1]])[1]
-        start, stop, merge_size = np.array([0]), np.array([count]), np.zeros(1)
-        levels, parent = [], np.zeros(1, dtype=int)
+        start, stop = np.zeros(1, np.intp), np.full(1, count, np.intp)
+        merge_size = np.zeros(1)
+        levels, parent = [], np.zeros(1, dtype=np.intp)
         lineage: list[tuple[Array, Array, Array]] = []
         for depth in range(cube.bits + 1):
             weight = _range_sums(np.add, weights, start, stop)
@@ -222,7 +223,7 @@ class Tree:
                 break
             chosen = ranges(first, children)
             start, stop = cuts[chosen], np.r_[cuts, count][chosen + 1]
-            parent = np.repeat(np.arange(len(children)), children)
+            parent = np.repeat(np.arange(len(children), dtype=np.intp), children)
             merge_size = merge_size[parent]
         self.depth = len(levels)
         self._level_sizes = [len(level[0]) for level in levels]
@@ -239,7 +240,7 @@ class Tree:
         self._find_leaves()
 
     def _find_leaves(self) -> None:
-        nodes, found = np.zeros(1, dtype=int), []
+        nodes, found = np.zeros(1, dtype=np.intp), []
         while len(nodes):
             children = self._children[nodes]
             found.append(nodes[children == 0])
@@ -268,7 +269,9 @@ class Tree:
         filled = np.flatnonzero(among)
         cells = cube.cells[start[filled]] >> shift
         boundary = np.zeros(len(start), dtype=bool)
-        for step in np.vstack([np.eye(ndim, dtype=int), -np.eye(ndim, dtype=int)]):
+        for step in np.vstack(
+            [np.eye(ndim, dtype=np.intp), -np.eye(ndim, dtype=np.intp)]
+        ):
             beside = cells + step
             beyond = ((beside < 0) | (beside >= 2**depth)).any(axis=1)
             keys = _interleave(beside * ~beyond[:, None], depth) << (ndim * shift)

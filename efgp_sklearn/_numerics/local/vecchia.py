@@ -94,7 +94,7 @@ class VecchiaSums:
 
 def _block_edges(keys: Array, size: int) -> Array:
     """Halve runs of sorted Morton keys, a bit at a time, until each is short enough."""
-    edges = np.array([0, len(keys)])
+    edges = np.array([0, len(keys)], np.intp)
     for bit in range(int(keys[-1]).bit_length() - 1, -1, -1):
         long = edges[:-1][np.diff(edges) > size]
         edges = np.union1d(edges, np.searchsorted(keys, (keys[long] >> bit | 1) << bit))
@@ -142,7 +142,7 @@ class Vecchia:
 
     def _edges(self, level: int) -> Array:
         if len(self._keys) <= 3 * _BUDGETS[level]:
-            return np.array([0, len(self._keys)])
+            return np.array([0, len(self._keys)], np.intp)
         return _block_edges(self._keys, max(_LEAST_BLOCK, int(0.8 * _BUDGETS[level])))
 
     def _with_neighbours(
@@ -178,7 +178,7 @@ class Vecchia:
             if count <= 2 * _BUDGETS[level + 2]:
                 # The trials alone would cost more than one block of everything.
                 return level + 2, 0.0
-            places = (np.arange(_TRIALS) + 0.63) / _TRIALS * count
+            places = (np.arange(_TRIALS, dtype=np.intp) + 0.63) / _TRIALS * count
             trials = np.unique(np.searchsorted(edges, places)) - 1
             runs = edges[trials], edges[trials + 1]
             share = (runs[1] - runs[0]).sum() / count

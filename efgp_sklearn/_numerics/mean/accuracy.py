@@ -153,12 +153,14 @@ def fills_box(summary: Summary, count: float) -> bool:
     # Gaussian widths in radians, no finer than the summary's modes can carry.
     half_angles = np.pi * box.extent / grid.period
     widths = np.maximum(2 * share * half_angles, 3 / np.maximum(grid.doubled, 1))
-    modes = np.minimum(np.ceil(3 / widths), grid.doubled).astype(int)
+    modes = np.minimum(np.ceil(3 / widths), grid.doubled).astype(np.intp)
     shape = tuple(fft.next_fast_len(2 * m + 1, real=True) for m in modes)
     tapers, uniform, inside = [], [], []
     for m, n, width, half in zip(modes, shape, widths, half_angles, strict=True):
         angles = 2 * np.pi * fft.fftfreq(n)
-        tapers.append(np.exp(-0.5 * (width * np.arange(-m, m + 1)[None]) ** 2))
+        tapers.append(
+            np.exp(-0.5 * (width * np.arange(-m, m + 1, dtype=np.intp)[None]) ** 2)
+        )
         inside.append(np.flatnonzero(np.abs(angles) <= half))
         ends = [
             special.ndtr((end - angles[inside[-1]]) / width) for end in (half, -half)

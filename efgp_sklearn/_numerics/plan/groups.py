@@ -53,7 +53,7 @@ def _runs(x: Array, low: float, extent: float, reach: float) -> Array | None:
     occupied = np.flatnonzero(np.bincount(np.r_[_bins(x, low, extent), 0, _BINS - 1]))
     after_gaps = occupied[1:][(np.diff(occupied) - 1) * extent / _BINS > reach]
     return (
-        np.searchsorted(after_gaps, np.arange(_BINS), "right")
+        np.searchsorted(after_gaps, np.arange(_BINS, dtype=np.intp), "right")
         if len(after_gaps)
         else None
     )
@@ -62,7 +62,7 @@ def _runs(x: Array, low: float, extent: float, reach: float) -> Array | None:
 def cut_at_gaps(X: Array, reach: Array, most: int) -> list[Array] | None:
     """Return the groups of X (n, d) between gaps of a reach (d,), unless too many."""
     groups: list[Array] = []
-    pending = [np.arange(len(X))]
+    pending = [np.arange(len(X), dtype=np.intp)]
     while pending and len(groups) + len(pending) <= most:
         own = X[which := pending.pop()]
         box = Box.around(own)

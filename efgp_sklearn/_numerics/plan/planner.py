@@ -73,7 +73,7 @@ def _common_period(frequencies: Array) -> float:
     if not len(frequencies):
         return 0.0
     frequencies = np.unique(frequencies)
-    periods = np.arange(1, _MOST_SEASONS + 1) / frequencies[0]
+    periods = np.arange(1, _MOST_SEASONS + 1, dtype=np.intp) / frequencies[0]
     return next((p for p in periods if _is_whole(p * frequencies).all()), 0.0)
 
 
@@ -235,12 +235,12 @@ class Planner:
         eps = np.clip(0.1 * allowed / max(variance + trend, 1e-300), 1e-13, 1e-4)
         eps = 10 ** np.floor(np.log10(eps))
         sigmas = np.sqrt(2 * np.log(np.maximum(mixture.weights / allowed, 1)))
-        degrees = np.arange(_MAX_TERMS + 1)[:, None]
+        degrees = np.arange(_MAX_TERMS + 1, dtype=np.intp)[:, None]
         # Polynomials also bridge a season's frequency and the nearest grid mode.
         gap = np.pi * extent[0] / period[0] / 2
-        errors = 2 * variance * np.abs(special.jv(np.arange(1, 17), gap))
+        errors = 2 * variance * np.abs(special.jv(np.arange(1, 17, dtype=np.intp), gap))
         detuning = (1 + np.count_nonzero(errors > allowed)) * bool(mixture.shifts.any())
-        terms, envelope = np.ones(len(extent), int), np.zeros(len(extent), int)
+        terms, envelope = np.ones(len(extent), np.intp), np.zeros(len(extent), np.intp)
         varies = np.asarray(mixture.rates.any(axis=0)) | bool(self.spectrum.slope)
         varies[0] |= mixture.shifts.any()
         for axis in np.flatnonzero(active & varies):
@@ -257,7 +257,9 @@ class Planner:
             rate = -2 * np.log(np.tan(np.pi * extent[axis] / (4 * period[axis])))
             settling = np.log(1 / eps) / rate
             envelope[axis] = min(max(band, settling, 0.6 * (band + settling)) + 2, 1e6)
-        carriers = np.unique(np.r_[0, np.round(mixture.shifts * period[0])]).astype(int)
+        carriers = np.unique(np.r_[0, np.round(mixture.shifts * period[0])]).astype(
+            np.intp
+        )
         return BasisSize(
             tuple(terms.tolist()),
             tuple(envelope.tolist()),
@@ -282,7 +284,7 @@ class Planner:
     def layout_on(self, period: Array) -> Layout | None:
         """Return the split for a given period, or None if it cannot hold the kernel."""
         active = self._box.active
-        base = Grid(self._box, period, tuple(active.astype(int).tolist()))
+        base = Grid(self._box, period, tuple(active.astype(np.intp).tolist()))
         margin = base.margin * (1 + 1e-9)
         if (self._other_reach > margin).any():
             return None
@@ -326,7 +328,7 @@ class Planner:
         widths = fineness**-0.5
         eligible = mixture.decays & ~self._negligible
         narrowest = (1 / 100, 1 / 30, 1 / 6, 1 / 2, 1.0)[max(active.sum() - 1, 0)]
-        limits = [np.inf, *(narrowest * 1.5 ** np.arange(9, -1, -1))]
+        limits = [np.inf, *(narrowest * 1.5 ** np.arange(9, -1, -1, dtype=np.intp))]
         seen = set()
         for limit in limits:
             short = eligible & (widths < limit)

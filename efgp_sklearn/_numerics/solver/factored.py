@@ -49,7 +49,9 @@ class FactoredSystem(Lazy):
         self.block = factor_block(prior, summary, noise, positions)
         self.noise = self.block.noise
         self.floored = self.noise > 1.01 * noise
-        self.places = np.r_[positions, np.arange(prior.grid.size, prior.size)]
+        self.places = np.r_[
+            positions, np.arange(prior.grid.size, prior.size, dtype=np.intp)
+        ]
 
     def log_determinant(self) -> float:
         """Return ``log det(A / noise)``."""

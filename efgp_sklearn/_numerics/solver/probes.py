@@ -53,7 +53,10 @@ class Probes:
             )
             self.checked_margin, farthest, shells = nearest, 4 * nearest, 1
         # Irregular spacing keeps the points off any lattice in the data.
-        fractions = (np.arange(inner) + np.arange(inner) * _GOLDEN % 1) / inner
+        fractions = (
+            np.arange(inner, dtype=np.intp)
+            + np.arange(inner, dtype=np.intp) * _GOLDEN % 1
+        ) / inner
         fractions[-1] = 1
         self.axes: list[Array] = []
         patch_of, shell_of = [], []
@@ -61,18 +64,22 @@ class Probes:
             low, high = box.lower[axis], box.upper[axis]
             if low == high:
                 self.axes.append(np.array([low]))
-                patch_of.append(np.zeros(1, int))
-                shell_of.append(np.zeros(1, int))
+                patch_of.append(np.zeros(1, np.intp))
+                shell_of.append(np.zeros(1, np.intp))
                 continue
             closest = min(nearest[axis], farthest[axis] / 4)
             gaps = closest * (farthest[axis] / closest) ** np.linspace(0, 1, shells)
             within = np.minimum(low + fractions * (high - low), high)
             self.axes.append(np.r_[low - gaps, within, high + gaps])
-            rings = np.arange(1, shells + 1)
+            rings = np.arange(1, shells + 1, dtype=np.intp)
             patch_of.append(
-                np.r_[0 * rings, np.arange(inner) * patches // inner, 0 * rings]
+                np.r_[
+                    0 * rings,
+                    np.arange(inner, dtype=np.intp) * patches // inner,
+                    0 * rings,
+                ]
             )
-            shell_of.append(np.r_[rings, np.zeros(inner, int), rings])
+            shell_of.append(np.r_[rings, np.zeros(inner, np.intp), rings])
         patch = reduce(lambda a, b: np.add.outer(a * patches, b), patch_of).ravel()
         shell = reduce(np.maximum.outer, shell_of).ravel()
         self._groups = np.where(shell > 0, shell - 1, shells + patch)
@@ -88,7 +95,9 @@ def _waves(grid: Grid, axis: int, x: Array, margin: float) -> Array:
     """Return the modes along an axis at x, and zero past a margin."""
     x, m = x - grid.box.centre[axis], grid.modes[axis]
     near = np.abs(x) <= grid.box.extent[axis] / 2 + margin
-    angles = np.outer(2 * np.pi / grid.period[axis] * x, np.arange(-m, m + 1))
+    angles = np.outer(
+        2 * np.pi / grid.period[axis] * x, np.arange(-m, m + 1, dtype=np.intp)
+    )
     return np.exp(1j * angles) * near[:, None]
 
 
@@ -167,7 +176,9 @@ class ProbedPrior:
         short = to_complex(self.prior.short_and_constant(weights)[0], grid.ndim)
         worst = np.zeros(len(weights))
         for axis in np.flatnonzero(grid.box.active):
-            signs = 1 - 2 * (np.arange(-grid.modes[axis], grid.modes[axis] + 1) % 2)
+            signs = 1 - 2 * (
+                np.arange(-grid.modes[axis], grid.modes[axis] + 1, dtype=np.intp) % 2
+            )
             parts = self.prior.short_parts
             series = short * sum(share for m, share in parts if np.isfinite(m[axis]))
             face = np.tensordot(series, signs, axes=(1 + axis, 0))

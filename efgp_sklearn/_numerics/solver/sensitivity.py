@@ -33,7 +33,7 @@ def differentiable_prior(spectrum: Spectrum, grid: Grid, split: MixtureSplit) ->
             spectrum.mixture[split.low_rank]
         )
         cut = negligible_variance(split.basis, covariance)
-        seasonal = np.arange(prod(split.basis.terms), len(covariance))
+        seasonal = np.arange(prod(split.basis.terms), len(covariance), dtype=np.intp)
         covariance[seasonal, seasonal] += 10 * cut
         factor = PivotedFactor.of(covariance, cut)
     return Prior(spectrum, grid, split, factor)

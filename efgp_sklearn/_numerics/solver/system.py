@@ -8,7 +8,7 @@ from scipy import linalg
 from ..data.rows import chunks
 from ..data.summary import Summary
 from ..fourier import costs
-from ..fourier.hartley import Array, n_active_dims, resize
+from ..fourier.hartley import Array, n_active_dims, resize, size_of
 from ..fourier.toeplitz import Toeplitz, gram, peak_density
 from ..kernel.prior import Prior
 from ..support.threads import map_in_threads, threaded_blas
@@ -75,7 +75,7 @@ class DenseBlock:
         toeplitz = Toeplitz(toeplitz_vector, tuple(near.tolist()))
         at_modes = np.empty((len(functions), len(self.indices)))
         at_basis = np.empty_like(functions)
-        step = max(1, 2**16 // int(np.prod(2 * near + 1)))
+        step = max(1, 2**16 // size_of(toeplitz.modes))
 
         def fill(piece: slice) -> None:
             product = toeplitz(resize(basis.expand(functions[piece]), toeplitz.modes))
@@ -94,7 +94,7 @@ class DenseBlock:
         if (np.abs(self.indices) > grid.modes).any():
             return None
         modal = np.ravel_multi_index(tuple((self.indices + grid.modes).T), grid.shape)
-        return np.r_[modal, np.arange(grid.size, prior.size)]
+        return np.r_[modal, np.arange(grid.size, prior.size, dtype=np.intp)]
 
     def solve(self, right: Array) -> Array:
         """Solve with the block for rows (k, len(self))."""
@@ -114,7 +114,7 @@ def strongest_modes(prior: Prior, count: int) -> Array:
     variances = prior.variances.ravel().copy()
     variances[len(variances) // 2] = np.inf
     if count >= len(variances):
-        return np.arange(len(variances))
+        return np.arange(len(variances), dtype=np.intp)
     return np.sort(np.argpartition(-variances, count - 1)[:count])
 
 

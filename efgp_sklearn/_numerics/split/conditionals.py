@@ -117,7 +117,11 @@ class InverseFactor:
 
         def fill(run: slice) -> None:
             for piece in Batch.pieces(run, near.shape[1]):
-                batch = Batch(tree.X, np.arange(piece.start, piece.stop), near[piece])
+                batch = Batch(
+                    tree.X,
+                    np.arange(piece.start, piece.stop, dtype=np.intp),
+                    near[piece],
+                )
                 factors = batch.matrices(terms)
                 batch.add_unknown_mean(factors)
                 batch.factor(factors, noise)

@@ -14,6 +14,7 @@ from ..fourier.hartley import Array
 from ..kernel.radial import slanted
 from ..kernel.spectrum import Spectrum
 from ..plan.truncation import TruncationTable
+from ..support.resources import require_32_bits
 from ..support.threads import map_in_threads
 
 MAX_AXES = 3
@@ -74,8 +75,10 @@ class PointTree:
     """
 
     def __init__(self, X: Array, box: Box, metric: Array) -> None:
+        # Neighbours and pairs are stored in 32 bits, which halves their memory.
+        require_32_bits(len(X) + _BLOCK_PAIRS + 1, "rows and pairs in one tree")
         self.box, self.metric = box, metric
-        self.points, self.order = self._scaled(X), np.arange(len(X))
+        self.points, self.order = self._scaled(X), np.arange(len(X), dtype=np.intp)
         leaves = 2 ** int(np.ceil(np.log2(max(1, len(X) / _LEAF_POINTS))))
         self.boxes = np.empty((2 * leaves, 2 * MAX_AXES))
         compiled.kdtree.build(self.points, self.order, self.boxes)
@@ -96,7 +99,7 @@ class PointTree:
         Without Z the queries are the points themselves, and each pair comes once.
         """
         queries = self.points[piece] if Z is None else self._scaled(Z[piece])
-        firsts = (np.arange(piece.start, piece.stop) + 1) * (Z is None)
+        firsts = (np.arange(piece.start, piece.stop, dtype=np.intp) + 1) * (Z is None)
         found = np.empty(_BLOCK_PAIRS + len(self) + 1, np.uint32)
         ends, done = np.empty(len(queries), np.uint32), 0
         while done < len(queries):
@@ -129,7 +132,11 @@ class CoarseToFine:
 
     def __init__(self, tree: PointTree, noise: Array) -> None:
         self.tree, count, leaves = tree, len(tree), len(tree.boxes) // 2
-        places = np.arange(leaves * _LEAF_POINTS) * count // (leaves * _LEAF_POINTS)
+        places = (
+            np.arange(leaves * _LEAF_POINTS, dtype=np.intp)
+            * count
+            // (leaves * _LEAF_POINTS)
+        )
         # Chance decides between rows of about equal noise.
         handicap = noise * (1 + np.random.default_rng(0).random(count))
         lengths = np.full(count, np.inf)
@@ -141,8 +148,12 @@ class CoarseToFine:
             gaps = tree.points[places[met]] - tree.points[stay[met]]
             lengths[stay[met]] = np.einsum("ij,ij->i", gaps, gaps)
         self.ranks = np.empty(count, np.int64)
-        self.ranks[np.argsort(-lengths)] = np.arange(count)
-        levels = [np.minimum.reduceat(self.ranks, np.arange(leaves) * count // leaves)]
+        self.ranks[np.argsort(-lengths)] = np.arange(count, dtype=np.intp)
+        levels = [
+            np.minimum.reduceat(
+                self.ranks, np.arange(leaves, dtype=np.intp) * count // leaves
+            )
+        ]
         while len(levels[-1]) > 1:
             levels.append(np.minimum(levels[-1][::2], levels[-1][1::2]))
         self._least_ranks = np.concatenate([levels[-1], *levels[::-1]])
@@ -153,7 +164,7 @@ class CoarseToFine:
         The first points have too few, and -1 fills their rows.
         """
         points, ranks = self.tree.points, self.ranks
-        which = np.arange(len(points)) if which is None else which
+        which = np.arange(len(points), dtype=np.intp) if which is None else which
         found = np.full((len(which), count), -1, np.int32)
         nodes = self.tree.boxes, ranks, self._least_ranks
 

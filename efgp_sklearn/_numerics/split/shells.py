@@ -80,7 +80,7 @@ class SmoothSums:
 
     def _shells(self, Z: Array) -> Array:
         """Return 0 for points in the box, and the shell of each other one."""
-        box, shells = self._band.box, np.zeros(len(Z), int)
+        box, shells = self._band.box, np.zeros(len(Z), np.intp)
         outside = ~box.contains(Z)
         gaps = np.maximum(box.lower - Z[outside], Z[outside] - box.upper)
         with np.errstate(over="ignore"):

@@ -38,7 +38,7 @@ def _spline_powers(order: int) -> Array:
     """Return the matrix from powers of a place in [-1/2, 1/2] to a cell's B-splines."""
     spline = BSpline.basis_element(np.arange(order + 1.0))
     places = chebpts1(order) / 2
-    values = spline(places[:, None] + order - 0.5 - np.arange(order))
+    values = spline(places[:, None] + order - 0.5 - np.arange(order, dtype=np.intp))
     return np.linalg.solve(np.vander(places, increasing=True), values)
 
 
@@ -104,13 +104,13 @@ def _axis_spectrum(samples: Array, order: int, length: int, odd: bool = False) -
     functions are imaginary, and are returned over i.
     """
     at_nodes = BSpline.basis_element(np.arange(order + 1.0) - order / 2)(
-        np.arange(1, order // 2)
+        np.arange(1, order // 2, dtype=np.intp)
     )
     angles = np.linspace(0, np.pi, samples.shape[1])
     symbol = np.ones(len(angles))
     for lag, value in enumerate(at_nodes, 1):
         symbol -= 2 * value * (1 - np.cos(lag * angles))
-    lags = np.arange(length)
+    lags = np.arange(length, dtype=np.intp)
     folded, signs = np.minimum(lags, length - lags), np.sign(length - 2 * lags)
     if not odd:
         filtered = fft.idct(fft.dct(samples, 1) / symbol**2, 1)
@@ -122,7 +122,7 @@ def _axis_spectrum(samples: Array, order: int, length: int, odd: bool = False) -
 
 def _lags(grid: SplineGrid, axis: int) -> Array:
     last = grid.padded[axis] // 2 + _FILTER_NODES * grid.order
-    return grid.step[axis] * np.arange(fft.next_fast_len(last, True) + 1)
+    return grid.step[axis] * np.arange(fft.next_fast_len(last, True) + 1, dtype=np.intp)
 
 
 def _plane_spectrum(mixture: GaussianMixture, grid: SplineGrid) -> Array:

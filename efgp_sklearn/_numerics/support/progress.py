@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,6 +30,10 @@ class Bar:
         """Add work to the total."""
         if (display := self._display) is not None:
             display.total = (display.total or 0) + count
+            # A notebook's widget has a maximum of its own. Only `reset` would move it,
+            # and that also restarts the count and the clock.
+            if container := getattr(display, "container", None):
+                container.children[1].max = display.total
 
     def advance(self, count: int = 1, note: str | None = None) -> None:
         """Count work that is done."""
@@ -86,7 +91,8 @@ _SHOWN: ContextVar[_Bars | None] = ContextVar("bars", default=None)
 @contextmanager
 def showing(verbose: int, delay: float = 0.0) -> Iterator[None]:
     """Show the bars of a call if ``verbose`` is one; more than that prints a log."""
-    if verbose != 1 or _SHOWN.get():
+    # Under pythonw and in some services there is no stderr to draw on.
+    if verbose != 1 or _SHOWN.get() or sys.stderr is None:
         yield
         return
     token = _SHOWN.set(bars := _Bars(delay))

@@ -22,6 +22,12 @@ class TooLargeError(ValueError):
     """The request cannot be met within the memory allowed."""
 
 
+def require_32_bits(count: int, what: str) -> None:
+    """Raise unless so many things can be counted in a signed 32-bit index."""
+    if count >= 2**31:
+        raise TooLargeError(f"{count:,} {what} are too many for a 32-bit index.")
+
+
 def _physical_memory() -> int | None:
     with suppress(AttributeError, ValueError, OSError):
         # Where it does not know, sysconf gives -1.
