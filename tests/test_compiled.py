@@ -291,7 +291,7 @@ assert model.solver_info_["backends"] == dict(mean="split", variance="local")
 assert rms(mean - expected[0]) < 2e-3
 assert_std_close(std, expected[1])
 from test_cell_moments import Box, CellMoments, CellPlan, Rows, direct_moments
-rows, plan = Rows(X, X**2), CellPlan(Box.around(X), (3,), 5)
+rows, plan = Rows(X, X**2, 1 + X[:, 0]), CellPlan(Box.around(X), (3,), 5)
 found, _ = CellMoments.of(rows, plan, np.ones(1))
 assert np.allclose(found.sums, direct_moments(rows, plan, np.ones(1)))""",
         NUMBA_DISABLE_JIT="1",

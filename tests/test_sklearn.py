@@ -161,7 +161,8 @@ def test_training_attributes_on_the_fourier_path():
 
 def test_alpha_warns_where_the_residuals_are_too_small_to_give_it():
     X = points("uniform", 400, 1)
-    model = efgp(Matern(0.3), sigma=1e-3, tol=1e-2).fit(X, draw(Matern(0.3), X, 1e-3))
+    model = efgp(Matern(0.3), sigma=1e-4, tol=1e-2, copy_X_train=False)
+    model.fit(X, draw(Matern(0.3), X, 1e-4))
     with pytest.warns(ConvergenceWarning, match="smaller tol"):
         model.alpha_  # noqa: B018
 

@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._numerics.fourier.costs import grid_bytes
+from .._numerics.inference.duals import DOUBTFUL_DUALS
 from .._numerics.mean.result import Mean
 from .._numerics.plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
 from .._numerics.plan.problem import Problem
@@ -135,6 +136,15 @@ def warn_of_rough_samples(error: float) -> None:
             f"About {min(2 * error, 1):.0%} of the samples' variance is finer than the "
             "grid and has the wrong correlation. Raise max_memory, or sample a "
             "smaller region."
+        )
+
+
+def warn_of_rough_duals(error: float) -> None:
+    """Warn if the dual coefficients, with this relative error, are in doubt."""
+    if error > DOUBTFUL_DUALS:
+        warn(
+            f"alpha_ may be off by {min(error, 1):.0%} of its size or more: at this "
+            "noise level it magnifies the error of the mean. Fit with a smaller tol."
         )
 
 

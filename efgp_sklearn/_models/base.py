@@ -154,6 +154,14 @@ class Model(Predictor):
     def duals(self) -> Array:
         """Return ``inverse(K + noise) y``, (n_rows, k)."""
 
+    def _on_all_rows(self, values: Array) -> Array:
+        """Return values of the rows of positive weight, with zeros for the others."""
+        rows = self.rows
+        assert rows is not None
+        result = np.zeros(rows.y.shape)
+        result[slice(None) if rows.counts is None else rows.counts > 0] = values
+        return result
+
     def _in_units_of_y(self, values: Array) -> Array:
         values *= self.scaling.scale
         values += self.scaling.offset

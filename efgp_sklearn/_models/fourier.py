@@ -219,21 +219,11 @@ class FourierModel(Model):
         messages.warn_of_rough_likelihood(error)
         return value, slope
 
+    @single_threaded_blas()
     def duals(self) -> Array:
-        """Return the residuals over the noise, as in eq. 10."""
-        assert self.rows is not None
-        rows, mean = self.rows, self.posterior.mean
-        residuals = (rows.y - self.mean(rows.X)) / self.scaling.scale
-        size = np.sqrt(np.mean(residuals**2, axis=0))
-        if (mean.error * self.scaling.unit > 0.2 * size).any():
-            messages.warn(
-                "alpha_ is the residual over the noise variance, and the residuals are "
-                "not much larger than the error of the mean. Fit with a smaller tol."
-            )
-        with np.errstate(divide="ignore"):
-            return (
-                residuals / rows.variances(self.posterior.problem.total_noise)[:, None]
-            )
+        found = self.posterior.duals()
+        messages.warn_of_rough_duals(found.error)
+        return self._on_all_rows(found.values)
 
     @single_threaded_blas()
     def _draws_on_grid(

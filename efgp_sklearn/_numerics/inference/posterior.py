@@ -19,6 +19,7 @@ from ..plan.problem import Problem
 from ..support.lazy import Lazy, lazy, lock_of
 from ..support.resources import TooLargeError
 from . import selection
+from .duals import Duals, row_duals
 from .objective import Objective
 from .routes import solve_mean
 
@@ -243,6 +244,10 @@ class FourierPosterior(Lazy):
         return self._from_summary_or_rows(
             compute, lambda found: found[2] <= PROMISED_NATS
         )
+
+    def duals(self) -> Duals:
+        """Return the dual weights of the rows, which have to be at hand."""
+        return row_duals(self._with_rows, self.mean)
 
     def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
         """Return latent draws (n, count) about the mean."""

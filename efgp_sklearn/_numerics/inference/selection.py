@@ -165,12 +165,17 @@ def least_split_seconds(count: float) -> float:
     return LOAD_SECONDS + LEAST_SPLIT_SECONDS * count
 
 
+def second_chance_seconds(first: float) -> float:
+    """Return the seconds that a second try may take, beside those of a first."""
+    return max(SECOND_CHANCE_SECONDS, SECOND_CHANCE_FACTOR * first)
+
+
 def second_chance(missed: Mean, spent: float) -> float:
     """Return the seconds for another route, after one took these to miss tol."""
     cause = max(missed.errors, key=missed.errors.__getitem__)
     if cause == "truncation" and not isinstance(missed, SplitMean):
         return np.inf
-    return max(SECOND_CHANCE_SECONDS, SECOND_CHANCE_FACTOR * spent)
+    return second_chance_seconds(spent)
 
 
 @dataclass(frozen=True)
