@@ -52,6 +52,9 @@ class EFGPRegressor(BaseRegressor):
         The number of columns in y, and of the prior's outputs before `fit`.
     random_state : int, RandomState or None, default=None
         Seeds the restarts. Nothing else in a fit is random.
+    n_jobs : int, default=None
+        The jobs that share the exact path's restarts, as in joblib: None is one, and
+        -1 is all cores. The Fourier path has threads of its own.
     sigma : float, default=0.0
         Noise standard deviation. The noise variance is ``alpha + sigma**2``.
     tol : float, default=1e-3
@@ -126,6 +129,7 @@ class EFGPRegressor(BaseRegressor):
         copy_X_train: bool = True,
         n_targets: int | None = None,
         random_state: int | np.random.RandomState | None = None,
+        n_jobs: int | None = None,
         sigma: float = 0.0,
         tol: float = 1e-3,
         method: str = "auto",
@@ -143,6 +147,7 @@ class EFGPRegressor(BaseRegressor):
         self.copy_X_train = copy_X_train
         self.n_targets = n_targets
         self.random_state = random_state
+        self.n_jobs = n_jobs
         self.sigma = sigma
         self.tol = tol
         self.method = method

@@ -38,6 +38,7 @@ from ._numerics.data.rows import Rows, Source
 from ._numerics.fourier.hartley import Array
 from ._numerics.support import progress
 from ._saving import versions
+from ._wrapper import column_names
 
 Self = TypeVar("Self", bound="BaseRegressor")
 
@@ -119,6 +120,10 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         validate_data(self, named, reset=reset, skip_check_array=True)
         return points
 
+    def _for_columns(self, options: Options) -> Options:
+        names = getattr(self, "feature_names_in_", None)
+        return options.for_columns(None if names is None else list(names))
+
     def _require_targets(
         self, found: tuple[int, ...], expected: int | None, source: str
     ) -> None:
@@ -173,7 +178,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             self._require_targets(
                 self._target_shape, self.n_targets, "the parameter `n_targets`"
             )
-            options = replace(options, subclass=self._as_subclass())
+            options = self._for_columns(replace(options, subclass=self._as_subclass()))
             model, notes = fit_model(source, options, self.domain)
             self._fitted: Model | StreamedFit = model
         for note in notes:
@@ -226,7 +231,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             if not isinstance(state, StreamedFit):
                 least_alpha, extra_noise = split_alpha(self.alpha)
                 _refuse_per_row_alpha(extra_noise, "partial_fit")
-                options = Options.of(self, least_alpha)
+                options = self._for_columns(Options.of(self, least_alpha))
                 state = StreamedFit.begin(
                     options, self.domain, self.expected_samples, rows, state
                 )
@@ -265,12 +270,18 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         self, obj_func: Callable[..., Any], initial_theta: Array, bounds: Array
     ) -> tuple[Array, float]:
         """Minimise ``obj_func``; subclasses override this, as in scikit-learn."""
-        return minimise(self.optimizer, obj_func, initial_theta, bounds)
+        end = minimise(self.optimizer, obj_func, initial_theta, bounds, smooth=False)
+        for note in end.notes:
+            warn(note)
+        return end.theta, end.loss
 
-    def _predictor(self) -> Predictor:
+    def _query(self, X: Any) -> tuple[Any, Predictor]:
+        """Return the checked points, and the posterior or else the prior."""
+        points = self._points(X, reset=False)
         if self.__sklearn_is_fitted__():
-            return self._model()
-        return PriorModel(Options.of(self, 0.0), self.n_targets or 1)
+            return points, self._model()
+        options = Options.of(self, 0.0).for_columns(column_names(X))
+        return points, PriorModel(options, self.n_targets or 1)
 
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False
@@ -305,7 +316,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             raise RuntimeError(
                 "At most one of return_std or return_cov can be requested."
             )
-        X, model = self._points(X, reset=False), self._predictor()
+        X, model = self._query(X)
         scale = model.scaling.scale
         if return_cov:
             _refuse_dask(X, "return_cov")
@@ -342,7 +353,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_points, n_terms) or (n_points, n_terms, n_targets)
             The posterior mean of each term, in the order of `kernel_`.
         """
-        X, model = self._points(X, reset=False), self._predictor()
+        X, model = self._query(X)
         if is_dask(X):
             from ._dask.source import map_rows
 
@@ -374,8 +385,8 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             return super().score(X, y, sample_weight)
         from ._dask.source import r2_score
 
-        X = self._points(X, reset=False)
-        return r2_score(partial(_mean, self._predictor()), X, y, sample_weight)
+        X, model = self._query(X)
+        return r2_score(partial(_mean, model), X, y, sample_weight)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw functions from the posterior, or from the prior before `fit`.
@@ -396,8 +407,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         _refuse_dask(X, "sample_y")
         if not isinstance(n_samples, int | np.integer) or n_samples < 1:
             raise ValueError(f"n_samples must be a positive int; got {n_samples!r}.")
-        X, rng = self._points(X, reset=False), check_random_state(random_state)
-        model = self._predictor()
+        (X, model), rng = self._query(X), check_random_state(random_state)
         with self._bars_if_long():
             draws = model.samples(X, int(n_samples), rng)
         return draws[:, 0] if draws.shape[1] == 1 else draws

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,27 @@ def as_matrix(X: ArrayLike) -> NDArray[Any]:
     return np.atleast_2d(np.asarray(X, dtype=float))
 
 
+def column_names(X: Any) -> list[str] | None:
+    """Return the names of a frame's columns, if they are all strings."""
+    # An Arrow table's `columns` are its arrays.
+    arrow = hasattr(type(X), "column_names")
+    names = list(X.column_names if arrow else getattr(X, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def with_positions(kernel: Kernel, names: list[str] | None) -> Kernel:
+    """Return a kernel whose column names are their positions among these, if any."""
+    if names is None:
+        return kernel
+    kernel = copy(kernel)
+    if isinstance(kernel, Wrapper):
+        names = kernel._locate(names)
+    for key, part in vars(kernel).items():
+        if isinstance(part, Kernel):
+            setattr(kernel, key, with_positions(part, names))
+    return kernel
+
+
 class Wrapper(Kernel):
     """A kernel of mapped points, with the inner kernel's hyperparameters."""
 
@@ -22,6 +44,15 @@ class Wrapper(Kernel):
     @abstractmethod
     def _mapped(self, X: NDArray[Any]) -> NDArray[Any]:
         """Return the points that the inner kernel sees."""
+
+    def _locate(self, names: list[str]) -> list[str] | None:
+        """Replace column names by positions; return the inner kernel's names."""
+        return None
+
+    def _inner(self, X: ArrayLike) -> tuple[Kernel, NDArray[Any]]:
+        """Return the inner kernel and its points, for an array or a frame."""
+        located = with_positions(self, column_names(X))
+        return located.kernel, located._mapped(as_matrix(X))
 
     def _require_two(self, n_features: int, meaning: str) -> None:
         if n_features != 2:
@@ -78,14 +109,14 @@ class Wrapper(Kernel):
         K_gradient : ndarray of shape (n_samples_X, n_samples_X, n_dims)
             Only with `eval_gradient`.
         """
-        other = None if Y is None else self._mapped(as_matrix(Y))
-        return self.kernel(
-            self._mapped(as_matrix(X)), other, eval_gradient=eval_gradient
-        )
+        kernel, points = self._inner(X)
+        other = None if Y is None else self._inner(Y)[1]
+        return kernel(points, other, eval_gradient=eval_gradient)
 
     def diag(self, X: ArrayLike) -> NDArray[Any]:
         """Return the diagonal (n_samples,) of k(X), for X (n_samples, n_features)."""
-        return self.kernel.diag(self._mapped(as_matrix(X)))
+        kernel, points = self._inner(X)
+        return kernel.diag(points)
 
     def is_stationary(self) -> bool:
         """Return whether the kernel depends on differences of the features alone."""

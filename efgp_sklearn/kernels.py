@@ -115,8 +115,9 @@ class Columns(Wrapper):
     ----------
     kernel : Kernel
         The kernel for the chosen columns.
-    columns : int, slice or array-like of shape (n_columns,)
-        Their positions in X, in the order that `kernel` takes them.
+    columns : int, str, slice or array-like of shape (n_columns,)
+        Their positions in X, or their names if X is a frame, in the order that
+        `kernel` takes them. A fitted `kernel_` has their positions.
 
     Examples
     --------
@@ -131,15 +132,34 @@ class Columns(Wrapper):
         self.kernel = kernel
         self.columns = columns
 
+    def _locate(self, names: list[str]) -> list[str]:
+        chosen = np.atleast_1d(np.asarray(self.columns, dtype=object)).tolist()
+        if named := [column for column in chosen if isinstance(column, str)]:
+            for name in named:
+                if (count := names.count(name)) != 1:
+                    raise ValueError(
+                        f"Columns names {name!r}, but "
+                        f"{'several' if count else 'none'} of the columns that it is "
+                        f"given have that name. They are {names}."
+                    )
+            self.columns = [names.index(c) if c in named else c for c in chosen]
+        return [names[position] for position in self._positions(len(names))]
+
     def _positions(self, n_features: int) -> NDArray[np.intp]:
         chosen = self.columns
-        if not isinstance(chosen, slice):
+        if isinstance(chosen, slice):
+            named = isinstance(chosen.start, str) or isinstance(chosen.stop, str)
+        else:
             chosen = np.atleast_1d(chosen)
-            if chosen.size and (chosen.dtype.kind not in "iub" or chosen.ndim > 1):
-                raise ValueError(
-                    f"Columns takes integer positions; got {self.columns!r}. For the "
-                    "names in a pandas frame, pass X.columns.get_indexer(names)."
-                )
+            unusable = chosen.dtype.kind not in "iub" or chosen.ndim > 1
+            named = unusable and chosen.size > 0
+        if named:
+            raise ValueError(
+                "Columns takes integer positions, or a list of names if X is a frame "
+                f"with named columns; got {self.columns!r}. In a Pipeline, "
+                "set_output(transform='pandas') keeps the names. scikit-learn's own "
+                "regressor drops them."
+            )
         try:
             positions = np.arange(n_features, dtype=np.intp)[chosen]
         except IndexError:
@@ -382,10 +402,8 @@ class Oscillator(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
 
     def _slopes(self, waves: DampedWaves) -> list[NDArray[Any]]:
         """Return the derivatives by each entry of theta."""
-        both = zip(
-            waves.slopes(), (self.period_bounds, self.quality_bounds), strict=True
-        )
-        return [slope for slope, bounds in both if not isinstance(bounds, str)]
+        own = self.hyperparameter_period, self.hyperparameter_quality
+        return [s for s, p in zip(waves.slopes(), own, strict=True) if not p.fixed]
 
     def __call__(
         self, X: ArrayLike, Y: ArrayLike | None = None, eval_gradient: bool = False

@@ -12,6 +12,7 @@ from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
 from astropy.utils.masked import Masked
 from helpers import efgp, exact_twin, points, rms, wave
+from scipy import sparse
 from sklearn.gaussian_process import kernels as sk
 from sklearn.model_selection import KFold, cross_val_predict
 
@@ -298,3 +299,17 @@ def test_the_callers_arrays_are_neither_changed_nor_kept():
     np.testing.assert_array_equal(own_y, Y)
     own_X[:], own_y[:] = 0, 0
     np.testing.assert_array_equal(fitted.predict(X, return_std=True), before)
+
+
+def test_sparse_input_is_told_how_to_become_dense():
+    with pytest.raises(TypeError, match="sparse_threshold=0"):
+        model().fit(sparse.csr_matrix(X), Y)
+
+
+@pytest.mark.parametrize(
+    ("shape", "advice"), [((400, 1), "ravel"), ((400, 2, 2), "each target"), ((7,), "")]
+)
+def test_an_alpha_of_another_shape_is_not_blamed_on_cross_validation(shape, advice):
+    with pytest.raises(ValueError, match=f"alpha must be a scalar.*{advice}") as caught:
+        model(alpha=np.full(shape, 0.1)).fit(X, Y)
+    assert "Cross-validation" not in str(caught.value)

@@ -91,6 +91,7 @@ def test_every_kind_of_every_format_opens_whole(name, kind):
     case = opened(name)[kind]
     model, X, y = case["model"], case["X"], case["y"]
     assert_saves_as_plain_data(model)
+    assert model.get_params()["n_jobs"] is None
     copies = [model, through_pickle(model), through_joblib(model)]
     for each in copies * ("mean" in case):
         np.testing.assert_allclose(each.predict(X), case["mean"], atol=0.1 * model.tol)

@@ -12,18 +12,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_random_state
+from sklearn.utils.parallel import Parallel, delayed
 
 from .._numerics.data.rows import Rows
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
-from .messages import warn
+from .subclasses import require_whole_gradient
 
 Likelihood = Callable[[Array, bool], tuple[float, Array]]
 _SEARCHING: ContextVar[tuple[Any, Candidate] | None] = ContextVar(
@@ -33,22 +34,34 @@ _SEARCHING: ContextVar[tuple[Any, Candidate] | None] = ContextVar(
 
 @dataclass(frozen=True)
 class Candidate:
-    """What a model shows of itself while its hyperparameters are being searched."""
+    """What a model shows of itself while its hyperparameters are being searched.
+
+    ``is_smooth`` is true of scikit-learn's own likelihood, whose warnings it then gets.
+    """
 
     method: str
     kernel: Kernel
     rows: Rows | None
     scaling: Scaling
     evaluate: Likelihood
-
-    @classmethod
-    def of(cls, method: str, kernel: Kernel, *rest: Any) -> Candidate:
-        """Return a candidate with a copy of the kernel, which a search changes."""
-        return cls(method, deepcopy(kernel), *rest)
+    is_smooth: bool = False
 
     def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
         """Return the log marginal likelihood, and its gradient if asked for."""
-        return self.evaluate(self.kernel.theta if theta is None else theta, gradient)
+        theta = self.kernel.theta if theta is None else theta
+        found = self.evaluate(theta, gradient)
+        if gradient:
+            require_whole_gradient(found[1], len(theta), self.kernel)
+        return found
+
+
+@dataclass(frozen=True)
+class End:
+    """Where the search from one start ended, with warnings to give if it is kept."""
+
+    theta: Array
+    loss: float
+    notes: list[str]
 
 
 def candidate_of(estimator: Any) -> Candidate | None:
@@ -80,22 +93,28 @@ def starting_points(kernel: Kernel, restarts: int, random_state: Any) -> list[Ar
 
 
 def minimise(
-    optimizer: Any, loss: Callable[..., Any], theta: Array, bounds: Array
-) -> tuple[Array, float]:
-    """Run a callable optimizer, or else L-BFGS-B; return theta and its loss."""
+    optimizer: Any, loss: Callable[..., Any], theta: Array, bounds: Array, smooth: bool
+) -> End:
+    """Run a callable optimizer, or else L-BFGS-B.
+
+    Unless the loss is ``smooth``, line searches also end on the small steps between one
+    grid and the next, which is no failure.
+    """
     if callable(optimizer):
-        return optimizer(loss, theta, bounds=bounds)
+        found, value = optimizer(loss, theta, bounds=bounds)
+        return End(np.asarray(found, dtype=float), value, [])
     found = optimize.minimize(loss, theta, method="L-BFGS-B", jac=True, bounds=bounds)
-    # Line searches also end on the small steps between one grid and the next.
-    if not found.success and (found.status == 1 or found.nit == 0):
-        warn(f"L-BFGS-B failed to converge: {found.message}")
-    return found.x, found.fun
+    failed = not found.success and (smooth or found.status == 1 or found.nit == 0)
+    notes = [f"lbfgs failed to converge: {found.message}"] if failed else []
+    return End(found.x, found.fun, notes)
 
 
-def search(
-    candidate: Candidate, optimizer: Any, starts: list[Array], subclass: Any
-) -> Array:
-    """Return the best theta from these starts, through a subclass's methods if any."""
+def descend_from(
+    candidate: Candidate, optimizer: Any, start: Array, subclass: Any
+) -> End:
+    """Search from one start, through a subclass's methods if any."""
+    # A subclass changes the kernel as it goes, and other starts may run meanwhile.
+    candidate = replace(candidate, kernel=deepcopy(candidate.kernel))
 
     def loss(theta: Array, eval_gradient: bool = True) -> Any:
         theta = np.asarray(theta, dtype=float)
@@ -107,14 +126,28 @@ def search(
             found = subclass.log_marginal_likelihood(
                 theta, eval_gradient=eval_gradient, clone_kernel=False
             )
-        return (-found[0], -found[1]) if eval_gradient else -found
+        if not eval_gradient:
+            return -found
+        require_whole_gradient(found[1], len(theta), candidate.kernel)
+        return -found[0], -found[1]
 
     bounds = candidate.kernel.bounds
+    if subclass is None:
+        return minimise(optimizer, loss, start, bounds, candidate.is_smooth)
     with _showing(subclass, candidate):
-        ends = [
-            minimise(optimizer, loss, theta, bounds)
-            if subclass is None
-            else subclass._constrained_optimization(loss, theta, bounds)
-            for theta in starts
-        ]
-    return np.asarray(min(ends, key=lambda end: end[1])[0], dtype=float)
+        theta, value = subclass._constrained_optimization(loss, start, bounds)
+    return End(np.asarray(theta, dtype=float), value, [])
+
+
+def search(
+    candidate: Candidate,
+    optimizer: Any,
+    starts: list[Array],
+    subclass: Any,
+    n_jobs: int,
+) -> End:
+    """Return the best end of the searches from these starts, in so many jobs."""
+    ends = Parallel(min(n_jobs, len(starts)))(
+        delayed(descend_from)(candidate, optimizer, start, subclass) for start in starts
+    )
+    return min(ends, key=lambda end: end.loss)

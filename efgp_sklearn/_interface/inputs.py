@@ -7,6 +7,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import check_array
 
 from .._numerics.data.rows import Rows
@@ -16,7 +17,11 @@ from .._numerics.fourier.hartley import Array
 
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _ARROW_TIMES = ("date", "time", "duration", "month_", "day_time")
-_ALPHA_ADVICE = (
+_TABLE_ADVICE = (
+    " It takes one noise variance for each row, which all targets share: ravel a "
+    "column, or fit a model for each target."
+)
+_CROSS_VALIDATION_ADVICE = (
     " Cross-validation does not slice alpha, but it does slice sample_weight: pass a "
     "scalar alpha = a, and sample_weight = a / (the noise variance of each row)."
 )
@@ -114,6 +119,12 @@ def _columns(values: Any) -> list[Any]:
 
 def refuse_misreadings(values: Any, name: str) -> None:
     """Raise for input that a plain conversion to numbers would silently change."""
+    if sparse.issparse(values):
+        raise TypeError(
+            f"Sparse data was passed for {name}, but dense data is required. Use "
+            f"{name}.toarray(), or have it made dense: pass sparse_threshold=0 to a "
+            "ColumnTransformer, or sparse_output=False to a OneHotEncoder."
+        )
     columns = _columns(values)
     if any(map(_holds_times, columns)):
         raise ValueError(
@@ -186,8 +197,7 @@ def as_numbers(values: Any, name: str) -> Array:
     return as_targets(values) if name == "y" else _numeric(values, name, False)
 
 
-def _per_row(values: Any, name: str, count: int, advice: str = "") -> Array:
-    array = _numeric(values, name, ensure_2d=False)
+def _per_row(array: Array, name: str, count: int, advice: str = "") -> Array:
     if array.shape != (count,):
         # The wording is scikit-learn's, which callers match.
         raise ValueError(
@@ -224,9 +234,12 @@ def as_rows(X: Array, y: Array, sample_weight: Any, extra_noise: Array | None) -
     if np.isscalar(counts):
         counts = np.broadcast_to(counts, len(X))
     if counts is not None:
-        counts = _per_row(counts, "sample_weight", len(X))
+        counts = _per_row(as_numbers(counts, "sample_weight"), "sample_weight", len(X))
     if extra_noise is not None:
-        extra_noise = _per_row(extra_noise, "alpha", len(X), _ALPHA_ADVICE)
+        # A fold has fewer rows than the whole.
+        advice = _CROSS_VALIDATION_ADVICE if len(extra_noise) > len(X) else ""
+        advice = _TABLE_ADVICE if extra_noise.ndim > 1 else advice
+        extra_noise = _per_row(extra_noise, "alpha", len(X), advice)
         extra_noise = extra_noise if extra_noise.any() else None
     return Rows(X, y[:, None] if y.ndim == 1 else y, counts, extra_noise)
 

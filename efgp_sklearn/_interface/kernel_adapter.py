@@ -19,7 +19,8 @@ from .._wrapper import Wrapper
 from ..kernels import Columns, Rotated
 from .kernel_blocks import Backward, Silenced, block, own_gradient, smoothness
 from .kernel_frame import frame_of, leaves, on_frame
-from .kernel_spectrum import Covariates, is_a, spectrum_of
+from .kernel_spectrum import Covariates, spectrum_of
+from .subclasses import is_a, is_built_in
 
 
 def _is_constant(leaf: sk.Kernel) -> bool:
@@ -88,7 +89,7 @@ def _is_silent(kernel: sk.Kernel) -> bool:
 def _copy_with_theta(kernel: sk.Kernel, theta: list[float]) -> sk.Kernel:
     """Do what ``clone_with_theta`` does, without its cost; consumes ``theta``."""
     clone = copy(kernel)
-    known = type(kernel).__module__.startswith(("sklearn.", "efgp_sklearn."))
+    known = is_built_in(kernel)
     if is_a(kernel, sk.Sum) or is_a(kernel, sk.Product):
         clone.k1 = _copy_with_theta(kernel.k1, theta)
         clone.k2 = _copy_with_theta(kernel.k2, theta)

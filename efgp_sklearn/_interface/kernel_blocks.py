@@ -18,8 +18,9 @@ from sklearn.gaussian_process import kernels as sk
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import matern_mixture
 from .._wrapper import Wrapper
-from ..kernels import Oscillator, Rotated
-from .kernel_spectrum import Covariates, is_a
+from ..kernels import Columns, LonLat, Oscillator, Rotated
+from .kernel_spectrum import Covariates
+from .subclasses import is_a, require_whole_gradient
 
 Backward = Callable[[Array], Array]
 _TABLE_RANGE, _TABLE_STEP = (-80.0, 10.0), 0.01
@@ -81,8 +82,7 @@ def smoothness(kernel: sk.Kernel) -> float | None:
 
 
 def _free(kernel: sk.Kernel, name: str) -> bool:
-    bounds = getattr(kernel, f"{name}_bounds")
-    return not (isinstance(bounds, str) and bounds == "fixed")
+    return not getattr(kernel, f"hyperparameter_{name}").fixed
 
 
 def _stationary_block(
@@ -197,7 +197,7 @@ def block(
     if isinstance(kernel, Covariates):
         root, by_root = _scalar_block(kernel.kernel, "sigma_0", 1.0)
         return root**2, lambda w: 2 * root * by_root(w)
-    if is_a(kernel, Wrapper) or is_a(kernel, Rotated):
+    if is_a(kernel, Columns) or is_a(kernel, LonLat) or is_a(kernel, Rotated):
         return _wrapped_block(kernel, X, Y, white)
     if is_a(kernel, sk.ConstantKernel):
         return _scalar_block(kernel, "constant_value", 1.0)
@@ -227,4 +227,6 @@ def own_gradient(kernel: sk.Kernel, X: Any, adjoint: Array) -> Array:
     """Return the gradient of <adjoint, k(X)> from the kernel's own."""
     if kernel.n_dims == 0:
         return np.zeros(0)
-    return np.einsum("ij,ijk->k", adjoint, kernel(X, eval_gradient=True)[1])
+    gradient = np.einsum("ij,ijk->k", adjoint, kernel(X, eval_gradient=True)[1])
+    require_whole_gradient(gradient, kernel.n_dims, kernel)
+    return gradient

@@ -15,7 +15,8 @@ from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.plan.planner import MAX_DIMENSIONS
 from .._wrapper import Wrapper
 from ..kernels import Columns, LonLat, Oscillator, Rotated
-from .kernel_spectrum import Covariates, is_a
+from .kernel_spectrum import Covariates
+from .subclasses import is_a
 
 # The columns that a kernel is given, as `Frame.keys` has them.
 Keys = list[int | tuple]
@@ -103,6 +104,24 @@ def frame_of(
         for key in sorted(ranks, key=ranks.__getitem__)
     ]
     return Frame(tuple(parts), tuple(sorted(covariates)), n_columns)
+
+
+def longitudes(kernel: sk.Kernel, n_columns: int) -> list[int]:
+    """Return the columns that a kernel takes as longitudes and as nothing else."""
+    east, other = set(), set()
+
+    def note(leaf: sk.Kernel, keys: Keys) -> sk.Kernel:
+        for key in keys:
+            if isinstance(key, tuple):
+                east.add(key[0][0])
+            other.add(key[0][1] if isinstance(key, tuple) else key)
+        return leaf
+
+    try:
+        _rebuilt(kernel, list(range(n_columns)), note)
+    except UnsupportedKernelError:
+        return []
+    return sorted(east - other)
 
 
 def on_frame(kernel: sk.Kernel, frame: Frame) -> sk.Kernel:

@@ -14,6 +14,7 @@ from .._numerics.kernel.spectrum import Spectrum
 from .._numerics.kernel.tabulated import TabulatedDensity
 from .._wrapper import Wrapper
 from ..kernels import Columns, Oscillator, Rotated
+from .subclasses import is_a
 
 
 class Covariates(Wrapper):
@@ -49,11 +50,6 @@ def _checked(
             f"{name} of {type(kernel).__name__} must be finite and {sign}, not {value}."
         )
     return array
-
-
-def is_a(kernel: sk.Kernel, kind: type) -> bool:
-    """Match subclasses too, unless they compute some other covariance."""
-    return isinstance(kernel, kind) and type(kernel).__call__ is kind.__call__
 
 
 def _factor(kernel: sk.Kernel, ndim: int) -> Factor | None:
@@ -128,5 +124,6 @@ def spectrum_of(kernel: sk.Kernel, ndim: int) -> Spectrum:
     if callable(getattr(kernel, "spectral_density", None)):
         return Spectrum(none, (TabulatedDensity.of(kernel, ndim),))
     raise UnsupportedKernelError(
-        f"{type(kernel).__name__} has no spectral_density method"
+        f"{type(kernel).__name__} has no spectral_density method, and its values or "
+        "hyperparameters are not those of a built-in kernel"
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -13,9 +13,9 @@ from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._numerics.fourier.hartley import Array
 from .._numerics.support.resources import Settings
-from .custom_search import Candidate, search, starting_points
+from .._wrapper import with_positions
+from .custom_search import Candidate, End, search, starting_points
 
 
 def _number(kind: type, least: float, strict: bool = False) -> Callable[[Any], bool]:
@@ -65,6 +65,10 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         _optional(_number(Real, 0, True)),
         "a positive number of bytes or None",
     ),
+    "n_jobs": (
+        _optional(lambda v: isinstance(v, Integral) and v != 0),
+        "an int other than 0, or None",
+    ),
     "verbose": (lambda v: _flag(v) or _number(Integral, 0)(v), "an int, at least 0"),
 }
 
@@ -97,6 +101,7 @@ class Options:
     random_state: Any
     settings: Settings
     subclass: Any = None
+    n_jobs: int | None = None
 
     @classmethod
     def of(cls, estimator: Any, least_alpha: float) -> Options:
@@ -118,7 +123,12 @@ class Options:
             e.method,
             e.random_state,
             Settings(float(e.tol), e.max_iter, e.max_memory, int(e.verbose)),
+            n_jobs=e.n_jobs,
         )
+
+    def for_columns(self, names: Any) -> Options:
+        """Return the options for an X whose columns have these names, or None."""
+        return replace(self, kernel=with_positions(self.kernel, names))
 
     @property
     def learns(self) -> bool:
@@ -126,10 +136,10 @@ class Options:
         with np.errstate(divide="ignore"):
             return self.optimizer is not None and self.kernel.n_dims > 0
 
-    def search(self, candidate: Candidate) -> Array:
-        """Return the theta that a callable optimizer or a subclass finds."""
+    def search(self, candidate: Candidate, n_jobs: int = 1) -> End:
+        """Return the best end of the optimizer's or a subclass's searches."""
         starts = starting_points(self.kernel, self.restarts, self.random_state)
-        return search(candidate, self.optimizer, starts, self.subclass)
+        return search(candidate, self.optimizer, starts, self.subclass, n_jobs)
 
     @property
     def positive_noise(self) -> float:

@@ -1,4 +1,4 @@
-"""The exact path: the dense back end, and scikit-learn's own search."""
+"""The exact path, on the dense back end."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.gaussian_process import GaussianProcessRegressor
+from joblib import effective_n_jobs
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface.custom_search import Candidate
 from .._interface.inputs import as_float, is_points
 from .._interface.kernel_adapter import VerbatimKernel
-from .._interface.messages import bounds_reached
 from .._interface.options import Options
 from .._numerics.backends.base import Estimate
 from .._numerics.backends.dense import DenseBackend
@@ -23,25 +22,27 @@ from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.kernel.mixture import UnsupportedKernelError
-from .._numerics.local.cholesky import safe_threads
 from .._numerics.mean.result import CAUSES
 from .._numerics.support import progress
 from .._numerics.support.lazy import lazy
-from .._numerics.support.notices import LongWork
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
 from .base import Model, in_chunks
+from .exact_search import learn_exactly
 
 _CHUNK = 2**20
-# Below this share of the variance, noise leaves repeated rows half their digits.
-_FAINT_NOISE = 1e-8
 # A whole exact search takes about this many times the figure that selection weighs.
 _SEARCH_STEPS = 10
 
 
+def _exact_bytes(count: int, n_outputs: int, options: Options) -> float:
+    matrices = 5 + 3 * options.kernel.n_dims + 2 * n_outputs if options.learns else 4
+    return 8.0 * matrices * count**2
+
+
 def exact_shortage(count: int, n_outputs: int, options: Options) -> str | None:
     """Return why the exact path cannot hold this many rows, or None if it can."""
-    matrices = 5 + 3 * options.kernel.n_dims + 2 * n_outputs if options.learns else 4
-    needed, allowed = 8.0 * matrices * count**2, options.settings.dense_memory
+    needed = _exact_bytes(count, n_outputs, options)
+    allowed = options.settings.dense_memory
     if needed <= allowed:
         return None
     return (
@@ -176,9 +177,7 @@ class ExactModel(Model):
         )
 
     def duals(self) -> Array:
-        duals, counts = np.zeros(self._rows.y.shape), self._rows.counts
-        duals[slice(None) if counts is None else counts > 0] = self.backend.duals
-        return duals
+        return self._on_all_rows(self.backend.duals)
 
     def _draws_on_grid(
         self, X: Array, count: int, rng: Callable[[], np.random.Generator]
@@ -197,51 +196,34 @@ class ExactModel(Model):
         return draws, backend.kernel.framed(as_float(X[:1]))[0].spectrum.white
 
 
-def _suits_scikit_learn(backend: DenseBackend, options: Options) -> bool:
-    """Return whether its search applies: it knows no weights, and merges no repeats."""
-    rows = backend.rows
-    if options.subclass or rows.counts is not None:
-        return False
-    faint = backend.noise < _FAINT_NOISE * options.kernel.diag(rows.X[:1])[0]
-    return not (faint and len(backend.merged[0]) < len(rows))
+def exact_fit_seconds(count: int, options: Options) -> float:
+    """Return the rough time of a fit to so many rows, with its search."""
+    seconds = selection.exact_seconds(count, options.learns)
+    return seconds * (_SEARCH_STEPS if options.learns else 1)
 
 
-def _search(start: ExactModel, options: Options) -> tuple[Kernel, list[str]]:
-    """Return the learned kernel, and warnings that have not been issued yet."""
-    if not _suits_scikit_learn(start.backend, options):
-        candidate = Candidate.of(
-            "exact", options.kernel, start.rows, start.scaling, start.likelihood
-        )
-        kernel = options.kernel.clone_with_theta(options.search(candidate))
-        return kernel, bounds_reached(kernel)
+def _learn(start: ExactModel, options: Options) -> tuple[Kernel, list[str]]:
     rows = start.backend.rows
-    regressor = GaussianProcessRegressor(
-        options.kernel,
-        alpha=rows.variances(options.noise),
-        optimizer=options.optimizer,
-        n_restarts_optimizer=options.restarts,
-        copy_X_train=False,
-        random_state=options.random_state,
+    candidate = Candidate(
+        "exact", options.kernel, start.rows, start.scaling, start.likelihood
     )
-    with safe_threads(len(rows)):
-        return regressor.fit(rows.X, rows.y).kernel_, []
+    # Each job has matrices of its own.
+    room = options.settings.dense_memory // _exact_bytes(
+        len(rows), rows.n_outputs, options
+    )
+    n_jobs = int(max(1, min(effective_n_jobs(options.n_jobs), room)))
+    return learn_exactly(candidate, start.backend, options, n_jobs)
 
 
 def fit_exact(
     rows: Rows, scaling: Scaling, options: Options
 ) -> tuple[ExactModel, list[str]]:
     """Learn the kernel unless it is fixed, and solve; also return warnings."""
-    options.settings.report(f"exact fit: {len(rows):,} rows")
-    advice = "The Fourier path, with a built-in kernel, or fewer rows would shorten it."
-    seconds = selection.exact_seconds(len(rows), options.learns)
-    LongWork(f"The exact fit to {len(rows):,} rows", advice).expect(
-        seconds * (_SEARCH_STEPS if options.learns else 1)
-    )
     model = ExactModel(options.kernel, rows, scaling, options.noise, options.settings)
     notes: list[str] = []
     if options.learns:
         with progress.bar("search", 1).piece(1):
-            kernel, notes = _search(model, options)
+            kernel, notes = _learn(model, options)
         model = ExactModel(kernel, rows, scaling, options.noise, options.settings)
         model.backends["search"] = DenseBackend.name
     with progress.bar("solve", 1).piece(1):

@@ -7,11 +7,10 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
-from .._interface.inputs import as_box, is_points
+from .._interface.domain import domain_of, require_within
+from .._interface.inputs import is_points
 from .._interface.kernel_adapter import KernelAdapter
-from .._interface.kernel_frame import needs_frame
 from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
 from .._numerics.data.rows import Rows, Source
@@ -23,11 +22,12 @@ from .._numerics.inference import selection
 from .._numerics.inference.routes import mean_routes
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.plan.planner import require_few_dimensions
+from .._numerics.support import notices
 from .._numerics.support.budget import OverBudget
 from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas
 from .base import Model
-from .exact import exact_shortage, fit_exact
+from .exact import exact_fit_seconds, exact_shortage, fit_exact
 from .fourier import FourierFit, fit_fourier, problem_of
 from .learning import advise_on_noise, pilot_starts
 
@@ -38,11 +38,6 @@ _SUPPORTED = (
 )
 # Rows that tell where on the globe the data lie.
 _FACING_ROWS = 2000
-
-
-def domain_of(domain: Any, kernel: Kernel, n_columns: int) -> Box:
-    """Return the ``domain`` parameter, in which covariates need no finite bounds."""
-    return as_box(domain, n_columns, finite=not needs_frame(kernel, n_columns))
 
 
 def fourier_kernel(
@@ -126,6 +121,22 @@ def _try_fourier(
         return None
 
 
+def _exact_advice(rows: Rows, stats: DataStats, options: Options) -> str:
+    """Return what would shorten a long exact fit to these rows."""
+    if not is_points(rows.X):
+        return "Fewer rows would shorten it."
+    try:
+        fourier_kernel(options, stats.box, rows)
+    except (UnsupportedKernelError, TooLargeError) as error:
+        return f"Fewer rows would shorten it, or the Fourier path. {error}"
+    if options.method == "exact":
+        return "method='auto' or fewer rows would shorten it."
+    return (
+        "The Fourier path would be slower here, or miss tol. Fewer rows, more noise or "
+        "a larger tol would shorten it."
+    )
+
+
 def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, list[str]]:
     """Return a fitted model and its warnings; "auto" takes the cheaper right path."""
     if isinstance(source, Rows) and not is_points(source.X):
@@ -140,7 +151,7 @@ def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, lis
     box = None
     if domain is not None:
         box = domain_of(domain, options.kernel, len(stats.box.lower))
-        stats.require_within(box)
+        require_within(source, stats, box, options.kernel)
     shortage = exact_shortage(stats.count, len(stats.moments.mean), options)
     if not isinstance(source, Rows):
         shortage = "The exact method needs the rows in memory; call .compute() first."
@@ -159,5 +170,11 @@ def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, lis
     if shortage:
         raise TooLargeError(f"{shortage} Use method='auto' or 'efgp', or fewer rows.")
     assert isinstance(source, Rows)
+    options.settings.report(f"exact fit: {stats.count:,} rows")
+    if notices.is_long(seconds := exact_fit_seconds(stats.count, options)):
+        advice = _exact_advice(source, stats, options)
+        notices.LongWork(f"The exact fit to {stats.count:,} rows", advice).expect(
+            seconds
+        )
     scaling = Scaling.of(stats.moments, options.normalize)
     return fit_exact(_owned(source, options), scaling, options)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._interface.custom_search import Candidate, starting_points
 from .._interface.kernel_adapter import KernelAdapter
-from .._interface.messages import bounds_reached, warn_of_missing_noise
+from .._interface.messages import bounds_reached, warn, warn_of_missing_noise
 from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
 from .._numerics.fourier.hartley import Array
@@ -25,7 +25,8 @@ from .._numerics.inference.search import (
 from .._numerics.inference.selection import ALWAYS_CLIMB_START_ROWS
 from .._numerics.plan.problem import Problem
 from .._numerics.support import progress
-from .pilot import POOL_ROWS, missing_noise, propose, with_plausible_scales, with_turns
+from .pilot import POOL_ROWS, missing_noise, propose
+from .starts import with_plausible_scales, with_turns
 
 # Up to this, alpha only steadies a factorisation; scikit-learn's default is 1e-10.
 _JITTER = 1e-9
@@ -118,9 +119,13 @@ def _custom_search(
 
     dataset = objective.problem.dataset
     rows = None if dataset.rows is None else dataset.rows.as_given
-    theta = options.search(
-        Candidate.of("efgp", kernel.wrapped, rows, dataset.scaling, likelihood)
+    # The objective keeps a plan between calls and uses every core, so it gets one job.
+    end = options.search(
+        Candidate("efgp", kernel.wrapped, rows, dataset.scaling, likelihood)
     )
+    for note in end.notes:
+        warn(note)
+    theta = end.theta
     value, plan = objective.evaluate(theta, level=1, order=0).value, objective.plan
     return Optimum(theta, value, plan.limited, True, plan.backend.name)
 

@@ -9,9 +9,9 @@ of those kernels is best.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import optimize
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from .._interface.kernel_adapter import KernelAdapter
@@ -21,6 +21,7 @@ from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.support.resources import Settings
 from .._numerics.support.threads import map_in_threads, single_threaded_blas
+from .starts import descend, length_scales, two_spacings, with_plausible_scales
 
 POOL_ROWS = 200_000
 # Dense fits cost the cube of these sizes; they make one evaluation take 10 ms.
@@ -30,8 +31,6 @@ _DENSITY_RATIO = 30
 # Nats by which chance alone seldom sets two fits to the same rows apart.
 _DECISIVE = 8.0
 _MAX_PROPOSALS = 6
-# Two steps that gain fewer nats than this end a descent; a proposal needs no more.
-_SETTLED = 0.1
 # Nats a row that noise has to gain before it is advised. A fixed kernel is the user's
 # choice, so it has to be off by about 30 standard deviations.
 _LEARNED_GAIN, _FIXED_GAIN = 0.1, 500.0
@@ -79,78 +78,13 @@ def _views(rows: Rows, kernel: KernelAdapter, noise: float) -> list[_View]:
     return views
 
 
-def _length_scales(kernel: KernelAdapter, extent: Array) -> list[tuple]:
-    """Return each free length scale's place in theta, and the log of the box's side."""
-    side = np.where(extent > 0, extent, extent.max() or 1)
-    return [
-        (
-            place,
-            np.log(
-                side[axes]
-                if place.stop - place.start == len(axes)
-                else side[axes].max()
-            ),
-        )
-        for place, axes in kernel.places_of("length_scale")
-    ]
-
-
-def with_turns(kernel: KernelAdapter, theta: Array) -> list[Array]:
-    """Return theta with its angles turned by 45 degrees, if it has any.
-
-    That far from the best angle, equal length scales are a saddle point.
-    """
-    theta, angles = theta.copy(), kernel.places_of("angle")
-    for place, _ in angles:
-        theta[place] += np.pi / 4
-    return [np.clip(theta, *kernel.wrapped.bounds.T)] if angles else []
-
-
-def with_plausible_scales(kernel: KernelAdapter, theta: Array, extent: Array) -> Array:
-    """Return theta with each length scale brought near the size of the box."""
-    theta = theta.copy()
-    for place, side in _length_scales(kernel, extent):
-        theta[place] = np.clip(theta[place], side - np.log(30), side)
-    return np.clip(theta, *kernel.wrapped.bounds.T)
-
-
 def _with_finest_scale(kernel: KernelAdapter, theta: Array, view: _View) -> Array:
     """Return theta with its shortest length scale at about two spacings of the rows."""
-    theta, scales = theta.copy(), _length_scales(kernel, view.extent)
+    theta, scales = theta.copy(), length_scales(kernel, view.extent)
     if scales:
         place, side = min(scales, key=lambda scale: np.mean(theta[scale[0]] - scale[1]))
-        ndim = max(1, np.count_nonzero(view.extent))
-        theta[place] = side + np.log(2) - np.log(len(view.blocks[0].merged[0])) / ndim
+        theta[place] = side + two_spacings(len(view.blocks[0].merged[0]), view.extent)
     return np.clip(theta, *kernel.wrapped.bounds.T)
-
-
-def _descend(
-    view: _View, kernel: KernelAdapter, theta: Array, reach: float, bounds: Array
-) -> tuple[float, Array]:
-    """Run L-BFGS-B in boxes of this half-width, moving on while it ends at a side."""
-    losses = [np.inf]
-
-    def stop_if_settled(intermediate_result: optimize.OptimizeResult) -> None:
-        losses.append(intermediate_result.fun)
-        if len(losses) > 2 and losses[-3] - losses[-1] < _SETTLED:
-            raise StopIteration
-
-    for _ in range(20):
-        del losses[1:]
-        found = optimize.minimize(
-            view.loss,
-            theta,
-            args=(kernel,),
-            method="L-BFGS-B",
-            jac=True,
-            callback=stop_if_settled,
-            bounds=np.clip(bounds, theta[:, None] - reach, theta[:, None] + reach),
-            options={"maxfun": 150, "ftol": 1e-4},
-        )
-        moved, theta = np.abs(found.x - theta).max(), found.x
-        if moved < 0.999 * reach:
-            break
-    return float(found.fun), theta
 
 
 def _distinct_optima(
@@ -158,7 +92,8 @@ def _distinct_optima(
 ) -> list[tuple[float, Array]]:
     """Return the (loss, theta) that descents end at, best first and each once."""
     bounds = kernel.wrapped.bounds
-    ends = map_in_threads(lambda each: _descend(view, kernel, *each, bounds), tries)
+    loss = partial(view.loss, kernel=kernel)
+    ends = map_in_threads(lambda each: descend(loss, *each, bounds), tries)
     distinct: list[tuple[float, Array]] = []
     for end in sorted(ends, key=lambda end: end[0]):
         if not distinct or end[0] > distinct[-1][0] + 1:
@@ -230,5 +165,5 @@ def missing_noise(
     if theta is None:
         start = noisy.theta
         bounds[:-1] = start[:-1, None]
-    loss, found = _descend(joint, noisy, start, 4.0, bounds)
+    loss, found = descend(partial(joint.loss, kernel=noisy), start, 4.0, bounds)
     return float(np.exp(found[-1] / 2)) if without - loss > least_gain * size else None

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._interface.domain import domain_of, require_within
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.messages import warn
 from .._interface.options import Options
@@ -22,14 +25,14 @@ from .._numerics.support import progress
 from .._numerics.support.lazy import Lazy, lock_of
 from .._numerics.support.threads import single_threaded_blas
 from .base import Model
-from .fit import domain_of, fourier_kernel
+from .fit import fourier_kernel
 from .fourier import FourierFit, FourierModel, fit_fourier
 from .learning import pilot_starts
 
 
-def _require_within(rows: Rows, domain: Box) -> None:
+def _require_within(rows: Rows, domain: Box, kernel: Kernel) -> None:
     if stats := DataStats.of_all(rows):
-        stats.require_within(domain)
+        require_within(rows, stats, domain, kernel)
 
 
 @dataclass
@@ -79,11 +82,11 @@ class StreamedFit(Lazy):
                 plan_resumed(summary, expected, settings), dataset.stats, summary
             )
             frame = earlier.adapter.frame
-            return cls(stream, options, expected, earlier, None, frame, columns)
+            return cls(stream, start, expected, earlier, None, frame, columns)
         kernel = fourier_kernel(start, columns)
         box, frame = columns, kernel.frame
         if frame:
-            _require_within(first, columns)
+            _require_within(first, columns, start.kernel)
             box, first = frame.box(columns), frame.rows(first)
         box = kernel.spectrum.carrier(box)
         noise = options.positive_noise + kernel.spectrum.white
@@ -92,7 +95,10 @@ class StreamedFit(Lazy):
         )
         settings.report(f"stream: grid {data_pass.grid} for up to {expected:,.0f} rows")
         begun = cls(Stream(data_pass), start, expected, None, None, frame, columns)
-        return begun.extended(earlier.rows) if earlier and earlier.rows else begun
+        if not (earlier and earlier.rows):
+            return begun
+        # A stream has one noise level, which the parameters now state.
+        return begun.extended(replace(earlier.rows, extra_noise=None))
 
     @property
     def count(self) -> int:
@@ -104,7 +110,7 @@ class StreamedFit(Lazy):
         """Return the stream with more rows; this one is left as it is."""
         stream, earlier = self.solved or (self.stream, self.earlier)
         if self.frame and self.domain:
-            _require_within(rows, self.domain)
+            _require_within(rows, self.domain, self.options.kernel)
             rows = self.frame.rows(rows)
         with progress.bar("data pass", len(rows)).piece(len(rows)):
             grown = replace(

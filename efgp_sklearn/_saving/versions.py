@@ -10,6 +10,8 @@ from .fields import model_from, model_to
 FORMAT_VERSION = 2
 # For each earlier format, the step to the next.
 _MIGRATIONS = {1: from_format_1.migrate}
+# The defaults of parameters that earlier releases lacked.
+_LATER_PARAMETERS = {"n_jobs": None}
 
 
 def saved(state: dict[str, Any]) -> dict[str, Any]:
@@ -31,6 +33,7 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
         )
     for step in range(version, FORMAT_VERSION):
         state = _MIGRATIONS[step](state)
+    state = _LATER_PARAMETERS | state
     if "_fitted" in state:
         state["_fitted"] = model_from(state["_fitted"])
     return state

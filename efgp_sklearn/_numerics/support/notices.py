@@ -25,6 +25,11 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def is_long(seconds: float) -> bool:
+    """Return whether work of this length deserves a notice."""
+    return seconds > _LONG_SECONDS
+
+
 class LongWork:
     """One stage of a call. It says once, as soon as it knows, that it will be long.
 
@@ -41,7 +46,7 @@ class LongWork:
 
     def expect(self, seconds: float) -> None:
         """Take note of a forecast for the whole stage."""
-        if seconds > _LONG_SECONDS and self._unsaid.acquire(blocking=False):
+        if is_long(seconds) and self._unsaid.acquire(blocking=False):
             minutes = seconds / 60
             length = f"about {minutes:.0f} minutes" if minutes < 120 else "hours"
             warn(f"{self._stage} may take {length}. {self._advice}", UserWarning)
