@@ -16,7 +16,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import WhiteKernel
 
-from efgp_sklearn import EFGPRegressor, Matern
+from efgp_sklearn import Columns, EFGPRegressor, Matern
 
 PACKAGES = (
     "efgp-sklearn numpy scipy scikit-learn finufft numba gpytorch gpboost celerite2"
@@ -29,6 +29,10 @@ def load_compiled_loops() -> None:
     kernel = 1.0 * Matern(0.1, nu=0.5) + WhiteKernel(0.01)
     model = EFGPRegressor(kernel, optimizer=None, method="efgp").fit(X, X[:, 0])
     model.predict(X[:10], return_std=True)
+    # A product over columns has its neighbours chosen greedily.
+    kernel = Columns(Matern(0.1), [0]) * Columns(Matern(0.1), [1]) + WhiteKernel(0.1)
+    model = EFGPRegressor(kernel, optimizer=None, method="split").fit(X[:99], X[:99, 0])
+    model.predict(X[:10], return_std=True), model.log_marginal_likelihood()
     X = np.random.default_rng(0).random((10**6, 1))
     EFGPRegressor(Matern(), sigma=1.0, optimizer=None).fit(X, X[:, 0])
 

@@ -60,8 +60,10 @@ class EFGPRegressor(BaseRegressor):
     tol : float, default=1e-3
         The RMS error of the posterior mean against the exact GP, over std(y), stays
         within twice this, or else a ``ConvergenceWarning`` says so.
-    method : {"auto", "efgp", "exact"}, default="auto"
-        The Fourier path, the dense exact one, or the cheaper that is right.
+    method : {"auto", "efgp", "exact", "weight_space", "split"}, default="auto"
+        "efgp" is the Fourier path, "exact" the dense one, and "auto" the cheaper that
+        is right. The last two are the Fourier path by one solver: the paper's own, or
+        the kernel split.
     domain : array-like of shape (n_features, 2), default=None
         Lower and upper bounds of the training rows; by default their own box.
         `partial_fit` needs it. Predictions hold outside it too. The bounds of
@@ -93,7 +95,8 @@ class EFGPRegressor(BaseRegressor):
         What has run. ``"backends"`` names the algorithm behind each kind of result so
         far. ``"modes"``, ``"low_rank_features"`` and ``"iterations"``
         describe the mean; ``"errors"`` splits `error_estimate_` by cause, beside
-        ``"error_on_rows"`` and ``"checked_outside"``.
+        ``"error_on_rows"`` and ``"checked_outside"``. ``"likelihood_standard_error"``
+        is that of the last likelihood, in nats.
     log_marginal_likelihood_value_ : float
         The log marginal likelihood of `kernel_`, computed on first use.
     X_train_ : ndarray of shape (n_samples, n_features)

@@ -23,8 +23,10 @@ def test_no_silent_miss(seed):
     [
         pytest.param(511, ["std", "bulk std"], id="covariates, weights"),
         pytest.param(586, ["std", "bulk std"], id="covariates, precise rows"),
-        pytest.param(566, ["bulk std"], id="a season, precise rows"),
+        pytest.param(546, ["bulk std"], id="a season, precise rows"),
+        pytest.param(558, ["bulk std"], id="a sum over columns"),
         pytest.param(551, ["bulk std"], id="a product, gaps"),
+        pytest.param(366, ["bulk std"], id="solves beside a few precise rows"),
         pytest.param(608, [], id="Gaussians wide on one axis, minute on the other"),
         pytest.param(704, [], id="a line times a season, outside"),
     ],

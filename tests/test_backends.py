@@ -25,6 +25,7 @@ from efgp_sklearn._numerics.inference.search import maximise
 from efgp_sklearn._numerics.mean.refinement import fit_mean
 from efgp_sklearn._numerics.plan.factor_plan import factor_plan
 from efgp_sklearn._numerics.plan.goals import VarianceGoal
+from efgp_sklearn._numerics.split.metric import Metric
 from efgp_sklearn._numerics.split.plan import SplitPlanner
 from efgp_sklearn._numerics.split.solve import fit_split
 from efgp_sklearn._numerics.support.budget import Budget
@@ -39,6 +40,7 @@ LIKELIHOODS = {
     "factored": selection.factored_likelihood,
     "local": selection.local_likelihood,
     "hybrid": selection.hybrid_likelihood,
+    "split": selection.probed_likelihood,
 }
 
 
@@ -174,7 +176,8 @@ def test_likelihood_with_weights_and_per_row_noise(name, per_row):
     y, counts = wave(X, 0.3), rng.integers(0, 4, 400)
     alpha = rng.uniform(0.01, 0.2, 400) if per_row else np.full(400, 0.01)
     kernel = C() * Matern(0.2, nu=0.5 if name == "local" else 2.5) + White(0.05)
-    model = efgp(kernel, alpha=alpha).fit(X, y, counts)
+    method = "split" if name == "split" else "efgp"
+    model = efgp(kernel, alpha=alpha, method=method).fit(X, y, counts)
     exact = exact_twin(model).set_params(alpha=alpha.repeat(counts))
     exact.fit(X.repeat(counts, axis=0), y.repeat(counts))
     assert_likelihood(name, model, exact, kernel.theta + 0.2, nats_a_row=5e-4)
@@ -192,7 +195,7 @@ def test_with_every_neighbour_the_searchs_likelihood_is_exact(per_row):
     problem, exact = problem_of(model), exact_twin(model)
     exact.set_params(alpha=alpha.repeat(counts))
     exact.fit(X.repeat(counts, axis=0), y.repeat(counts, axis=0))
-    ordered = OrderedRows(problem, np.ones(2))
+    ordered = OrderedRows(problem, Metric(np.ones(2)))
     backend = NeighbourBackend(ordered, ordered.conditionals(np.inf, 75), problem.noise)
     found = backend.likelihood(problem.kernel, order=2)
     value, gradient = exact.log_marginal_likelihood(kernel.theta, eval_gradient=True)
@@ -236,7 +239,7 @@ def test_each_back_end_can_lead_a_search(name):
         (RBF(0.3), 300, {"method": "exact"}, "dense", "dense", "dense"),
         (RBF(0.3), 3000, {}, "iterative", "factored", "factored"),
         (Matern(0.1, nu=0.5), 900, {}, "split", "dense", "dense"),
-        (Matern(0.1, nu=0.5), 6000, {}, "split", "local", "local"),
+        (Matern(0.1, nu=0.5), 6000, {}, "split", "local", "split"),
         (Matern(0.03, nu=2.5), 60_000, {"sigma": 1.0}, "iterative", "local", "hybrid"),
     ],
     ids=str,

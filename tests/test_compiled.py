@@ -27,6 +27,7 @@ from efgp_sklearn._numerics.kernel.radial import (
 )
 from efgp_sklearn._numerics.local import small_systems
 from efgp_sklearn._numerics.split.conditionals import Batch, InverseFactor
+from efgp_sklearn._numerics.split.greedy import most_telling
 from efgp_sklearn._numerics.split.neighbours import CoarseToFine, PointTree
 from efgp_sklearn._numerics.split.shells import Spline
 from efgp_sklearn._numerics.split.short_range import ShortRange, ShortRangeMatrix
@@ -76,9 +77,9 @@ def test_a_season_in_a_product():
     np.testing.assert_allclose(found, kernel(X), atol=1e-9)
 
 
-@given(layouts, st.integers(10, 300), st.integers(1, 3), st.integers(1, 30))
+@given(layouts, st.integers(10, 300), st.integers(1, 4), st.integers(1, 30))
 def test_earlier_neighbours(layout, count, ndim, wanted):
-    tree = tree_of(points(layout, count, ndim, seed=count), [1.0, 0.3, 2.0][:ndim])
+    tree = tree_of(points(layout, count, ndim, seed=count), [1.0, 0.3, 2.0, 1.0][:ndim])
     order = CoarseToFine(tree, np.ones(len(tree)))
     distances = cdist(tree.X / tree.metric, tree.X / tree.metric)
     distances[order.ranks[:, None] <= order.ranks] = np.inf
@@ -87,7 +88,7 @@ def test_earlier_neighbours(layout, count, ndim, wanted):
     np.testing.assert_allclose(own, np.sort(distances)[:, : found.shape[1]], atol=1e-12)
 
 
-@given(layouts, st.integers(10, 700), st.integers(1, 3), st.floats(0.011, 2))
+@given(layouts, st.integers(10, 700), st.integers(1, 4), st.floats(0.011, 2))
 def test_short_range_products(layout, count, ndim, radius):
     tree, kernel = tree_of(points(layout, count, ndim, seed=count)), sk.Matern(0.2)
     # Lattices have pairs at round distances, where rounding would decide.
@@ -173,7 +174,8 @@ def test_batches_factor_solve_and_multiply():
 def test_with_every_neighbour_the_inverse_factor_is_exact():
     tree, kernel = tree_of(points("clustered", 40, 2)), sk.Matern(0.2, nu=0.5)
     noise = np.geomspace(1e-3, 1, 40)
-    factor = InverseFactor(tree, spectrum_of(kernel, 2).terms, noise, 40)
+    near = CoarseToFine(tree, noise).earlier_neighbours(40)
+    factor = InverseFactor(tree.X, near, spectrum_of(kernel, 2), noise)
     found = factor(kernel(tree.X) + np.diag(noise))
     np.testing.assert_allclose(found, np.eye(40), atol=1e-7)
 
@@ -182,14 +184,33 @@ def test_small_systems():
     sites, X = points("uniform", 80, 2), points("uniform", 300, 2, seed=1)
     kernel, noise = sk.Matern(0.3) + 2.0, np.geomspace(1e-3, 1, 80)
     cells = [(np.arange(50), np.arange(3)), (np.arange(60, 80), np.arange(3, 300))]
-    found = small_systems.explained_variance(
-        spectrum_of(kernel, 2), sites, noise, X, cells
+    framed = (
+        efgp(kernel, sigma=0.1).fit(sites, sites[:, 0])._fitted.posterior.problem.kernel
     )
+    found = small_systems.krige(framed, sites, noise, sites, X, cells)
     for nodes, queries in cells:
         cross = kernel(sites[nodes], X[queries])
         matrix = kernel(sites[nodes]) + np.diag(noise[nodes])
-        expected = np.sum(cross * np.linalg.solve(matrix, cross), axis=0)
-        np.testing.assert_allclose(found[queries], expected, atol=1e-8)
+        weights = np.linalg.solve(matrix, cross)
+        expected = np.c_[np.sum(cross * weights, axis=0), weights.T @ sites[nodes]]
+        np.testing.assert_allclose(found[queries], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("kernel", [KERNELS[0], Rotated(sk.Matern([0.1, 0.6]), 30.0)])
+def test_each_greedy_step_explains_the_most(kernel):
+    X, Z = points("uniform", 25, 2), points("uniform", 4, 2, seed=1)
+    noise, near = np.geomspace(0.01, 1, 25), np.tile(np.r_[:25, -1], (4, 1))
+    found = most_telling(spectrum_of(kernel, 2).terms, X, noise, Z, near, 5)
+
+    def explained(z, rows):
+        cross = kernel(X[rows], z[None])[:, 0]
+        return cross @ np.linalg.solve(kernel(X[rows]) + np.diag(noise[rows]), cross)
+
+    for z, chosen in zip(Z, found, strict=True):
+        for step in range(5):
+            others = np.setdiff1d(np.arange(25), chosen[:step])
+            gains = [explained(z, np.r_[chosen[:step], row]) for row in others]
+            assert chosen[step] == others[np.argmax(gains)]
 
 
 def run_python(code, **environment):

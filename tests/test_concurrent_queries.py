@@ -21,8 +21,12 @@ Z = everywhere(X, 5)
 BOX = {"domain": [[0, 1]], "expected_samples": 2000}
 MODELS = {
     "exact": lambda: efgp(RBF(0.2), sigma=0.1, method="exact").fit(X[:200], X[:200, 0]),
-    "factored": lambda: efgp(RBF(0.2), sigma=0.1).fit(X, wave(X)),
-    "local": lambda: efgp(Matern(0.1, nu=0.5), sigma=0.1, tol=0.03).fit(X, wave(X)),
+    "factored": lambda: efgp(RBF(0.2), sigma=0.1, method="weight_space").fit(
+        X, wave(X)
+    ),
+    "split": lambda: efgp(Matern(0.1, nu=0.5), sigma=0.1, tol=0.03, method="split").fit(
+        X, wave(X)
+    ),
     "summary": lambda: efgp(RBF(0.2), sigma=0.1, copy_X_train=False).fit(X, wave(X)),
     "stream": lambda: efgp(
         RBF(0.2) + WhiteKernel(0.1), optimizer="fmin_l_bfgs_b", **BOX

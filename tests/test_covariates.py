@@ -17,7 +17,8 @@ from efgp_sklearn import RBF, Columns, Matern
 from efgp_sklearn._numerics.backends.neighbours import NeighbourBackend, OrderedRows
 from efgp_sklearn._numerics.inference import selection
 from efgp_sklearn._numerics.plan.goals import LikelihoodGoal
-from efgp_sklearn._numerics.split.solve import RowSystem
+from efgp_sklearn._numerics.split.metric import Metric
+from efgp_sklearn._numerics.split.products import Products
 
 SMOOTH = Columns(RBF(0.3), [0, 1]) + Columns(DotProduct(), REST)
 
@@ -127,7 +128,7 @@ def test_the_std_beside_precise_rows_takes_few_steps(monkeypatch):
     y = np.linalg.cholesky(kernel(X) + np.diag(noise)) @ rng.normal(size=len(X))
     model, Z = efgp(kernel, alpha=noise).fit(X, y), X[np.argsort(noise)[::20]]
     with mock.patch.object(
-        RowSystem, "product", autospec=True, side_effect=RowSystem.product
+        Products, "__call__", autospec=True, side_effect=Products.__call__
     ) as product:
         std = model.predict(Z, return_std=True)[1]
     assert_std_close(std, exact_twin(model).fit(X, y).predict(Z, return_std=True)[1])
@@ -145,7 +146,7 @@ def test_the_likelihood_by_neighbours_is_exact_with_all_of_them():
     X, y = CASES["revisits"].data(90)
     model = efgp(CASES["revisits"].kernel + White(NOISE)).fit(X, np.c_[y, X[:, 2]])
     problem = problem_of(model)
-    ordered = OrderedRows(problem, np.ones(2))
+    ordered = OrderedRows(problem, Metric(np.ones(2)))
     backend = NeighbourBackend(ordered, ordered.conditionals(np.inf, 90), problem.noise)
     found = backend.likelihood(problem.kernel, 2)
     twin = exact_twin(model).fit(X, np.c_[y, X[:, 2]])

@@ -260,7 +260,7 @@ def test_bad_parameters_are_named(options):
         (sk.DotProduct() ** 2, 2, "constants only"),
         (Matern(nu=0.2), 2, "nu >= 0.5"),
         (RBF(), 10, "at most 5 features.*exact method needs"),
-        (RBF(1e-5), 4, "length scale is too short.*max_memory"),
+        (RBF(1e-5), 5, "length scale is too short.*max_memory"),
         (RBF(0.02), 5, "5 dimensions.*max_memory"),
         (RBF([1.0, 2.0, 3.0]), 2, "same number of dimensions"),
         (RBF(-1.0), 2, "positive"),

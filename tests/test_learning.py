@@ -66,8 +66,9 @@ def test_factored_likelihood_is_nearly_exact(kernel, ndim):
 def test_likelihood_where_modes_outnumber_rows(kernel, ndim, layout):
     X = points(layout, 1400, ndim)
     y = draw(kernel, X)
-    model = efgp(kernel, tol=0.1).fit(X, y)
+    model = efgp(kernel, tol=0.1, method="split").fit(X, y)
     assert_likelihood_close(model, exact_twin(model).fit(X, y), kernel.theta + 0.2)
+    assert model.solver_info_["backends"]["likelihood"] == "split"
 
 
 def test_likelihood_is_repeatable_and_follows_the_interface():

@@ -46,7 +46,9 @@ def test_matrix(ndim, nu, layout, sigma, rough):
     kernel = Matern(scale, nu=nu)
     y = draw(Matern(scale / 3, nu=0.5) if rough else kernel, X, sigma)
     tol = 1e-3 if ndim == 1 or nu == np.inf else (1e-2, 5e-2)[ndim + (nu < 2) > 3]
-    assert_keeps_promise(efgp(kernel, sigma=sigma, tol=tol), X, y)
+    # Rough kernels at low noise are what the split is for.
+    method = "split" if nu < 2 and (ndim > 1 or nu < 1) else "weight_space"
+    assert_keeps_promise(efgp(kernel, sigma=sigma, tol=tol, method=method), X, y)
 
 
 @pytest.mark.parametrize(

@@ -26,19 +26,11 @@ from sklearn.gaussian_process import kernels as sk
 from efgp_sklearn import RBF, Matern
 from efgp_sklearn._numerics.inference import routes
 from efgp_sklearn._numerics.inference.posterior import FourierPosterior
-from efgp_sklearn._numerics.split.plan import SplitPlanner
-from efgp_sklearn._numerics.split.solve import fit_split
 from efgp_sklearn._numerics.support.budget import Budget, OverBudget
 
 
-@pytest.fixture
-def only_split(monkeypatch):
-    """Make the split the only route, whatever it costs."""
-
-    def solve(self, limit=np.inf):
-        return fit_split(SplitPlanner(self.problem), Budget())
-
-    monkeypatch.setattr(routes.MeanRoutes, "solve", solve)
+def only_split(kernel, **options):
+    return efgp(kernel, method="split", **options)
 
 
 def by_split(model):
@@ -47,9 +39,9 @@ def by_split(model):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize(("ndim", "nu"), [(1, 0.5), (2, 0.5), (2, 1.5), (3, 2.5)])
-def test_layouts(layout, ndim, nu, only_split):
+def test_layouts(layout, ndim, nu):
     X, kernel = points(layout, 1500, ndim), Matern(0.1 * ndim, nu=nu)
-    model = efgp(kernel, sigma=0.05)
+    model = only_split(kernel, sigma=0.05)
     assert_keeps_promise(model, X, draw(kernel, X, 0.05))
     assert by_split(model)
 
@@ -68,22 +60,26 @@ def test_layouts(layout, ndim, nu, only_split):
     ],
     ids=str,
 )
-def test_kernels(kernel, ndim, only_split):
+def test_kernels(kernel, ndim):
     X = points("gaps", 1200, ndim)
-    assert_keeps_promise(efgp(kernel, sigma=0.1), X, wave(X))
+    assert_keeps_promise(only_split(kernel, sigma=0.1), X, wave(X))
 
 
 @pytest.mark.parametrize("tol", [1e-1, 1e-6])
-def test_tolerances(tol, only_split):
+def test_tolerances(tol):
     X, kernel = points("tracks", 2000, 2), Matern(0.2, nu=0.5)
-    assert_keeps_promise(efgp(kernel, sigma=0.1, tol=tol), X, draw(kernel, X, 0.1))
+    assert_keeps_promise(
+        only_split(kernel, sigma=0.1, tol=tol), X, draw(kernel, X, 0.1)
+    )
 
 
-def test_weights_noise_repeats_and_outputs(only_split):
+def test_weights_noise_repeats_and_outputs():
     X, rng = points("uniform", 700, 2)[np.r_[:700, :200]], np.random.default_rng(0)
     alpha, counts = 10 ** rng.uniform(-6, 0, 900), rng.integers(0, 3, 900)
     y = np.column_stack([wave(X), 1e5 * wave(X[:, ::-1]) + 1e6])
-    model = efgp(Matern(0.2, nu=0.5), alpha=alpha, normalize_y=True).fit(X, y, counts)
+    model = only_split(Matern(0.2, nu=0.5), alpha=alpha, normalize_y=True).fit(
+        X, y, counts
+    )
     exact = exact_twin(model).set_params(alpha=alpha.repeat(counts))
     exact.fit(X.repeat(counts, axis=0), y.repeat(counts, axis=0))
     assert max(mean_errors(model, exact, X, y).values()) <= 2e-3
@@ -98,9 +94,9 @@ def test_few_rough_rows(count, ndim, log_scale, log_noise):
 
 
 @pytest.mark.parametrize("columns", [1, 2], ids=["3 columns", "4 columns"])
-def test_leaving_a_constant_column(columns, only_split):
+def test_leaving_a_constant_column(columns):
     X = np.c_[points("uniform", 1200, 2), np.full((1200, columns), 7.0)]
-    assert_keeps_promise(efgp(Matern(0.3, nu=0.5), sigma=0.1), X, wave(X))
+    assert_keeps_promise(only_split(Matern(0.3, nu=0.5), sigma=0.1), X, wave(X))
 
 
 def test_a_prediction_depends_on_no_other_point_and_survives_saving():
@@ -115,10 +111,10 @@ def test_a_prediction_depends_on_no_other_point_and_survives_saving():
     assert loaded.solver_info_ == model.solver_info_
 
 
-def test_beta_is_the_features_times_the_duals(only_split):
+def test_beta_is_the_features_times_the_duals():
     """Then its square is the share of ``alpha' K alpha`` that the modes carry."""
     X, kernel = points("uniform", 1500, 2), RBF(0.08)
-    model = efgp(kernel, sigma=0.1, tol=1e-5).fit(X, wave(X))
+    model = only_split(kernel, sigma=0.1, tol=1e-5).fit(X, wave(X))
     duals = exact_twin(model).fit(X, wave(X)).alpha_
     assert model.beta_ @ model.beta_ == pytest.approx(
         duals @ kernel(X) @ duals, rel=0.01

@@ -71,10 +71,11 @@ def test_factored_std_is_within_tol(kernel, ndim, tol):
 )
 def test_std_with_many_modes(kernel, ndim, layout, sigma):
     X = points(layout, 1400, ndim)
-    model, exact = fitted_pair(kernel, X, draw(kernel, X, sigma), sigma=sigma, tol=0.1)
+    y = draw(kernel, X, sigma)
+    model, exact = fitted_pair(kernel, X, y, sigma=sigma, tol=0.1, method="split")
     Z = everywhere(X, 40)
     assert_std_close(*(m.predict(Z, return_std=True)[1] for m in (model, exact)))
-    assert not is_factored(model)
+    assert model.solver_info_["backends"]["variance"] == "local"
 
 
 @pytest.mark.parametrize("kernel", [RBF(0.2), Matern(0.2, nu=0.5)], ids=str)

@@ -15,6 +15,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Sum
 
 from efgp_sklearn import EFGPRegressor
+from efgp_sklearn._numerics.backends import checked
 from efgp_sklearn._numerics.inference import selection
 
 from ..measure import rms
@@ -158,7 +159,10 @@ def _check_bulk_std(
     model: EFGPRegressor, problem: Problem, truth: Reference
 ) -> Finding:
     """Check the back end that a call for many points, or on more rows, would get."""
-    with mock.patch.object(selection, "MOST_DENSE_POINTS", 0):
+    with (
+        mock.patch.object(selection, "MOST_DENSE_POINTS", 0),
+        mock.patch.object(checked, "_MOST_DENSE_ROWS", 0),
+    ):
         return replace(_check_std(model, problem, truth), quantity="bulk std")
 
 
@@ -189,7 +193,7 @@ def _check_bulk_likelihood(
     """Check the back end that more rows would get."""
     if model.solver_info_["backends"]["likelihood"] == "dense":
         model = pickle.loads(pickle.dumps(model))
-    with mock.patch.object(selection, "SOMETIMES_DENSE_ROWS", 0):
+    with mock.patch.multiple(selection, SOMETIMES_DENSE_ROWS=0, MOST_JOINT_SITES=0):
         found = _check_likelihood(model, problem, truth)
     return replace(found, quantity="bulk likelihood")
 

@@ -17,6 +17,9 @@ from .._numerics.support.resources import Settings
 from .._wrapper import with_positions
 from .custom_search import Candidate, End, search, starting_points
 
+# The values of ``method`` that are the Fourier path by one solver.
+_SOLVERS = ("weight_space", "split")
+
 
 def _number(kind: type, least: float, strict: bool = False) -> Callable[[Any], bool]:
     return lambda v: isinstance(v, kind) and (v > least if strict else v >= least)  # type: ignore[operator]
@@ -55,7 +58,10 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda v: _number(Real, 0, True)(v) and v < np.inf,
         "a positive, finite number",
     ),
-    "method": (_one_of("auto", "efgp", "exact"), "'auto', 'efgp' or 'exact'"),
+    "method": (
+        _one_of("auto", "efgp", "exact", *_SOLVERS),
+        "'auto', 'efgp', 'exact', 'weight_space' or 'split'",
+    ),
     "expected_samples": (
         _optional(lambda v: _number(Real, 1)(v) and v < np.inf),
         "a number, at least 1, or None",
@@ -113,6 +119,7 @@ class Options:
                     f"{expected}. Got {value!r} instead."
                 )
         e = estimator
+        solver = e.method if e.method in _SOLVERS else None
         return cls(
             clone(_default_kernel() if e.kernel is None else e.kernel),
             least_alpha + float(e.sigma) ** 2,
@@ -120,9 +127,9 @@ class Options:
             e.n_restarts_optimizer,
             bool(e.normalize_y),
             bool(e.copy_X_train),
-            e.method,
+            "efgp" if solver else e.method,
             e.random_state,
-            Settings(float(e.tol), e.max_iter, e.max_memory, int(e.verbose)),
+            Settings(float(e.tol), e.max_iter, e.max_memory, int(e.verbose), solver),
             n_jobs=e.n_jobs,
         )
 

@@ -135,6 +135,7 @@ class ExactModel(Model):
             "errors": dict.fromkeys(CAUSES, 0.0),
             "error_on_rows": 0.0,
             "checked_outside": True,
+            "likelihood_standard_error": 0.0 if "likelihood" in self.backends else None,
         }
 
     def mean(self, X: Array) -> Array:

@@ -97,10 +97,13 @@ def _try_fourier(
     dataset = Dataset.of(
         source, stats, Scaling.of(stats.moments, options.normalize), box
     )
+    if options.settings.solver == "split" and (
+        why := selection.split_obstacle(kernel.spectrum, stats.box, dataset.rows)
+    ):
+        raise ValueError(f"method='split' cannot serve: {why}. Use method='auto'.")
     # Per-row noise reweights the summary with the noise level, so its rows must stay.
-    dataset.summary_only = not (
-        isinstance(source, Rows) and (options.copy or source.reweights)
-    )
+    keep = options.copy or source.reweights or options.settings.solver == "split"
+    dataset.summary_only = not (isinstance(source, Rows) and keep)
     starts = pilot_starts(kernel, dataset, options) if options.learns else []
     advise_on_noise(kernel, dataset, options, starts)
     if isinstance(given, Rows):

@@ -90,6 +90,7 @@ class FourierModel(Model):
             "errors": dict(mean.errors),
             "error_on_rows": min(mean.error_on_rows, mean.error),
             "checked_outside": mean.checked_outside,
+            "likelihood_standard_error": self.posterior.likelihood_error,
         }
 
     def _mean_of_chunk(self, columns: Array) -> Array:

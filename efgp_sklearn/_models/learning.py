@@ -19,10 +19,7 @@ from .._numerics.inference.search import (
     INFEASIBLE,
     Optimum,
     maximise,
-    may_beat,
-    no_worse_than,
 )
-from .._numerics.inference.selection import ALWAYS_CLIMB_START_ROWS
 from .._numerics.plan.problem import Problem
 from .._numerics.support import progress
 from .pilot import POOL_ROWS, missing_noise, propose
@@ -91,16 +88,7 @@ def _default_search(
     bounds = kernel.wrapped.bounds
     own = np.clip(kernel.theta, *bounds.T)
     starts = [_nearest_held(objective, kernel, theta) for theta in starts]
-    if objective.problem.dataset.geometry.count <= ALWAYS_CLIMB_START_ROWS:
-        if not any(np.array_equal(own, theta) for theta in starts):
-            starts += [own] * objective.can_hold(own)
-        return maximise(objective, starts, bounds)
-    best = maximise(objective, starts, bounds)
-    if not may_beat(objective, own, best):
-        return best
-    if not any(np.array_equal(own, theta) for theta in starts):
-        best = max(best, maximise(objective, [own], bounds), key=lambda end: end.value)
-    return no_worse_than(objective, own, best)
+    return maximise(objective, starts, bounds, own)
 
 
 def _custom_search(

@@ -67,9 +67,10 @@ class StreamedFit(Lazy):
         earlier: Model | None,
     ) -> StreamedFit:
         """Fix the grid for a first chunk, and take in the rows of an earlier `fit`."""
-        if options.method == "exact":
+        if options.method == "exact" or options.settings.solver == "split":
             raise ValueError(
-                "partial_fit needs the Fourier path: use method='auto' or 'efgp'."
+                "partial_fit needs the Fourier path in weight space: use "
+                "method='auto', 'efgp' or 'weight_space'."
             )
         expected, settings = expected or DEFAULT_EXPECTED_ROWS, options.settings
         start = replace(options, kernel=earlier.fitted_kernel) if earlier else options

@@ -128,7 +128,7 @@ _SPHERE = _Record(Sphere, "columns radius turn")
 _BASIS = _Record(BasisSize, "terms envelope carriers eps negligible")
 _FACTOR = _Record(PivotedFactor, "rows pivots")
 _CUSPS = _Record(Cusps, "X heights radius")
-_SETTINGS = _Record(Settings, "tol max_iter max_memory verbose")
+_SETTINGS = _Record(Settings, "tol max_iter max_memory verbose solver")
 _OPTIONS = _Record(
     Options,
     "kernel noise optimizer restarts normalize copy method random_state",

@@ -53,6 +53,8 @@ class Evaluation:
         A start for the next solve.
     effects : Effects, optional
         The posterior of the covariates' effects.
+    standard_error : float
+        That of the value in nats, if random probes went into it.
     """
 
     value: float
@@ -62,6 +64,7 @@ class Evaluation:
     trusted: bool
     solution: tuple[Prior, Array] | None = None
     effects: Effects | None = None
+    standard_error: float = 0.0
 
 
 class Backend(Lazy):

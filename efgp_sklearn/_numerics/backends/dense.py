@@ -17,6 +17,7 @@ from ..support.resources import Settings
 from ..support.threads import threaded_blas
 from .base import Backend, Estimate, Evaluation
 from .effects import guess_effects, moments_of, with_effects
+from .repeats import with_repeats
 from .sampling import PriorSampler, matheron, telling_points
 
 # The step in theta for differences of the kernel matrix.
@@ -163,7 +164,7 @@ class DenseBackend(Backend):
             mixing = effects.mixing * effects.repeats
             whitened, repeats = whitened @ mixing, repeats @ mixing
         misfit, scatter = float(np.sum(whitened**2)), np.sum(repeats**2)
-        logs = 2 * np.log(np.diag(factor)).sum() + counts.sum() * np.log(2 * np.pi)
+        logs = 2 * np.log(np.diag(factor)).sum() + len(rows) * np.log(2 * np.pi)
         deviance = misfit + n_outputs * logs
         gradient, information = np.zeros(size), np.zeros((size, size))
         if order:
@@ -181,20 +182,9 @@ class DenseBackend(Backend):
             information = _average_information(
                 kernel, rows, matrix, factor, duals[:, :n_outputs]
             )
-        if (counts != 1).any():
-            # Repeats add the density of their deviations from each place's mean.
-            deviance += n_outputs * (
-                np.log(counts).sum() + (counts - 1) @ np.log(single)
-            )
-            deviance += scatter / single[0]
-            by_noise = (
-                n_outputs * np.sum((counts - 1) / single) - scatter / single[0] ** 2
-            )
-            gradient = gradient + by_noise * by_white
-            curvature = n_outputs * max(np.sum((counts - 1) / single**2), 0) / 2
-            information += curvature * np.outer(by_white, by_white)
         trusted = bool((noise > dense.LEAST_JITTER * np.diag(matrix)).all())
         found = Evaluation(-deviance / 2, -gradient / 2, information, misfit, trusted)
+        found = with_repeats(found, rows, scatter, self.noise + white, by_white)
         return with_effects(found, effects, kernel, order)
 
 

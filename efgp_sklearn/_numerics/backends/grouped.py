@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from math import hypot
 
 import numpy as np
 
@@ -78,4 +79,5 @@ class GroupedBackend(Backend):
             ),
             sum(found.misfit for found in each),
             all(found.trusted for found in each),
+            standard_error=hypot(*(found.standard_error for found in each)),
         )

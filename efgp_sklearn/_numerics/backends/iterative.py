@@ -8,11 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.dataset import Dataset
 from ..data.rows import Rows, chunks
-from ..data.stats import DataStats, Scaling
 from ..fourier.hartley import Array
-from ..local.tree import Tree, UnitCube, sites_for
+from ..local.tree import PLAIN_STRETCH, Tree, UnitCube, sites_for
 from ..mean.grouped import GroupedMean
 from ..mean.result import Mean, SeriesMean
 from ..plan.problem import Problem
@@ -27,6 +25,8 @@ from .sampling import TOLERATED_CONTRAST, PriorSampler, matheron, telling_points
 
 # Samples condition on the rows merged into about this many sites, where that is safe.
 _SAMPLING_SITES = 20_000
+# Merging goes by one upright distance, so other kernels keep up to this many sites.
+_MOST_UNMERGED_SITES = 500_000
 # A mean that errs by this share of a standard deviation adds 2% to its variance.
 _SAMPLING_ERROR = 1 / 7
 # The error of a covariance by solves, over the least variance. A column is large only
@@ -69,14 +69,15 @@ class IterativeBackend(Backend, ABC):
 
     def variance(self, X: Array) -> Estimate:
         """Take a solve for each point."""
-        values = np.empty(len(X))
+        values, error = np.empty(len(X)), 0.0
         work = LongWork(
             f"The std at {len(X):,} points", "Fewer points would shorten it."
         )
         for piece in chunks(len(X), _SOLVED_POINTS):
-            values[piece] = np.diag(self.covariance(X[piece]).values)
+            found = self.covariance(X[piece])
+            values[piece], error = np.diag(found.values), max(error, found.error)
             work.reached(piece.stop / len(X))
-        return Estimate(np.maximum(values, 0))
+        return Estimate(np.maximum(values, 0), error)
 
     def weights(self) -> Array:
         """Return the paper's beta (k, size); for groups, one after the other."""
@@ -84,12 +85,9 @@ class IterativeBackend(Backend, ABC):
 
     def _mean_given(self, rows: Rows, unit: float, error: float) -> Mean:
         """Solve for the mean of other y, of about this size, to an absolute error."""
-        problem, ones = self.problem, np.ones(rows.y.shape[1])
-        settings = replace(problem.settings, tol=error / unit, verbose=0)
-        stats = DataStats.of(rows)
-        box = problem.kernel.spectrum.carrier(stats.box)
-        dataset = Dataset.of(rows, stats, Scaling(0 * ones, ones, unit * ones), box)
-        return self._solve_mean(replace(problem, dataset=dataset, settings=settings))
+        kernel, noise = self.problem.kernel, self.problem.total_noise
+        settings = replace(self.problem.settings, tol=error / unit, verbose=0)
+        return self._solve_mean(Problem.of_rows(kernel, rows, noise, settings, unit))
 
     def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
         problem = self.problem
@@ -104,8 +102,10 @@ class IterativeBackend(Backend, ABC):
             spectrum, dataset.geometry, dataset.typical_noise(noise)
         )
         sites = sites_for(dataset, noise, table, self._bin_rows)
-        tree = Tree(UnitCube(sites, table), noise).pruned(_SAMPLING_SITES, coarsest=0.7)
-        points, weights = tree.points[tree.leaves], tree.weights[tree.leaves]
+        points, weights = sites.points, sites.weights
+        if spectrum.stretch <= PLAIN_STRETCH or len(points) > _MOST_UNMERGED_SITES:
+            tree = Tree(UnitCube(sites, table), noise).pruned(_SAMPLING_SITES, 0.7)
+            points, weights = tree.points[tree.leaves], tree.weights[tree.leaves]
         least = self._variance(
             telling_points(X, sites.points, sites.weights)
         ).values.min()
@@ -146,14 +146,16 @@ class SeriesBackend(IterativeBackend):
             np.arange(prior.grid.size, dtype=np.intp),
             np.empty((len(X), len(X))),
         )
+        converged = True
         for piece in chunks(len(X), max(1, 2**20 // prior.size)):
             features = prior.features(X[piece], modes)
             cg = WeightSpaceSolve(system, features)
-            cg.run_to_energy(allowed, settings.iterations)
+            converged &= cg.run_to_energy(allowed, settings.iterations)
             explained[:, piece] = prior.evaluate(
                 features - system.noise * cg.solution, X, 1e-12
             )
-        return Estimate(problem.kernel.between(X) - (explained + explained.T) / 2)
+        matrix = problem.kernel.between(X) - (explained + explained.T) / 2
+        return Estimate(matrix, 0.0 if converged else np.inf)
 
 
 def _weights(problem: Problem, mean: Mean) -> Array:
@@ -183,8 +185,10 @@ class RowsBackend(IterativeBackend):
         unit = kernel.spectrum.stationary_variance
         least = self._variance(X).values.min() + kernel.spectrum.white
         error = _COVARIANCE_ERROR * max(least, 1e-10 * unit)
-        explained = np.empty((len(X), len(X)))
+        explained, worst = np.empty((len(X), len(X))), 0.0
         for piece in chunks(len(X), max(1, _COVARIANCE_ENTRIES // len(rows))):
             columns = replace(rows, y=kernel.between(rows.X, X[piece]))
-            explained[:, piece] = self._mean_given(columns, unit, error)(X)
-        return Estimate(kernel.between(X) - (explained + explained.T) / 2)
+            mean = self._mean_given(columns, unit, error)
+            explained[:, piece] = mean(X)
+            worst = max(worst, _COVARIANCE_ERROR * mean.error * unit / error)
+        return Estimate(kernel.between(X) - (explained + explained.T) / 2, worst)

@@ -21,10 +21,12 @@ from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel, Spectrum
 from ..plan.problem import Problem
 from ..split.conditionals import LEAST_NOISE, Batch
+from ..split.metric import Metric
 from ..split.neighbours import CoarseToFine, PointTree
 from ..support.threads import map_in_threads
 from .base import Backend, Evaluation
 from .effects import guess_effects, moments_of, with_effects
+from .repeats import with_repeats
 
 # The step in theta for differences of the kernel.
 _STEP = 1e-5
@@ -42,17 +44,15 @@ class OrderedRows:
         What merging took out of y; see `Rows.merged`.
     """
 
-    def __init__(self, problem: Problem, metric: Array) -> None:
+    def __init__(self, problem: Problem, metric: Metric) -> None:
         rows = problem.dataset.scaled_rows()
-        self.repeats = np.zeros((1, rows.y.shape[1]))
         self.moments = moments_of(rows) if rows.n_covariates else None
-        # With per-row noise, the mean at a place would change with the noise level.
-        if not rows.reweights:
-            rows, self.repeats = rows.merged(problem.total_noise)
-        self.tree = PointTree(rows.X, Box.around(rows.X), metric)
+        rows, self.repeats = rows.merged_for_any_noise()
+        self.tree = PointTree(rows.X, Box.around(rows.X), metric.units, metric.slant)
         self.rows = rows.load(self.tree.order)
         self.order = CoarseToFine(self.tree, self.rows.variances(problem.total_noise))
-        self._chance = np.random.default_rng(0).random(len(rows))[self.tree.order]
+        # With the order's own seed, sorted rows would be sampled by their rank.
+        self._chance = np.random.default_rng(1).random(len(rows))
         self._samples: dict[tuple[float, int], Conditionals] = {}
 
     def conditionals(self, most_rows: float, neighbours: int) -> Conditionals:
@@ -160,20 +160,6 @@ class NeighbourBackend(Backend):
         flat = (changes * np.sqrt(weights)[:, None]).reshape(len(moved), -1)
         return np.r_[deviance, misfit, gradient, n_outputs * (flat @ flat.T).ravel()]
 
-    def _of_repeats(self, total: float, scatter: float) -> tuple[float, float, float]:
-        """Return the deviance beside the terms', its slope and information by noise."""
-        rows, n_outputs = self._ordered.rows, self._ordered.rows.n_outputs
-        deviance = n_outputs * len(rows) * np.log(2 * np.pi)
-        if rows.counts is None:
-            return deviance, 0.0, 0.0
-        single, extra = rows.variances(total) * rows.counts, rows.counts - 1
-        deviance += n_outputs * np.sum(
-            extra * np.log(2 * np.pi * single) + np.log(rows.counts)
-        )
-        slope = n_outputs * np.sum(extra / single) - scatter / total / total
-        information = n_outputs * max(np.sum(extra / single / single), 0) / 2
-        return deviance + scatter / total, slope, information
-
     def likelihood(
         self, kernel: Kernel, order: int, start: Evaluation | None = None
     ) -> Evaluation:
@@ -207,14 +193,13 @@ class NeighbourBackend(Backend):
             mixing = effects.mixing * effects.repeats
             repeats = repeats @ mixing
         sums = summed(self._batch_sums, mixing, moved, by_white)
-        deviance, slope, information = self._of_repeats(total, np.sum(repeats**2))
-        size = len(moved)
+        rows, size = self._ordered.rows, len(moved)
         found = Evaluation(
-            -(sums[0] + deviance) / 2,
-            -(sums[2 : 2 + size] + slope * by_white) / 2,
-            sums[2 + size :].reshape(size, size)
-            + information * np.outer(by_white, by_white),
+            -(sums[0] + rows.n_outputs * len(rows) * np.log(2 * np.pi)) / 2,
+            -sums[2 : 2 + size] / 2,
+            sums[2 + size :].reshape(size, size),
             sums[1],
             bool(noise.min() >= floor),
         )
+        found = with_repeats(found, rows, np.sum(repeats**2), total, by_white)
         return with_effects(found, effects, kernel, order)

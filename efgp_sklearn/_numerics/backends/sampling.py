@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import linalg
 from scipy.spatial import KDTree
 
 from ..data.geometry import DataGeometry
-from ..data.rows import chunks, distinct_points
+from ..data.rows import Rows, chunks, distinct_points
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from ..kernel.prior import Prior
@@ -18,13 +19,23 @@ from ..kernel.spectrum import Kernel, Spectrum
 from ..local.cholesky import safe_threads
 from ..plan.groups import coupling_reach, far_groups
 from ..plan.planner import Planner
-from ..support.resources import Settings
+from ..plan.problem import Problem
+from ..split.neighbours import MAX_AXES
+from ..split.plan import SplitPlanner
+from ..split.solver import SplitSolver
+from ..support.budget import Budget
+from ..support.notices import LongWork
+from ..support.resources import Settings, TooLargeError
 from .base import Estimate
 
 # Shares of a draw's variance that may lie beyond the grid, and be drawn as white noise:
 # if modes come free, if the grid stays within `_COMFORTABLE_MODES`, and at most.
 _IDEAL_SHARE, _GOOD_SHARE, _FAIR_SHARE = 1e-7, 2e-3, 0.05
 _COMFORTABLE_MODES = 500_000
+# A draw by the kernel split takes about as long as one on this many modes a point.
+_MODES_A_POINT = 30
+# That draw's share of white noise, and the relative error of its products and solve.
+_SPLIT_SHARE, _SPLIT_ERROR = 0.01, 0.03
 _BATCH_ENTRIES = 2**22
 # Factoring the covariance of this many points takes as long as one draw on a fine grid.
 _DENSE_POINTS = 2000
@@ -47,10 +58,18 @@ def draws_from(covariance: Array, count: int, rng: Any) -> Array:
 
 
 class _GridSampler:
-    """Draws at distinct points X (n, d), from one grid. See `PriorSampler`."""
+    """Draws at distinct points X (n, d), from one grid. See `PriorSampler`.
+
+    If a fair grid has more than ``most_modes``, this raises `TooLargeError`.
+    """
 
     def __init__(
-        self, spectrum: Spectrum, X: Array, variance: float, settings: Settings
+        self,
+        spectrum: Spectrum,
+        X: Array,
+        variance: float,
+        settings: Settings,
+        most_modes: float,
     ) -> None:
         self._X = X
         box = spectrum.carrier(Box.around(X))
@@ -64,6 +83,8 @@ class _GridSampler:
             for share in (_IDEAL_SHARE, _GOOD_SHARE, _FAIR_SHARE)
         )
         layout = planner.layout(fair)
+        if most_modes < np.inf and planner.highest_index(layout, most_modes) < fair:
+            raise TooLargeError("No grid holds the detail of these draws.")
         index = min(
             ideal,
             max(good, planner.highest_index(layout, max(len(X), 20_000))),
@@ -71,7 +92,7 @@ class _GridSampler:
         )
         grid = planner.grid(layout, planner.affordable(layout, index))
         self.prior = Prior(spectrum, grid, layout.split)
-        self.error = self.prior.tail / variance / 2
+        self.size, self.error = self.prior.size, self.prior.tail / variance / 2
         share = variance / (spectrum.variance(X[:1])[0] + variance)
         self._eps = float(np.clip(1e-4 * np.sqrt(share), 1e-14, 1e-6))
 
@@ -84,15 +105,54 @@ class _GridSampler:
         return values
 
 
-class PriorSampler:
-    """Draws a kernel's functions at fixed points, accurately beside a given variance.
+class _SplitSampler:
+    """Draws at distinct points X (n, d) as ``C u``, where u has the covariance 1 / C.
 
-    Attributes
-    ----------
-    error : float
-        The relative error of a standard deviation: half the share of that variance
-        which is drawn without its correlation.
+    C is the kernel plus the little white noise that a grid would leave too.
     """
+
+    def __init__(
+        self, kernel: Kernel, X: Array, variance: float, settings: Settings
+    ) -> None:
+        nugget, rows = _SPLIT_SHARE * variance, Rows(X, np.zeros((len(X), 1)))
+        planner = SplitPlanner(Problem.of_rows(kernel, rows, nugget, settings))
+        self._solver = SplitSolver(planner, X, np.full(len(X), nugget))
+        error = _SPLIT_ERROR / planner.precision
+        self._solver.plan_products(planner.plan_for(error, at_rows=True))
+        self.size, self.error = len(X), _SPLIT_SHARE / 2
+        self._work = LongWork(
+            "Drawing samples", "Fewer points or draws would shorten it."
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        solver, values = self._solver, np.empty((self.size, count))
+        white = rng.standard_normal((count, self.size))
+        roots = solver.inverse_roots(white, _SPLIT_ERROR, Budget(work=self._work))
+        values[solver.tree.order] = solver.times(roots.values).T
+        self.error = self.error if roots.converged else np.inf
+        return values
+
+
+def _sampler(
+    kernel: Kernel, X: Array, variance: float, settings: Settings
+) -> _GridSampler | _SplitSampler:
+    """Return a grid if one of modest size is fine enough, and else the kernel split."""
+    spectrum = kernel.spectrum
+    if (
+        spectrum.terms
+        and not spectrum.densities
+        and Box.around(X).active.sum() <= MAX_AXES
+    ):
+        with suppress(TooLargeError):
+            most = max(_COMFORTABLE_MODES, _MODES_A_POINT * len(X))
+            return _GridSampler(spectrum, X, variance, settings, most)
+        with suppress(TooLargeError):
+            return _SplitSampler(kernel, X, variance, settings)
+    return _GridSampler(spectrum, X, variance, settings, np.inf)
+
+
+class PriorSampler:
+    """Draws a kernel's functions at fixed points, accurately beside some variance."""
 
     def __init__(
         self, kernel: Kernel, X: Array, variance: float, settings: Settings
@@ -102,16 +162,20 @@ class PriorSampler:
         # Equal points must get equal values, also of the white part.
         X, self._inverse = distinct_points(X)
         spectrum, self._count = kernel.spectrum, len(X)
-        self._on_grids: list[tuple[Array | slice, _GridSampler]] = []
+        self._large: list[tuple[Array | slice, _GridSampler | _SplitSampler]] = []
         self._pooled: list[tuple[Array, Array]] = []
         groups = far_groups(X, coupling_reach(spectrum))
         for group in groups or [np.arange(len(X), dtype=np.intp)]:
             if len(group) <= _DENSE_POINTS:
                 self._pooled.append((group, kernel.between(X[group], X[group])))
             else:
-                sampler = _GridSampler(spectrum, X[group], variance, settings)
-                self._on_grids.append((group if groups else slice(None), sampler))
-        self.error = max((each.error for _, each in self._on_grids), default=0.0)
+                sampler = _sampler(kernel, X[group], variance, settings)
+                self._large.append((group if groups else slice(None), sampler))
+
+    @property
+    def error(self) -> float:
+        """That of a std so far: half the share of its variance drawn as noise."""
+        return max((each.error for _, each in self._large), default=0.0)
 
     def __len__(self) -> int:
         return len(self._inverse)
@@ -119,7 +183,7 @@ class PriorSampler:
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return ``count`` draws (n, count)."""
         values = np.empty((self._count, count))
-        for group, sampler in self._on_grids:
+        for group, sampler in self._large:
             values[group] = sampler.draw(count, rng)
         for group, covariance in self._pooled:
             values[group] = draws_from(covariance.copy(), count, rng)
@@ -131,7 +195,7 @@ class PriorSampler:
 
     def batches(self, count: int) -> list[slice]:
         """Return slices of ``count`` draws that are small enough to make at once."""
-        sizes = [sampler.prior.size for _, sampler in self._on_grids]
+        sizes = [sampler.size for _, sampler in self._large]
         return chunks(count, max(1, _BATCH_ENTRIES // max(1, 4 * len(self), *sizes)))
 
 
@@ -168,7 +232,7 @@ def matheron(
     Such a draw is a prior draw f less the posterior mean that observations of f would
     give. The sampler's points are the data's, with this noise (m,), then the n others.
     """
-    draws, error = np.empty((len(sampler) - len(noise), count)), sampler.error
+    draws, error = np.empty((len(sampler) - len(noise), count)), 0.0
     for batch in sampler.batches(count):
         observed, prior = np.split(
             sampler.draw(batch.stop - batch.start, rng), [len(noise)]
@@ -176,7 +240,7 @@ def matheron(
         observed += np.sqrt(noise)[:, None] * rng.standard_normal(observed.shape)
         mean = mean_given(observed)
         draws[:, batch], error = prior - mean.values, max(error, mean.error)
-    return Estimate(draws, error)
+    return Estimate(draws, max(error, sampler.error))
 
 
 def telling_points(X: Array, sites: Array, precisions: Array) -> Array:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from . import binning as binning
     from . import cells as cells
     from . import cover as cover
+    from . import greedy as greedy
     from . import kdtree as kdtree
     from . import lookup as lookup
     from . import sparse as sparse
@@ -21,6 +22,7 @@ _MODULES = {
     "binning",
     "cells",
     "cover",
+    "greedy",
     "kdtree",
     "lookup",
     "sparse",

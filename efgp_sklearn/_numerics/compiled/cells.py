@@ -65,6 +65,7 @@ def squared_distances(
 def explained_variance(
     entries: Array,
     noise: Array,
+    values: Array,
     starts: Array,
     sizes: Array,
     letters: Array,
@@ -74,13 +75,16 @@ def explained_variance(
 ) -> None:
     """Set what its cell's nodes explain at each query; NaN if they do not factor.
 
-    ``noise`` and ``explained`` have a place for each point. ``letters`` are the bytes
-    "LN". Three int32 ``numbers``, ``work`` of more than the largest square, and the
-    entries themselves are overwritten.
+    ``noise`` and ``explained`` have a place for each point, and so has each row of
+    ``values`` (k, points), whose queries get the prediction from their nodes.
+    ``letters`` are the bytes "LN". Five int32 ``numbers``, ``work`` of more than the
+    largest square, the entries and the nodes' values are overwritten.
     """
     # LAPACK takes every argument by address. "L" means both lower and left.
     order, count, status = numbers[0:].ctypes, numbers[1:].ctypes, numbers[2:].ctypes
     lower, plain = letters[0:].ctypes, letters[1:].ctypes
+    columns, stride = numbers[3:].ctypes, numbers[4:].ctypes
+    numbers[3], numbers[4] = values.shape
     one, factor, entry = work[-1:].ctypes, work.ctypes, 0
     work[-1] = 1.0
     for c in range(len(sizes)):
@@ -92,7 +96,22 @@ def explained_variance(
             work[i * size + i] += noise[starts[c] + i]
             entry += i + 1
         _dpotrf(lower, order, factor, order, status)
-        right = entries[entry:].ctypes
+        right, first = entries[entry:].ctypes, starts[c]
+        if not numbers[2] and len(values):
+            given = values[0, first:].ctypes
+            _dtrsm(
+                lower,
+                lower,
+                plain,
+                plain,
+                order,
+                columns,
+                one,
+                factor,
+                order,
+                given,
+                stride,
+            )
         if not numbers[2] and queries > 2 * size:
             # A product is about twice as quick as a solve, and repays the inverse.
             _dtrtri(lower, plain, order, factor, order, status)
@@ -128,5 +147,12 @@ def explained_variance(
             for j in range(size):
                 value = entries[np.uint64(entry + j)]
                 total += value * value
-            explained[starts[c] + size + q] = np.nan if numbers[2] else total
+            explained[first + size + q] = np.nan if numbers[2] else total
+            for k in range(len(values)):
+                total = 0.0
+                for j in range(size):
+                    total += (
+                        entries[np.uint64(entry + j)] * values[k, np.uint64(first + j)]
+                    )
+                values[k, first + size + q] = total
             entry += size

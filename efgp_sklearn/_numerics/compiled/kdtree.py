@@ -1,8 +1,8 @@
-"""A balanced k-d tree on points (n, 3), and searches in it.
+"""A balanced k-d tree on points (n, 4), and searches in it.
 
 The tree is implicit. Node 1 is the root, node k has the children 2k and 2k + 1, and the
 last half of the nodes are leaves. Leaf j of L holds the points from ``j n // L`` on.
-``boxes`` (2 L, 6) has each node's lower corner, then its upper one.
+``boxes`` (2 L, 8) has each node's lower corner, then its upper one.
 
 SciPy's tree can neither search among earlier points nor stream its pairs.
 """
@@ -30,7 +30,7 @@ def _select(
                 j -= 1
             if i <= j:
                 order[i], order[j] = order[j], order[i]
-                for a in range(3):
+                for a in range(4):
                     points[i, a], points[j, a] = points[j, a], points[i, a]
                 i, j = i + 1, j - 1
         low, high = (i if j < k else low), (j if k < i else high)
@@ -45,12 +45,12 @@ def build(points: Array, order: Array, boxes: Array) -> None:
         place = node - width
         start, stop = place * count // width, (place + 1) * count // width
         widest, longest = np.int64(0), -1.0
-        for axis in range(3):
+        for axis in range(4):
             low, high = np.inf, -np.inf
             for i in range(start, stop):
                 x = points[i, axis]
                 low, high = (x if x < low else low), (x if x > high else high)
-            boxes[node, axis], boxes[node, 3 + axis] = low, high
+            boxes[node, axis], boxes[node, 4 + axis] = low, high
             if high - low > longest:
                 widest, longest = np.int64(axis), high - low
         if 2 * node < len(boxes):
@@ -84,7 +84,8 @@ def nearest(
     leaves, last = len(boxes) // 2, found.shape[1] - 1
     stack, bounds = np.empty(_STACK, np.int64), np.empty(_STACK)
     for q in range(len(queries)):
-        x, y, z, limit = queries[q, 0], queries[q, 1], queries[q, 2], limits[q]
+        x, y, z, t = queries[q, 0], queries[q, 1], queries[q, 2], queries[q, 3]
+        limit = limits[q]
         stack[0], bounds[0], top, size, worst = 1, 0.0, 1, 0, np.inf
         while top:
             top -= 1
@@ -96,9 +97,10 @@ def nearest(
                     child = 2 * node + k
                     stack[top + k] = child
                     bounds[top + k] = (
-                        _gap(boxes[child, 0], boxes[child, 3], x)
-                        + _gap(boxes[child, 1], boxes[child, 4], y)
-                        + _gap(boxes[child, 2], boxes[child, 5], z)
+                        _gap(boxes[child, 0], boxes[child, 4], x)
+                        + _gap(boxes[child, 1], boxes[child, 5], y)
+                        + _gap(boxes[child, 2], boxes[child, 6], z)
+                        + _gap(boxes[child, 3], boxes[child, 7], t)
                     )
                 if bounds[top] < bounds[top + 1]:
                     stack[top], stack[top + 1] = stack[top + 1], stack[top]
@@ -107,8 +109,9 @@ def nearest(
                 continue
             start = (node - leaves) * len(points) // leaves
             for j in range(start, (node - leaves + 1) * len(points) // leaves):
-                dx, dy, dz = points[j, 0] - x, points[j, 1] - y, points[j, 2] - z
-                square = dx * dx + dy * dy + dz * dz
+                dx, dy = points[j, 0] - x, points[j, 1] - y
+                dz, dt = points[j, 2] - z, points[j, 3] - t
+                square = dx * dx + dy * dy + dz * dz + dt * dt
                 if (square < worst) & (ranks[j] < limit):
                     k = size
                     size += size < last
@@ -138,15 +141,16 @@ def within(
     leaves, count, bound = len(boxes) // 2, 0, radius * radius
     stack = np.empty(_STACK, np.int64)
     for q in range(len(queries)):
-        x, y, z = queries[q, 0], queries[q, 1], queries[q, 2]
+        x, y, z, t = queries[q, 0], queries[q, 1], queries[q, 2], queries[q, 3]
         stack[0], top = 1, 1
         while top:
             top -= 1
             node = stack[top]
             square = (
-                _gap(boxes[node, 0], boxes[node, 3], x)
-                + _gap(boxes[node, 1], boxes[node, 4], y)
-                + _gap(boxes[node, 2], boxes[node, 5], z)
+                _gap(boxes[node, 0], boxes[node, 4], x)
+                + _gap(boxes[node, 1], boxes[node, 5], y)
+                + _gap(boxes[node, 2], boxes[node, 6], z)
+                + _gap(boxes[node, 3], boxes[node, 7], t)
             )
             if square > bound:
                 continue
@@ -157,10 +161,11 @@ def within(
             start = (node - leaves) * len(points) // leaves
             start = start if start > firsts[q] else firsts[q]
             for j in range(start, (node - leaves + 1) * len(points) // leaves):
-                dx, dy, dz = points[j, 0] - x, points[j, 1] - y, points[j, 2] - z
+                dx, dy = points[j, 0] - x, points[j, 1] - y
+                dz, dt = points[j, 2] - z, points[j, 3] - t
                 # Writing every point and counting only some spares a branch.
                 found[count] = j
-                count += dx * dx + dy * dy + dz * dz <= bound
+                count += dx * dx + dy * dy + dz * dz + dt * dt <= bound
         ends[q] = count
         if count >= enough:
             return q + 1

@@ -21,6 +21,7 @@ from ..mean.grouped import DirectMean, GroupedMean
 from ..mean.result import Mean
 from ..plan.problem import Problem
 from ..split.conditionals import InverseFactor
+from ..split.neighbours import CoarseToFine, PointTree
 from ..split.plan import NEIGHBOURS, SplitPlanner
 from ..split.result import SplitMean
 from ..split.solve import fit_split
@@ -44,9 +45,11 @@ class Duals:
 def _squared_error(mean: SplitMean, y: Array, noise: Array) -> Array:
     """Return that (k,) of a mean's duals: its residual times Vecchia's inverse."""
     residual = y - mean(mean.X) - noise[:, None] * mean.duals.T
-    tree, terms = mean.tree, mean.split.spectrum.terms
+    tree = PointTree(mean.X, mean.box, mean.split.metric)
     neighbours = NEIGHBOURS[tree.box.active.sum()]
-    inverse = InverseFactor(tree, terms, noise[tree.order], neighbours)
+    noise = noise[tree.order]
+    near = CoarseToFine(tree, noise).earlier_neighbours(min(neighbours, len(tree)))
+    inverse = InverseFactor(tree.X, near, mean.split.spectrum, noise)
     return np.sum(inverse(np.ascontiguousarray(residual[tree.order].T)) ** 2, axis=1)
 
 

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from ..backends.grouped import GroupedBackend
 from ..backends.neighbours import NeighbourBackend, OrderedRows
 from ..plan.goals import LikelihoodGoal
 from ..plan.groups import Groups
-from ..split.neighbours import kernel_metric
+from ..split.metric import Metric, kernel_metric
 from . import selection
 from .selection import LikelihoodPlan
 
@@ -41,18 +39,16 @@ class LikelihoodPlans:
         problem, ordered = goal.problem, self._ordered
         metric = kernel_metric(problem.kernel.spectrum, goal.planner.table)
         if ordered:
-            # An axis along which the box is thin parts no neighbours.
-            extent, old = ordered.tree.box.extent, ordered.tree.metric
-            thin = 1 / len(ordered.rows) ** 0.5
-            ratios = np.maximum(extent / metric, thin) / np.maximum(extent / old, thin)
-            if ratios.max() <= _STRETCH * ratios.min():
+            tree = ordered.tree
+            old, thin = Metric(tree.metric, tree.slant), len(tree) ** -0.5
+            if metric.stretch(old, tree.box, thin) <= _STRETCH:
                 return ordered
         self._ordered = OrderedRows(problem, metric)
         return self._ordered
 
-    def _by_neighbours(self, goal: LikelihoodGoal, all_rows: float) -> LikelihoodPlan:
+    def _by_neighbours(self, goal: LikelihoodGoal, is_last: bool) -> LikelihoodPlan:
         ordered = self._order_for(goal)
-        most_rows, neighbours, is_last = selection.search_terms(goal, all_rows)
+        most_rows, neighbours = selection.search_terms(goal)
         terms = ordered.conditionals(most_rows, neighbours)
         kernel, noise = goal.problem.kernel, goal.problem.noise
 
@@ -75,9 +71,19 @@ class LikelihoodPlans:
         )
 
     def _of_one_group(self, goal: LikelihoodGoal, all_rows: float) -> LikelihoodPlan:
-        if self._for_search and selection.has_neighbours(goal.problem):
-            return selection.plan_search(goal) or self._by_neighbours(goal, all_rows)
-        return selection.plan_likelihood(goal, self._for_search)
+        """Return a group's plan; ``all_rows`` counts those of other groups too.
+
+        A search by neighbours has three levels: a sample of the rows' terms, all of
+        them, and for few enough rows the exact likelihood.
+        """
+        if not (self._for_search and selection.has_neighbours(goal.problem)):
+            return selection.plan_likelihood(goal, self._for_search)
+        if plan := selection.plan_search(goal):
+            return plan
+        ends_exactly = all_rows <= selection.EXACT_SEARCH_ROWS
+        if ends_exactly and goal.level > 1:
+            return selection.probed_likelihood(goal, for_search=True)
+        return self._by_neighbours(goal, goal.level > 0 and not ends_exactly)
 
     def __call__(self, goal: LikelihoodGoal) -> LikelihoodPlan:
         """Return the plan for a goal."""
@@ -110,4 +116,5 @@ class LikelihoodPlans:
             all(plan.is_exact for plan in plans),
             all(plan.is_last or plan.error_nats == 0 for plan in plans),
             sum(plan.negligible for plan in plans),
+            all(plan.measures_itself or plan.error_nats == 0 for plan in plans),
         )

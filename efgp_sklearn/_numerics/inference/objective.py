@@ -27,6 +27,8 @@ _AIM = 0.2 * PROMISED_NATS
 # Up to this misfit a row, y counts as typical of the prior that plans are made for.
 _TYPICAL_MISFIT = 2.0
 _MAX_CHECKS = 4
+# A value that has a standard error is taken to be within this many of them.
+_DEVIATIONS = 3
 # A grid holds a kernel if it drops at most this share of its variance.
 _MOST_DROPPED = 0.3
 # A search takes about this many steps of its dearest kind.
@@ -153,6 +155,9 @@ class Objective:
         first = int(np.clip(np.ceil(np.log2(excess) / 2), 0, FINEST_LEVEL - 2))
         for level in range(first, FINEST_LEVEL + 1):
             current, plan = self.evaluate(theta, level, order, anchor), self.plan
+            if plan.measures_itself:
+                error = _DEVIATIONS * current.standard_error / self._observations
+                break
             if plan.error_nats is not None and not (plan.limited and previous):
                 error = plan.error_nats / self._observations
             elif previous and (current.value != previous.value or not plan.limited):
@@ -190,7 +195,7 @@ class Objective:
         found, error = self._settled(theta, order, anchor)
         dataset = self.problem.dataset
         surprise = max(1, found.misfit / self._observations / _TYPICAL_MISFIT)
-        if (
+        if self.plan.measures_itself or (
             surprise == 1
             and dataset.geometry.mean_weight == 1
             and not dataset.reweights

@@ -11,6 +11,7 @@ import numpy as np
 from ..backends.base import Backend, Estimate
 from ..backends.effect_spread import EffectSpread
 from ..backends.iterative import IterativeBackend, RowsBackend, SeriesBackend
+from ..backends.local import LocalBackend
 from ..data.rows import Rows
 from ..fourier.hartley import Array
 from ..mean.result import Mean, SeriesMean
@@ -45,12 +46,15 @@ class FourierPosterior(Lazy):
         leave this process.
     backends : dict
         The name of the back end that last served each kind of request.
+    likelihood_error : float or None
+        The standard error in nats of the last likelihood.
     """
 
     problem: Problem
     mean: Mean
     borrowed: Rows | None = field(default=None, repr=False)
     backends: dict[str, str] = field(default_factory=dict)
+    likelihood_error: float | None = None
 
     def __post_init__(self) -> None:
         self.backends["mean"] = self.inner.name
@@ -211,18 +215,28 @@ class FourierPosterior(Lazy):
         """
         backend = self._variance_backend.serving(len(X))
         found = backend.covariance(X)
-        if found is None:
+        # One system for all the points is not checked, but its diagonal can be.
+        if found is None or (
+            isinstance(backend, LocalBackend)
+            and self._mismatch(X, found.values, variance) > PROMISED_STD_ERROR / 2
+        ):
             backend = self.outer
             found = backend.covariance(X)
         self.backends["covariance"] = backend.name
+        error = self._mismatch(X, found.values, variance)
+        if isinstance(backend, IterativeBackend):
+            error = max(error, found.error)
         matrix, own = found.values, np.maximum(np.diag(found.values), 0)
         scale = np.sqrt(variance / np.maximum(own, variance / 4 + 1e-300))
         matrix *= np.outer(scale, scale)
         np.fill_diagonal(matrix, variance)
-        kernel = self.problem.kernel
+        return Estimate(matrix, error)
+
+    def _mismatch(self, X: Array, covariance: Array, variance: Array) -> float:
+        """Return the largest relative gap between the stds of the two."""
+        kernel, own = self.problem.kernel, np.maximum(np.diag(covariance), 0)
         floor = kernel.spectrum.white + 1e-12 * kernel.variance(X) + 1e-300
-        ratios = np.sqrt((own + floor) / (variance + floor))
-        return Estimate(matrix, float(np.abs(ratios - 1).max()))
+        return float(np.abs(np.sqrt((own + floor) / (variance + floor)) - 1).max())
 
     def likelihood(self, theta: Array, gradient: bool) -> tuple[float, Array, float]:
         """Return the log likelihood, its gradient, and its error in nats a row."""
@@ -239,6 +253,7 @@ class FourierPosterior(Lazy):
                 theta, int(gradient and len(theta) > 0), anchor
             )
             self.backends["likelihood"] = objective.plan.backend.name
+            self.likelihood_error = found.standard_error
             return found.value, found.gradient, error
 
         return self._from_summary_or_rows(

@@ -17,7 +17,7 @@ from ..mean.refinement import fit_mean
 from ..mean.result import Mean, SeriesMean
 from ..plan.groups import Groups, coupling_reach
 from ..plan.problem import Problem
-from ..split.plan import SplitPlanner
+from ..split.plan import NO_PLAN, SplitPlanner
 from ..split.solve import fit_split
 from ..support.budget import Budget, OverBudget
 from ..support.notices import LongWork
@@ -68,9 +68,16 @@ class MeanRoutes:
         self.problem, self._settings = problem, problem.settings
         self.routes: list[_Route] = []
         self._refusal: TooLargeError | None = None
+        if not (problem.settings.solver == "split" and selection.can_split(problem)):
+            self._add_weight_space(previous, defer_outside)
+        if selection.can_split(problem):
+            least = selection.least_split_seconds(problem.dataset.geometry.count)
+            self.routes.append(_Route(least, plan=lambda: _split_route(problem)))
+
+    def _add_weight_space(self, previous: Mean | None, defer_outside: bool) -> None:
         start = previous if isinstance(previous, SeriesMean) else None
         try:
-            plans = selection.plan_mean(problem, defer_outside)
+            plans = selection.plan_mean(self.problem, defer_outside)
             self.routes.append(
                 _Route(
                     (plans.interior or plans.everywhere).seconds,
@@ -81,9 +88,6 @@ class MeanRoutes:
             )
         except TooLargeError as error:
             self._refusal = error
-        if selection.can_split(problem):
-            least = selection.least_split_seconds(problem.dataset.geometry.count)
-            self.routes.append(_Route(least, plan=lambda: _split_route(problem)))
 
     def _quickest(self, limit: float) -> _Route | None:
         """Sort the routes, and plan each one whose forecast could matter."""
@@ -138,8 +142,7 @@ class MeanRoutes:
             return best
         if routes:
             raise OverBudget(routes[0].seconds)
-        assert self._refusal is not None
-        raise self._refusal
+        raise self._refusal or TooLargeError(NO_PLAN)
 
 
 class GroupRoutes:

@@ -2,12 +2,14 @@
 
 A first-order search would spend its first steps at the bounds, where no grid holds
 the kernel, and a hundred more on a likelihood whose curvature spans six decades.
+`maximise` is the schedule, and `LikelihoodPlans` says what each level evaluates.
 """
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +21,7 @@ from ..fourier.hartley import Array
 from ..kernel.mixture import UnsupportedKernelError
 from ..support.resources import TooLargeError
 from .objective import FINEST_LEVEL, Objective, error_nats
-from .selection import LikelihoodPlan
+from .selection import ALWAYS_CLIMB_START_ROWS, LikelihoodPlan
 
 INFEASIBLE = (TooLargeError, UnsupportedKernelError, np.linalg.LinAlgError)
 _MAX_STEPS = 150
@@ -88,6 +90,7 @@ class _Climb:
         self.objective, self.bounds = objective, bounds
         self.theta = np.clip(theta, *bounds.T)
         self.steps, self.blocked = 0, False
+        self.plan: LikelihoodPlan
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=_SECANTS)
 
     def _evaluate(self, theta: Array, level: int) -> tuple[Evaluation, LikelihoodPlan]:
@@ -116,12 +119,14 @@ class _Climb:
         return _step(self.here.gradient, curvature, lower, upper)
 
     def _gain(self, step: Array, there: Evaluation, plan: LikelihoodPlan) -> float:
-        """Return a step's gain; across plans by its slopes, as far as values allow."""
+        """Return a step's gain; by its slopes, as far as inexact values allow."""
         by_values = there.value - self.here.value
         by_slopes = float(step @ (self.here.gradient + there.gradient) / 2)
-        if plan is self.plan:
-            return by_values
         slack = error_nats(plan) + error_nats(self.plan)
+        if plan.measures_itself and self.plan.measures_itself:
+            slack = 3 * (there.standard_error + self.here.standard_error)
+        elif plan is self.plan:
+            return by_values
         return float(np.clip(by_slopes, by_values - slack, by_values + slack))
 
     @property
@@ -158,7 +163,11 @@ class _Climb:
     def run(self, level: int, rivals: Sequence[_Climb] = ()) -> float:
         """Climb at a level, unless that cannot beat the rivals; return the gain."""
         radius, gained = 1.0, 0.0
+        before = self.plan.backend.name if level else None
         self.here, self.plan = self._evaluate(self.theta, level)
+        if self.plan.backend.name != before:
+            # Along a ridge, one approximation's curvature says little of another's.
+            self._secants.clear()
         enough = max(0.02, 1e-5 * self.objective.degrees_of_freedom(self.theta))
         if level == 0:
             enough *= 3
@@ -208,7 +217,11 @@ def _refine(climb: _Climb, rivals: Sequence[_Climb]) -> Optimum:
     for level in range(1, FINEST_LEVEL + 1):
         if climb.plan.limited or climb.steps >= _MAX_STEPS:
             break
-        gained = climb.run(level, rivals)
+        try:
+            gained = climb.run(level, rivals)
+        except INFEASIBLE:
+            climb.blocked = True
+            break
         negligible = max(1, 1e-3 * climb.objective.degrees_of_freedom(climb.theta))
         # Two levels of neighbours can be so alike that a small gain says nothing.
         still = gained < negligible and not climb.plan.negligible
@@ -226,8 +239,10 @@ def _refine(climb: _Climb, rivals: Sequence[_Climb]) -> Optimum:
     )
 
 
-def maximise(objective: Objective, starts: list[Array], bounds: Array) -> Optimum:
-    """Climb coarsely from each start, within bounds (p, 2), and refine the highest."""
+def _coarse_climbs(
+    objective: Objective, starts: list[Array], bounds: Array
+) -> list[_Climb]:
+    """Climb at level 0 from each start that can be evaluated; raise if none can."""
     climbs: list[_Climb] = []
     for index, theta in enumerate(starts):
         climb = _Climb(objective, theta, bounds)
@@ -238,43 +253,71 @@ def maximise(objective: Objective, starts: list[Array], bounds: Array) -> Optimu
                 raise
         else:
             climbs.append(climb)
-    climbs.sort(key=lambda climb: -climb.here.value)
-    contenders = climbs[:1]
-    for index, climb in enumerate(climbs[1:], 1):
-        # One that has joined a higher climb goes wherever that one does.
-        alone = not any(map(climb.has_joined, climbs[:index]))
-        if alone and climb.ceiling > climbs[0].floor:
-            contenders.append(climb)
-    ends = [_refine(climb, contenders[:i]) for i, climb in enumerate(contenders)]
-    return max(ends, key=lambda optimum: optimum.value)
+    return climbs
 
 
-def may_beat(objective: Objective, theta: Array, best: Optimum) -> bool:
-    """Return whether theta is about as likely as an optimum, or more so."""
-    apart = objective.apart()
-    apart.limit_effort_near(best.theta)
-    # A sample of the neighbours' terms can only rule out a theta that is far worse.
-    for level in (0, 1) if best.backend == NeighbourBackend.name else (0,):
-        try:
-            value = apart.evaluate(theta, level, order=0).value
-        except INFEASIBLE:
-            return False
-        if value + _finite_error(apart.plan) <= best.value:
-            return False
-    return True
+def _may_beat(objective: Objective, theta: Array, best: _Climb) -> bool:
+    """Return whether theta may be as likely as the end of a climb."""
+    capped = objective.apart()
+    capped.limit_effort_near(best.theta)
+    # A cap that makes the grid too coarse for theta cannot rule it out.
+    for each in capped, objective.apart():
+        value = each.evaluate(theta, 0, order=0).value
+        if not each.plan.limited:
+            break
+    return value + _finite_error(each.plan) > best.floor
 
 
-def no_worse_than(objective: Objective, theta: Array, best: Optimum) -> Optimum:
+def _contenders(climbs: list[_Climb]) -> list[_Climb]:
+    """Return the highest climb, then those that may still prove higher."""
+    climbs = sorted(climbs, key=lambda climb: -climb.here.value)
+    # One that has joined a higher climb goes wherever that one does.
+    return [
+        climb
+        for index, climb in enumerate(climbs)
+        if climb.ceiling >= climbs[0].floor
+        and not any(map(climb.has_joined, climbs[:index]))
+    ]
+
+
+def _no_worse_than(objective: Objective, theta: Array, best: Optimum) -> Optimum:
     """Return the optimum, or theta if that is more likely with more neighbours.
 
     An optimum by neighbours can lie some nats below a start that was the true one.
     """
-    if best.backend != NeighbourBackend.name:
-        return best
-    try:
-        found, start = (
-            objective.evaluate(t, 2, 0, best.theta).value for t in (best.theta, theta)
-        )
-    except INFEASIBLE:
-        return best
-    return replace(best, theta=theta) if start > found else best
+    if best.backend == NeighbourBackend.name:
+        with suppress(*INFEASIBLE):
+            found, start = (
+                objective.evaluate(t, 2, 0, best.theta).value
+                for t in (best.theta, theta)
+            )
+            return replace(best, theta=theta) if start > found else best
+    return best
+
+
+def maximise(
+    objective: Objective, starts: list[Array], bounds: Array, own: Array | None = None
+) -> Optimum:
+    """Return the highest optimum within bounds (p, 2), and none below the user's own.
+
+    1. Climb at level 0 from each start.
+    2. Climb from the user's ``own`` theta too, unless the rows are many and it is
+       clearly less likely than the best so far.
+    3. Refine each climb that may prove the highest, level by level.
+    """
+    climbs = _coarse_climbs(objective, starts, bounds)
+    contested = False
+    if own is not None and objective.can_hold(own):
+        few = objective.problem.dataset.geometry.count <= ALWAYS_CLIMB_START_ROWS
+        with suppress(*INFEASIBLE):
+            contested = few or _may_beat(objective, own, _contenders(climbs)[0])
+            if contested and not any(np.array_equal(own, theta) for theta in starts):
+                climb = _Climb(objective, own, bounds)
+                climb.run(0, rivals=climbs)
+                climbs.append(climb)
+    contenders = _contenders(climbs)
+    ends = [_refine(climb, contenders[:i]) for i, climb in enumerate(contenders)]
+    best = max(ends, key=lambda optimum: optimum.value)
+    return (
+        _no_worse_than(objective, own, best) if own is not None and contested else best
+    )

@@ -9,14 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.base import Backend
+from ..backends.base import Backend, Evaluation
 from ..backends.dense import DenseBackend
 from ..backends.factored import FactoredBackend
 from ..backends.grouped import GroupedBackend
 from ..backends.hybrid import HybridBackend
 from ..backends.local import LocalBackend
+from ..backends.probed import Precision, ProbedLikelihood
 from ..data.dataset import Dataset
+from ..data.rows import Rows
 from ..fourier import costs
+from ..fourier.grid import Box
+from ..kernel.spectrum import Kernel, Spectrum
+from ..local.tree import PLAIN_STRETCH
 from ..mean.result import Mean
 from ..plan.factor_plan import FactorPlan, coarse_plan, factor_plan
 from ..plan.goals import (
@@ -30,6 +35,7 @@ from ..plan.mean_plan import MeanPlan
 from ..plan.problem import Problem
 from ..split.neighbours import MAX_AXES
 from ..split.result import SplitMean
+from ..support.budget import OverBudget
 from ..support.lazy import lazy
 
 # The path, under method="auto"
@@ -80,6 +86,9 @@ MOST_JOINT_SITES = 10_000
 # A term of some axes alone may be too rough for the local back end's coarse grid. Up to
 # these points then take a solve each, and more get a warning.
 MOST_SOLVED_POINTS = 256
+# For a kernel that is round in the tree's cube, neighbourhoods need only agree past
+# these rows, since a check would take several times as long as they do.
+MOST_PLAIN_CHECKED_ROWS = 50_000
 # A tree over more rows than this takes gigabytes, so they are binned first. A model
 # that was asked to keep no rows allows less.
 MOST_SITE_ROWS, MOST_BORROWED_SITE_ROWS = 2**21, 2**17
@@ -116,9 +125,18 @@ QUICK_SEARCH_MODES = 1200
 SAMPLED_TERMS, SEARCH_NEIGHBOURS = 4000, 20
 # The finer steps sum all rows, with more neighbours in 3-D.
 FINE_NEIGHBOURS = {False: 24, True: 28}
-# Those can end 0.002 nats a row short of the optimum. Where scikit-learn could search
-# too, a last level of these neighbours leaves under a tenth of that.
-FINEST_SEARCH_ROWS, FINEST_NEIGHBOURS = 20_000, 90
+# Those can end 0.002 nats a row short of the optimum. Up to these rows, which are about
+# as many as a dense GP can check, the exact likelihood has the last word.
+EXACT_SEARCH_ROWS = 50_000
+# Its probes may cost the search these nats: on its coarse levels, and on its last.
+COARSE_LOSS, FINAL_LOSS = 2.0, 0.25
+# A search needs the gradient and not the value. These products and solves cost it
+# under 0.1 nats on the surveys, and a solve of more steps is given up.
+SEARCH_PRECISION = Precision(
+    np.inf, np.inf, products=1e-3, residual=3e-4, most_steps=500
+)
+# Neighbours tell little of a trend, so they lead its search only past these rows.
+LEAST_TREND_NEIGHBOUR_ROWS = 20_000
 # With more rows than this to a degree of freedom, neighbours tell too little, and the
 # finer steps solve on a grid. Its determinant takes seconds, which needs these rows to
 # repay.
@@ -143,21 +161,28 @@ def always_exact(count: int, learns: bool) -> bool:
     return count <= (ALWAYS_EXACT_SEARCH_ROWS if learns else ALWAYS_EXACT_ROWS)
 
 
-def exact_seconds(count: int, learns: bool) -> float:
+def exact_seconds(count: float, learns: bool) -> float:
     """Return what the Fourier path's mean may take, for the exact path to lose."""
     return costs.exact_seconds(count) * (EXACT_SEARCH_FACTOR if learns else 1)
 
 
+def split_obstacle(spectrum: Spectrum, box: Box, rows: Rows | None) -> str | None:
+    """Return why the kernel split cannot take a kernel on rows in a box, if so."""
+    if rows is None:
+        return "it needs the rows as arrays, and not as a stream or on Dask"
+    if box.active.sum() > MAX_AXES:
+        return f"it takes at most {MAX_AXES} axes, and LonLat counts as three"
+    if spectrum.densities or not spectrum.terms:
+        return "it needs a stationary term, and only built-in ones"
+    return None
+
+
 def can_split(problem: Problem) -> bool:
-    """Return whether the kernel split applies. It keeps the rows in the model."""
+    """Return whether the split may solve for the mean, which keeps the rows."""
     dataset, spectrum = problem.dataset, problem.kernel.spectrum
-    return bool(
-        dataset.rows is not None
-        and not dataset.summary_only
-        and dataset.stats.box.active.sum() <= MAX_AXES
-        and spectrum.terms
-        and not spectrum.densities
-    )
+    kept = None if dataset.summary_only else dataset.rows
+    allowed = problem.settings.solver != "weight_space"
+    return allowed and not split_obstacle(spectrum, dataset.stats.box, kept)
 
 
 def least_split_seconds(count: float) -> float:
@@ -290,7 +315,9 @@ class _DenseForFewPoints(Backend):
 
 def _dense_fits(problem: Problem, most: float = SOMETIMES_DENSE_ROWS) -> bool:
     dataset = problem.dataset
-    count = np.inf if dataset.rows is None else dataset.geometry.count
+    if dataset.rows is None or problem.settings.solver:
+        return False
+    count = dataset.geometry.count
     # The matrix, its factor, and the temporaries of a gradient.
     fits = 48 * count**2 <= problem.settings.dense_memory
     return count <= (most if fits else DENSE_VARIANCE_ROWS)
@@ -301,7 +328,19 @@ def spreads_exactly(problem: Problem, n_points: int) -> bool:
     return n_points <= MOST_DENSE_POINTS and _dense_fits(problem)
 
 
+def checks_variances(problem: Problem) -> bool:
+    """Return whether local variances are checked against the split's products."""
+    dataset, spectrum = problem.dataset, problem.kernel.spectrum
+    if spectrum.densities or dataset.geometry.box.active.sum() > MAX_AXES:
+        return False
+    few = dataset.rows is not None and dataset.geometry.count <= MOST_PLAIN_CHECKED_ROWS
+    return few or spectrum.stretch > PLAIN_STRETCH
+
+
 def _one_variance_backend(problem: Problem) -> Backend:
+    if problem.settings.solver == "split":
+        bins = bins_rows(problem.dataset)
+        return LocalBackend(VarianceGoal(problem), bins, MOST_JOINT_SITES, checks=True)
     few_rows, count = _dense_fits(problem), problem.dataset.geometry.count
     backend = _sparing_variance_backend(problem, few_rows)
     if isinstance(backend, DenseBackend) and count > DENSE_VARIANCE_ROWS:
@@ -330,12 +369,10 @@ def _sparing_variance_backend(problem: Problem, few_rows: bool) -> Backend:
         )
         if not (rows_do_better and factored.variance_error > DOUBTFUL_STD_ERROR):
             return factored
-    if few_rows or (
-        problem.kernel.spectrum.mixture.has_partial
-        and _dense_fits(problem, MOST_JOINT_SITES)
-    ):
+    if few_rows:
         return dense_backend(problem)
-    return LocalBackend(typical, bins_rows(dataset), MOST_JOINT_SITES)
+    checks = checks_variances(problem)
+    return LocalBackend(typical, bins_rows(dataset), MOST_JOINT_SITES, checks)
 
 
 @dataclass(frozen=True)
@@ -356,6 +393,8 @@ class LikelihoodPlan:
         Whether a finer level would give the same plan.
     negligible : float
         A gain well below what the approximation itself moves the optimum by.
+    measures_itself : bool
+        Whether an evaluation errs by no more than its own standard error says.
     """
 
     goal: LikelihoodGoal
@@ -367,6 +406,7 @@ class LikelihoodPlan:
     is_exact: bool = False
     is_last: bool = False
     negligible: float = 0.0
+    measures_itself: bool = False
 
 
 def factored_likelihood(
@@ -401,6 +441,48 @@ def dense_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
     """Return a plan for the exact likelihood, which serves any theta."""
     return LikelihoodPlan(
         goal, dense_backend(goal.problem), 0.0, reach=np.inf, is_exact=True
+    )
+
+
+class _ProbedOrDense(Backend):
+    """The likelihood by probes, until they prove slower than a dense system."""
+
+    def __init__(
+        self, problem: Problem, precision: Precision, for_search: bool
+    ) -> None:
+        self._problem, seconds = problem, np.inf
+        if _dense_fits(problem, MOST_JOINT_SITES):
+            seconds = exact_seconds(problem.dataset.geometry.count, for_search)
+        self._backend: Backend = ProbedLikelihood(problem, precision, seconds)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self._backend.name
+
+    def likelihood(
+        self, kernel: Kernel, order: int, start: Evaluation | None = None
+    ) -> Evaluation | None:
+        try:
+            return self._backend.likelihood(kernel, order)
+        except OverBudget:
+            self._backend = dense_backend(self._problem)
+            return self._backend.likelihood(kernel, order)
+
+
+def probed_likelihood(goal: LikelihoodGoal, for_search: bool = False) -> LikelihoodPlan:
+    """Return a plan for the exact likelihood on the rows, to a standard error."""
+    precision, count = Precision(), goal.problem.dataset.geometry.count
+    if for_search:
+        loss = FINAL_LOSS if goal.level else COARSE_LOSS
+        precision = replace(SEARCH_PRECISION, loss=loss)
+    return LikelihoodPlan(
+        goal,
+        _ProbedOrDense(goal.problem, precision, for_search),
+        PROMISED_NATS * count,
+        reach=0.5,
+        is_last=goal.level > 0,
+        negligible=precision.loss * 10 if for_search else 0.0,
+        measures_itself=True,
     )
 
 
@@ -476,46 +558,56 @@ def has_neighbours(problem: Problem) -> bool:
     if problem.kernel.trend_part() is None:
         return DENSE_LIKELIHOOD_ROWS < _places(problem.dataset) < np.inf
     # Neighbours tell little of a trend, but off a line the other ways take minutes.
-    return spectrum.ndim > 1 and FINEST_SEARCH_ROWS < _places(problem.dataset) < np.inf
+    return (
+        spectrum.ndim > 1
+        and LEAST_TREND_NEIGHBOUR_ROWS < _places(problem.dataset) < np.inf
+    )
 
 
 def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
     """Return a search's plan where it `has_neighbours`, or None to take those."""
     dataset, modes = goal.problem.dataset, _rows_and_modes(goal)[1]
     count = dataset.count_places()
+    if goal.problem.settings.solver:
+        return None
     if goal.level == 0:
         return factored_likelihood(goal) if modes <= QUICK_SEARCH_MODES else None
     if plan := factored_likelihood(goal, nearly_exact_only=count <= 2 * modes):
         return plan
     crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
     # In 3-D the hybrid determinant needs blocks of thousands, and takes far longer.
-    hybrid = dataset.stats.box.active.sum() < MAX_AXES and crowd > MOST_NEIGHBOUR_CROWD
+    hybrid = dataset.stats.box.active.sum() < 3 and crowd > MOST_NEIGHBOUR_CROWD
     if hybrid and count >= max(LEAST_HYBRID_SEARCH_ROWS, modes):
         plan = plan_likelihood(replace(goal, vecchia_level=HYBRID_SEARCH_LEVEL), True)
         return replace(plan, is_last=plan.vecchia_level is not None)
     return None
 
 
-def search_terms(goal: LikelihoodGoal, all_rows: float) -> tuple[float, int, bool]:
-    """Return how many rows' terms to sum, their neighbours, and if that is the last.
-
-    ``all_rows`` counts those of other groups too.
-    """
-    dataset = goal.problem.dataset
+def search_terms(goal: LikelihoodGoal) -> tuple[float, int]:
+    """Return how many rows' terms a search by neighbours sums, and their neighbours."""
     if goal.level == 0:
-        return SAMPLED_TERMS, SEARCH_NEIGHBOURS, False
-    neighbours = FINE_NEIGHBOURS[dataset.stats.box.active.sum() == MAX_AXES]
-    few = all_rows <= FINEST_SEARCH_ROWS
-    if goal.level == 1:
-        return np.inf, neighbours, not few
-    return np.inf, FINEST_NEIGHBOURS if few else 2 * neighbours, True
+        return SAMPLED_TERMS, SEARCH_NEIGHBOURS
+    neighbours = FINE_NEIGHBOURS[goal.problem.dataset.stats.box.active.sum() >= 3]
+    return np.inf, goal.level * neighbours
+
+
+def can_probe(problem: Problem) -> bool:
+    """Return whether the likelihood may come from the split, on the rows at hand."""
+    dataset, spectrum = problem.dataset, problem.kernel.spectrum
+    obstacle = split_obstacle(spectrum, dataset.stats.box, dataset.rows)
+    return not obstacle and problem.settings.solver != "weight_space"
 
 
 def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
-    """Return the plan for a likelihood: factored, dense, local or hybrid."""
-    dataset, (count, modes) = goal.problem.dataset, _rows_and_modes(goal)
+    """Return the plan for a likelihood: factored, dense, split, local or hybrid."""
+    problem, (count, modes) = goal.problem, _rows_and_modes(goal)
+    dataset, solver = problem.dataset, problem.settings.solver
+    if solver == "split" and can_probe(problem):
+        return probed_likelihood(goal, for_search)
+    if solver == "weight_space":
+        return factored_likelihood(goal) or hybrid_likelihood(goal)
     dense = _places(dataset) <= DENSE_LIKELIHOOD_ROWS or (
-        not for_search and _dense_fits(goal.problem)
+        not for_search and _dense_fits(problem)
     )
     rows_are_fewer = dense or count <= 2 * modes
     on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
@@ -530,7 +622,11 @@ def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
         return plan
     if dense:
         return dense_likelihood(goal)
-    return local_likelihood(goal) if on_rows else hybrid_likelihood(goal)
+    if not on_rows:
+        return hybrid_likelihood(goal)
+    if can_probe(problem):
+        return probed_likelihood(goal, for_search)
+    return local_likelihood(goal)
 
 
 def prior_samples_from_covariance(exact: bool, n_points: int) -> bool:

@@ -144,6 +144,15 @@ class Factor:
         return (*(a.tobytes() for a in arrays), self.period, self.quality, self.shear)
 
     @property
+    def form(self) -> Array:
+        """The matrix (d, d) of ``r**2`` as a function of the gap."""
+        form = np.diag(self.length_scale**-2.0)
+        if self.shear:
+            cross = self._correlation / self.length_scale[-2:].prod()
+            form[-2, -1] = form[-1, -2] = cross
+        return form
+
+    @property
     def _correlation(self) -> float:
         ratio = self.shear * self.length_scale[-2:].prod() if self.shear else 0.0
         return float(np.clip(ratio, -MOST_CORRELATION, MOST_CORRELATION))
@@ -300,18 +309,20 @@ class TermSum:
 
 
 def split_terms(
-    terms: tuple[Term, ...], widths: Array
+    terms: tuple[Term, ...], widths: Array, like: tuple[Term, ...] | None = None
 ) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     """Return the terms whose Gaussians all exceed some widths (d,), and the rest.
 
     With each factor as smooth + short, a product is the product of the smooth parts,
-    plus one term for each factor in turn being the first that is short.
+    plus one term for each factor in turn being the first that is short. Terms that
+    are ``like`` these may stand in for them when the widths are compared.
     """
     smooth, short = [], []
-    for term in terms:
+    for term, model in zip(terms, like or terms, strict=True):
         leading: tuple[Factor, ...] = ()
         for index, factor in enumerate(term.factors):
-            scales = factor.length_scale / np.sqrt(factor.rates[:, None])
+            judged = model.factors[index]
+            scales = judged.length_scale / np.sqrt(judged.rates[:, None])
             wide = np.asarray((scales >= widths).all(axis=1) | bool(factor.period))
             if not wide.all():
                 rest = factor.only(~wide), *term.factors[index + 1 :]

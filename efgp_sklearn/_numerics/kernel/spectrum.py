@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Protocol
 
 import numpy as np
+from scipy import linalg
 
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
@@ -71,6 +73,19 @@ class Spectrum:
         return not (len(self.mixture) or self.constant or self._scales_only)
 
     @property
+    def stretch(self) -> float:
+        """How far out of round one factor's contours are where another's are round.
+
+        It is 1 if one distance suits the whole kernel, and infinite if a factor is
+        constant along an axis.
+        """
+        forms = [factor.form for term in self.terms for factor in term.factors]
+        if not all(np.diag(form).all() for form in forms):
+            return np.inf
+        ratios = [np.abs(linalg.eigvals(*pair)) for pair in combinations(forms, 2)]
+        return max((np.sqrt(r.max() / r.min()) for r in ratios), default=1.0)
+
+    @property
     def term_sum(self) -> TermSum | None:
         """The kernel for compiled loops, if it is only terms, a constant and noise."""
         if not self.terms or self.densities or self.slope:
@@ -81,6 +96,18 @@ class Spectrum:
     def _scales_only(self) -> bool:
         """Whether it has a part that only a constant can multiply."""
         return bool(self.densities or self.slope or np.any(self.effects))
+
+    def ratio_to(self, other: Spectrum) -> float | None:
+        """Return the factor that makes another kernel's terms these, if one does."""
+        shapes, sizes = [], []
+        for each in self, other:
+            shapes.append([[f.key for f in term.factors] for term in each.terms])
+            coefficients = (term.coefficient for term in each.terms)
+            sizes.append(np.array([*coefficients, each.constant, each.slope]))
+        if shapes[0] != shapes[1] or not shapes[0]:
+            return None
+        ratio = sizes[0][0] / sizes[1][0]
+        return ratio if np.allclose(sizes[0], ratio * sizes[1], 1e-14, 0) else None
 
     def carrier(self, box: Box) -> Box:
         """Return the box, without flat axes unless the kernel separates along them."""

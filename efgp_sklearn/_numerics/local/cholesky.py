@@ -85,14 +85,24 @@ def _whitened(
         yield piece, solve(factor, kernel.between(X[piece], points).T)
 
 
+def krige(
+    kernel: Kernel | TermSum, points: Array, factor: Array, X: Array, values: Array
+) -> Array:
+    """Return the variance at X that the points explain, then predictions: (n, 1 + k).
+
+    Those are of the points' ``values``, which have k columns.
+    """
+    found, whitened = np.empty((len(X), 1 + values.shape[1])), solve(factor, values)
+    for piece, v in _whitened(kernel, points, factor, X):
+        found[piece, 0], found[piece, 1:] = np.einsum("ij,ij->j", v, v), v.T @ whitened
+    return found
+
+
 def explained_variance(
     kernel: Kernel | TermSum, points: Array, factor: Array, X: Array
 ) -> Array:
     """Return the variance (n,) at X that observations at the points explain."""
-    explained = np.empty(len(X))
-    for piece, v in _whitened(kernel, points, factor, X):
-        explained[piece] = np.einsum("ij,ij->j", v, v)
-    return explained
+    return krige(kernel, points, factor, X, np.zeros((len(points), 0)))[:, 0]
 
 
 def posterior_covariance(

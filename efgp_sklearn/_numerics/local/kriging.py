@@ -44,10 +44,6 @@ _WHOLE_SHARE = 0.2
 _BATCH_NODES = 2**18
 # A change from one level to the next that leaves the finer level within 2%.
 _SETTLED = 0.05
-# Under a product over axes, far rows at the same place or time tell much about a gap,
-# and levels can agree by chance. That is assumed where over this share of some probes
-# is unsettled. Points in such gaps then settle by these changes, at each level.
-_ERRATIC_SHARE, _PROBES, _SETTLED_IN_GAPS = 0.1, 64, (0, 0, 0.002, 0.005, 0.05)
 # Tails that fall faster than these powers are smoother than Matern 3/2 and 5/2.
 _SMOOTH = (3.5, 5.5)
 # Sites whose precisions differ by more than this are uneven.
@@ -87,9 +83,11 @@ class LocalKriging(Lazy):
         # kernels extrapolate from, and on a precise row among noisy ones.
         steepness = table.steepness(table.resolved_index)
         uneven = sites.weights.max() > _UNEVEN * np.quantile(sites.weights, 0.1)
-        self._is_product = not all(term.is_radial for term in kernel.spectrum.terms)
+        self._site_weights = sites.weights
+        self._floor = 1e-12 * kernel.spectrum.stationary_variance + 1e-300
+        is_product = not all(term.is_radial for term in kernel.spectrum.terms)
         self._first_level = max(
-            int(np.searchsorted(_SMOOTH, steepness)), int(uneven or self._is_product)
+            int(np.searchsorted(_SMOOTH, steepness)), int(uneven or is_product)
         )
         self._factors = RecentArrays(_KEPT_ENTRIES)
         shared = sites.weights[sites.weights > 1.5 * table.geometry.mean_weight]
@@ -172,87 +170,92 @@ class LocalKriging(Lazy):
     def _to_unit(self, X: Array) -> Array:
         return np.clip(self._cube.to_unit(X), -_FARTHEST, _FARTHEST)
 
-    def _explain(self, X: Array, cells: list[Cell], explained: Array) -> None:
-        """Set the variance that each cell's nodes explain at its queries."""
-        spectrum, points = self.kernel.spectrum, self._tree.points
+    def _krige(self, X: Array, cells: list[Cell], values: Array, found: Array) -> None:
+        """Set `cholesky.krige` at each cell's queries, for the nodes' values."""
+        tree = self._tree
 
         def together(batch: list[Cell]) -> None:
-            explained[np.concatenate([queries for _, queries in batch])] = (
-                small_systems.explained_variance(
-                    spectrum, points, self._noise, X, batch
+            found[np.concatenate([queries for _, queries in batch])] = (
+                small_systems.krige(
+                    self.kernel, tree.points, self._noise, values, X, batch
                 )
             )
 
         def alone(cell: Cell) -> None:
-            with threaded_blas(len(cell[0])):
-                system = self._system(cell[0])
-            explained[cell[1]] = dense.explained_variance(*system, X[cell[1]])
+            nodes, queries = cell
+            with threaded_blas(len(nodes)):
+                system = self._system(nodes)
+            found[queries] = dense.krige(*system, X[queries], values[nodes])
 
         if shared := [cell[1] for cell in cells if self._takes_whole(cell)]:
             queries = np.concatenate(shared)
-            with threaded_blas(len(self._tree.leaves)):
-                explained[queries] = dense.explained_variance(*self._whole, X[queries])
-        if spectrum.term_sum:
+            with threaded_blas(len(tree.leaves)):
+                found[queries] = dense.krige(
+                    *self._whole, X[queries], values[tree.leaves]
+                )
+        if self.kernel.spectrum.term_sum:
             small = [cell for cell in cells if len(cell[0]) <= _SMALL_NODES]
             map_in_threads(together, small_systems.batches(small))
-        map_in_threads(alone, [c for c in cells if np.isnan(explained[c[1][0]])])
+        map_in_threads(alone, [c for c in cells if np.isnan(found[c[1][0], 0])])
 
-    def _at_level(self, X: Array, level: int, work: LongWork) -> Array:
-        """Return variances (n,); NaN where the neighbourhood would be too large."""
-        explained, unit, done = np.full(len(X), np.nan), self._to_unit(X), 0
-
+    def _at_level(self, X: Array, values: Array, level: int, work: LongWork) -> Array:
+        """Return `cholesky.krige`; NaN where the neighbourhood would be too large."""
+        found = np.full((len(X), 1 + values.shape[1]), np.nan)
+        unit, done, bar = self._to_unit(X), 0, progress.bar("predict")
         work.restart()
-        bar = progress.bar("predict")
         # Each point starts from its own cube, so that other points do not affect it.
         powers = np.frexp(reduce(np.maximum, np.abs(unit.T), 0.5))[1]
         for power in np.flatnonzero(np.bincount(powers)):
             pending = np.flatnonzero(powers == power)
             cells = self._cells(unit, pending, 2.0**power, level)
             while batch := list(islice(cells, _BATCH_NODES // self._budget(level))):
-                self._explain(X, batch, explained)
+                self._krige(X, batch, values, found)
                 done += sum(len(queries) for _, queries in batch)
                 # The next level takes about three times as long.
                 first, share = level == self._first_level, done / len(X)
                 work.reached(share / 4 if first else share)
                 bar.reached(share / 4 if first else 0.25 + 0.7 * share)
-        return np.maximum(self.kernel.spectrum.variance(X) - explained, 0)
+        return found
 
-    @lazy
-    def _erratic_variance(self) -> float:
-        """The variance above which levels may agree by chance."""
-        if not self._is_product or self._first_level > 1:
-            return np.inf
-        corner = self._cube.unit.max(axis=0)
-        unit = corner * np.random.default_rng(0).random((_PROBES, len(corner)))
-        X, work = self._cube.from_unit(unit), LongWork("The std", "")
-        coarse, fine = (self._at_level(X, level, work) for level in (1, 2))
-        unsettled = fine[coarse > (1 + _SETTLED) ** 2 * fine]
-        erratic = len(unsettled) > _ERRATIC_SHARE * _PROBES
-        return unsettled.min() / 2 if erratic else np.inf
+    def krige(self, X: Array, values: Array) -> tuple[Array, float]:
+        """Return `cholesky.krige` at X (n, d), for values (n_sites, k) at the sites.
 
-    def variance(self, X: Array) -> tuple[Array, float]:
-        """Return the variance (n,) at X (n, d), and the worst error of its root."""
-        result = self.kernel.spectrum.variance(X)
-        floor = 1e-12 * self.kernel.spectrum.stationary_variance + 1e-300
+        Also returns the largest change of a std between its last two levels.
+        """
+        tree, prior = self._tree, self.kernel.spectrum.variance(X)
+        values = tree.sums(values.T * self._site_weights).T / tree.weights[:, None]
+        result = np.zeros((len(X), 1 + values.shape[1]))
         pending, change = np.arange(len(X), dtype=np.intp), np.ones(len(X))
-        known, erratic = np.zeros(len(X), dtype=bool), self._erratic_variance
+        known = np.zeros(len(X), dtype=bool)
         work = LongWork(
             f"The std at {len(X):,} points", "Fewer points would shorten it."
         )
         for level in range(self._first_level, len(_GROWTH)):
-            finer = self._at_level(X[pending], level, work)
-            found = ~np.isnan(finer)
+            finer = self._at_level(X[pending], values, level, work)
+            found = ~np.isnan(finer[:, 0])
             done, finer = pending[found], finer[found]
-            ratio = np.sqrt((result[done] + floor) / (finer + floor))
-            change[done] = np.where(known[done], np.abs(ratio - 1), 1)
+            old, new = (
+                np.maximum(prior[done] - explained, 0) + self._floor
+                for explained in (result[done, 0], finer[:, 0])
+            )
+            change[done] = np.where(known[done], np.abs(np.sqrt(old / new) - 1), 1)
             result[done], known[done] = finer, True
-            settled = np.where(result > erratic, _SETTLED_IN_GAPS[level], _SETTLED)
-            pending = pending[(change > settled)[pending] & (found | ~known[pending])]
+            pending = pending[(change > _SETTLED)[pending] & (found | ~known[pending])]
             if len(pending) == 0:
                 break
-        # What the bins hide matters only beside a small variance.
-        binning = min(self.binning_error, self._within_bins / (result.min() + floor))
-        return result, max(binning, float(change.max()) / 2)
+        return result, float(change.max())
+
+    def binning_error_beside(self, variance: Array) -> float:
+        """Return the `binning_error`, which matters only beside a small variance."""
+        return min(
+            self.binning_error, self._within_bins / (variance.min() + self._floor)
+        )
+
+    def variance(self, X: Array) -> tuple[Array, float]:
+        """Return the variance (n,) at X (n, d), and the worst error of its root."""
+        found, change = self.krige(X, np.zeros((len(self._site_weights), 0)))
+        values = np.maximum(self.kernel.spectrum.variance(X) - found[:, 0], 0)
+        return values, max(self.binning_error_beside(values), change / 2)
 
     def _joint_nodes(self, X: Array, level: int, limit: int) -> Array | None:
         """Return the finest nodes that any point needs, which partition the data."""

@@ -9,7 +9,8 @@ import numpy as np
 from .. import compiled
 from ..fourier.hartley import Array
 from ..kernel.radial import evaluate, slanted
-from ..kernel.spectrum import Spectrum
+from ..kernel.spectrum import Kernel, Spectrum
+from . import cholesky
 from .cholesky import LEAST_JITTER
 
 # A cell's nodes, and its queries.
@@ -36,19 +37,18 @@ def batches(cells: list[Cell]) -> Iterator[list[Cell]]:
         yield batch
 
 
-def explained_variance(
-    spectrum: Spectrum, sites: Array, noise: Array, X: Array, cells: list[Cell]
+def _compiled(
+    spectrum: Spectrum,
+    sites: Array,
+    noise: Array,
+    values: Array,
+    X: Array,
+    cells: list[Cell],
 ) -> Array:
-    """Return what each cell's sites explain at its queries among X, end to end.
-
-    The kernel has to be its terms and a constant. NaN marks a failed factorisation,
-    and every query where compiled loops cannot call LAPACK.
-    """
+    """Return `krige` for terms and a constant; NaN marks a failed factorisation."""
     sizes, counts = (
         np.array([len(cell[k]) for cell in cells], np.intp) for k in (0, 1)
     )
-    if not compiled.cells.CALLS_LAPACK:
-        return np.full(counts.sum(), np.nan)
     starts = np.r_[0, np.cumsum(sizes + counts)]
     is_query = np.repeat(
         np.arange(2 * len(cells), dtype=np.intp) % 2 > 0, np.c_[sizes, counts].ravel()
@@ -69,15 +69,46 @@ def explained_variance(
     entries, explained = evaluate(spectrum.terms, squares), np.empty(starts[-1])
     if spectrum.constant:
         entries += spectrum.constant
+    own_values = np.zeros((values.shape[1], starts[-1]))
+    own_values.T[~is_query] = values[nodes]
     letters, work = np.frombuffer(b"LN", np.uint8), np.empty(sizes.max() ** 2 + 1)
     compiled.cells.explained_variance(
         entries,
         own_noise,
+        own_values,
         starts,
         sizes,
         letters,
-        np.empty(3, np.int32),
+        np.empty(5, np.int32),
         work,
         explained,
     )
-    return explained[is_query]
+    return np.column_stack([explained[is_query], own_values.T[is_query]])
+
+
+def krige(
+    kernel: Kernel,
+    sites: Array,
+    noise: Array,
+    values: Array,
+    X: Array,
+    cells: list[Cell],
+) -> Array:
+    """Return `cholesky.krige` at each cell's queries among X, end to end.
+
+    The cells' nodes are among some sites (n, d), of this noise (n,) and values (n, k).
+    """
+    ends = np.cumsum([len(queries) for _, queries in cells], dtype=np.intp)
+    if kernel.spectrum.term_sum and compiled.cells.CALLS_LAPACK:
+        found = _compiled(kernel.spectrum, sites, noise, values, X, cells)
+    else:
+        found = np.full((ends[-1], 1 + values.shape[1]), np.nan)
+    for index in np.flatnonzero(np.isnan(found[ends - 1, 0])):
+        (nodes, queries), end = cells[index], ends[index]
+        factor = cholesky.cholesky_with_jitter(
+            kernel.between(sites[nodes]), noise[nodes]
+        )
+        found[end - len(queries) : end] = cholesky.krige(
+            kernel, sites[nodes], factor, X[queries], values[nodes]
+        )
+    return found

@@ -17,6 +17,7 @@ from ..data.dataset import Dataset
 from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..plan.truncation import TruncationTable
+from ..split.metric import kernel_metric
 
 # Merging sites loses their precision times the kernel's variance between them. A node
 # is a leaf below the first loss, and mergeable below the second if it has neighbours
@@ -27,6 +28,9 @@ _BOUNDARY_FACTOR = 3.0
 # A node of fewer effective sites than this is too random to be taken as a crowd.
 _FEW_SITES = 6
 _BARELY_MERGEABLE = 0.7
+# The cube is about round for all terms of a kernel up to the first stretch. Past the
+# second, merged nodes can understate a std: by 3% at a stretch of 20, and 10% at 400.
+PLAIN_STRETCH, MOST_STRETCH = 3.0, 30.0
 # By dimension: within its budget, a neighbourhood's angle narrows by at most this
 # factor. Nodes past the kernel's reach would otherwise fill it for nothing.
 _NARROWING = (300.0, 20.0, 7.0, 5.0, 5.0)
@@ -82,6 +86,18 @@ def _spacing(
     return spacing
 
 
+def _slant_and_squeeze(table: TruncationTable) -> tuple[float, Array]:
+    """Return the slant that undoes a kernel's shear, and its cutoffs' factors (d,)."""
+    active = table.geometry.box.active
+    squeeze = np.ones(len(active))
+    if table.spectrum.mixture.shears is None or not active[-2:].all():
+        return 0.0, squeeze
+    metric = kernel_metric(table.spectrum, table)
+    # This is sqrt(1 - r**2), where the spectrum has a correlation r between the axes.
+    squeeze[-1] = 1 / np.hypot(1, metric.slant * metric.units[-1] / metric.units[-2])
+    return metric.slant, squeeze
+
+
 class UnitCube:
     """Sites in Morton order, in a unit cube where the kernel is about isotropic."""
 
@@ -90,8 +106,15 @@ class UnitCube:
         self.table, self.active, self.origin = table, box.active, box.lower
         if not box.active.any():
             self.active = np.arange(len(box.lower), dtype=np.intp) == 0
-        typical = table.cutoff(table.resolved_index) + 1e-300
-        side = max((typical * box.extent).max() * (1 + 1e-9), 1e-300)
+        self._slant, squeeze = _slant_and_squeeze(table)
+        extent, bin_sides = box.extent.copy(), sites.bin_sides.astype(float)
+        if self._slant:
+            self.origin = self.origin.copy()
+            self.origin[-2] += min(self._slant * extent[-1], 0)
+            for sides in extent, bin_sides:
+                sides[-2] += abs(self._slant) * sides[-1]
+        typical = squeeze * table.cutoff(table.resolved_index) + 1e-300
+        side = max((typical * extent).max() * (1 + 1e-9), 1e-300)
         self.scale = (typical / side)[self.active]
         self.bits = min(62 // len(self.scale), 40)
         unit = np.clip(self.to_unit(sites.points), 0, 1 - 1e-12)
@@ -101,11 +124,11 @@ class UnitCube:
         self.keys, self.cells = keys[self.order], cells[self.order]
         self.unit, self.weights = unit[self.order], sites.weights[self.order]
         self._cutoffs = np.minimum(
-            (table.cutoffs[:, self.active] / self.scale).max(axis=1), 1e30
+            ((squeeze * table.cutoffs)[:, self.active] / self.scale).max(axis=1), 1e30
         )
         self._variance = table.spectrum.stationary_variance
         self._slope = table.spectrum.slope * float(box.extent @ box.extent)
-        lowest = np.maximum(table.cutoff(0)[self.active], 1e-100)
+        lowest = np.maximum((squeeze * table.cutoff(0))[self.active], 1e-100)
         self.reach = max(float((0.6 / lowest * self.scale).max()), 1e-30)
         mixture = table.spectrum.mixture
         if (waves := mixture.decays & (mixture.shifts > 0)).any() and self.active[0]:
@@ -117,16 +140,21 @@ class UnitCube:
         if self._slope:
             # All rows tell about a linear trend, however far they are.
             self.reach = np.inf
-        self.bin_size = float((sites.bin_sides[self.active] * self.scale).max())
+        self.bin_size = float((bin_sides[self.active] * self.scale).max())
 
     def to_unit(self, X: Array) -> Array:
         """Return points (n, d) in the cube's coordinates."""
-        return (X - self.origin)[:, self.active] * self.scale
+        X = X - self.origin
+        if self._slant:
+            X[:, -2] += self._slant * X[:, -1]
+        return X[:, self.active] * self.scale
 
     def from_unit(self, unit: Array) -> Array:
         """Invert `to_unit`."""
         X = np.tile(self.origin, (len(unit), 1))
         X[:, self.active] += unit / self.scale
+        if self._slant:
+            X[:, -2] -= self._slant * unit[:, -1] / self.scale[-1]
         return X
 
     def variogram(self, distances: Array) -> Array:

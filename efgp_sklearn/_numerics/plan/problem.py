@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..data.dataset import Dataset
+from ..data.rows import Rows
+from ..data.stats import DataStats, Scaling
 from ..kernel.spectrum import Kernel
 from ..support.resources import Settings
 
@@ -23,6 +27,28 @@ class Problem:
     dataset: Dataset
     noise: float
     settings: Settings
+
+    @classmethod
+    def of_rows(
+        cls,
+        kernel: Kernel,
+        rows: Rows,
+        total_noise: float,
+        settings: Settings,
+        unit: float = 1.0,
+    ) -> Problem:
+        """Return the problem for loaded rows, whose y is in the kernel's units.
+
+        ``unit`` is what the tolerance is relative to.
+        """
+        stats, ones, spectrum = (
+            DataStats.of(rows),
+            np.ones(rows.y.shape[1]),
+            kernel.spectrum,
+        )
+        scaling = Scaling(0 * ones, ones, unit * ones)
+        dataset = Dataset.of(rows, stats, scaling, spectrum.carrier(stats.box))
+        return cls(kernel, dataset, total_noise - spectrum.white, settings)
 
     @property
     def total_noise(self) -> float:

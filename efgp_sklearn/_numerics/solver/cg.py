@@ -102,19 +102,41 @@ class ConjugateGradients:
         )
         return max(1 - now / (first + 1e-300), self.iterations / max_iter)
 
+    def _lanczos(self, side: int) -> tuple[Array, Array, Array]:
+        """Return a side's tridiagonal matrix, and its residuals' squared norms."""
+        gains = np.array([gain[side] for gain in self.gains if gain[side] > 0])
+        energies = np.array([energy[side] for energy in self._energies[: len(gains)]])
+        inverse_steps, ratios = energies / gains, np.abs(energies[1:] / energies[:-1])
+        diagonal = inverse_steps.copy()
+        diagonal[1:] += ratios * inverse_steps[:-1]
+        return diagonal, -np.sqrt(ratios) * inverse_steps[:-1], energies
+
+    def _ritz(self, side: int) -> tuple[Array, Array, Array]:
+        diagonal, beside, energies = self._lanczos(side)
+        if len(diagonal) < 2:
+            return diagonal, np.eye(len(diagonal)), energies
+        values, vectors = linalg.eigh_tridiagonal(
+            diagonal, beside, lapack_driver="stev"
+        )
+        return np.maximum(values, 1e-16 * values[-1]), vectors, energies
+
+    def quadrature(self, side: int) -> tuple[Array, Array]:
+        """Return Gauss's nodes and weights for ``b' f(A) b``, if not preconditioned."""
+        values, vectors, energies = self._ritz(side)
+        return values, (energies[:1, None] * vectors[:1] ** 2).ravel()
+
+    def mix_of_residuals(self, side: int, function: Callable[[Array], Array]) -> Array:
+        """Return the weights of the residuals before each step in ``f(A) b``."""
+        values, vectors, energies = self._ritz(side)
+        first = vectors[:1].ravel()
+        return vectors @ (function(values) * first) * np.sqrt(energies[:1] / energies)
+
     def least_eigenvalue(self) -> float:
         """Estimate that of the preconditioned matrix from above, as Lanczos does."""
-        column = self.energy.argmax()
-        energies = np.array(self._energies)[:, column]
-        if not self.gains or energies.min() <= 1e-290:
-            return 1.0
-        inverse_steps = energies[:-1] / np.array(self.gains)[:, column]
-        ratios = energies[1:-1] / energies[:-2]
-        diagonal = inverse_steps + np.r_[0, ratios * inverse_steps[:-1]]
-        beside = np.sqrt(ratios) * inverse_steps[:-1]
+        diagonal, beside, _ = self._lanczos(int(self.energy.argmax()))
         if len(diagonal) > 1:
             diagonal = linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))
-        return float(np.clip(diagonal[0], 1e-16, 1))
+        return float(np.clip(diagonal.min(initial=1), 1e-16, 1))
 
 
 class WeightSpaceSolve(ConjugateGradients):

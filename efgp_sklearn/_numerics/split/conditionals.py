@@ -7,16 +7,19 @@ close to ``inverse(K + noise)``.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .. import compiled
 from ..data.rows import add, chunks
 from ..fourier.hartley import Array
 from ..kernel.radial import Term, evaluate, slanted
+from ..kernel.spectrum import Spectrum
+from ..support.lazy import Lazy, lazy
 from ..support.threads import map_in_threads, shares
-from .neighbours import CoarseToFine, PointTree
 
 # Matrix entries that are worked on at once, which should stay in the cache.
 _BATCH_ENTRIES = 2**18
@@ -24,6 +27,9 @@ _BATCH_ENTRIES = 2**18
 _IGNORED = 1e200
 # With less noise than this share of the variance, rounding would decide the factors.
 LEAST_NOISE = 1e-12
+# A constant above this many variances would round away the differences of near rows.
+_MOST_CONSTANT = 100
+_TASK_ROWS = 2**12
 
 
 class Batch:
@@ -82,8 +88,8 @@ class Batch:
         """
         variance, farthest = matrices[:, -1:], matrices[:, -2:-1]
         constant = farthest**2 / (1.001 * variance - farthest + 1e-300)
-        # A large constant would round away the differences between near rows.
-        matrices += np.minimum(constant, 100 * variance) * ~self._missing[:, -2:-1]
+        constant = np.minimum(constant, _MOST_CONSTANT * variance)
+        matrices += constant * ~self._missing[:, -2:-1]
 
     def factor(self, matrices: Array, noise: Array) -> None:
         """Turn matrices into their Cholesky factors, for each row's noise (N,)."""
@@ -97,38 +103,92 @@ class Batch:
         compiled.batches.solve(factors, rows, True)
         return rows
 
+    def from_rows(self, rows: Array) -> Array:
+        """Invert `by_row`, with zeros in the spare lanes."""
+        groups, size, lanes = self.members.shape
+        vectors = np.zeros((groups * lanes, size))
+        vectors[: self.count] = rows
+        return vectors.reshape(groups, lanes, size).transpose(0, 2, 1).copy()
+
     def by_row(self, vectors: Array) -> Array:
         """Return vectors as an array (n, m + 1)."""
         return vectors.transpose(0, 2, 1).reshape(-1, vectors.shape[1])[: self.count]
 
 
-class InverseFactor:
-    """The sparse W for a kernel's terms and each row's noise variance (n,)."""
+class InverseFactor(Lazy):
+    """The sparse W of points (n, d), for their earlier neighbours (n, m) and noise."""
 
-    def __init__(
-        self, tree: PointTree, terms: tuple[Term, ...], noise: Array, neighbours: int
-    ) -> None:
-        near = CoarseToFine(tree, noise).earlier_neighbours(min(neighbours, len(tree)))
-        self.neighbours = near.shape[1]
-        variance = sum(term.variance for term in terms)
+    def __init__(self, X: Array, near: Array, spectrum: Spectrum, noise: Array) -> None:
+        self._X, variance = X, spectrum.stationary_variance
         noise = np.maximum(noise, LEAST_NOISE * variance)
-        self._columns = np.empty((len(tree), near.shape[1] + 1), np.uint32)
-        self._values = np.empty(self._columns.shape)
+        constant = min(spectrum.constant, _MOST_CONSTANT * variance)
+        self._columns = np.empty((len(X), near.shape[1] + 1), np.uint32)
+        self._values: Array = np.empty(self._columns.shape)
 
-        def fill(run: slice) -> None:
-            for piece in Batch.pieces(run, near.shape[1]):
-                batch = Batch(
-                    tree.X,
-                    np.arange(piece.start, piece.stop, dtype=np.intp),
-                    near[piece],
-                )
-                factors = batch.matrices(terms)
-                batch.add_unknown_mean(factors)
-                batch.factor(factors, noise)
-                self._columns[piece] = batch.by_row(batch.members)
-                self._values[piece] = batch.by_row(batch.last_rows(factors))
+        def fill(piece: slice, batch: Batch) -> None:
+            factors = batch.matrices(spectrum.terms)
+            batch.add_unknown_mean(factors)
+            if constant:
+                factors += constant
+            batch.factor(factors, noise)
+            self._columns[piece] = batch.by_row(batch.members)
+            self._values[piece] = batch.by_row(batch.last_rows(factors))
 
-        map_in_threads(fill, chunks(len(tree), 2**13))
+        self._on_batches(fill, near)
+
+    def _on_batches(self, function: Callable[[slice, Batch], Any], near: Array) -> Any:
+        """Return the sum of a function over all rows."""
+
+        def task(run: slice) -> Any:
+            pieces = Batch.pieces(run, near.shape[1])
+            rows = ((p, np.arange(p.start, p.stop, dtype=np.intp)) for p in pieces)
+            return add(function(p, Batch(self._X, own, near[p])) for p, own in rows)
+
+        return add(map_in_threads(task, chunks(len(near), _TASK_ROWS)))
+
+    @property
+    def near(self) -> Array:
+        """The neighbours that it was given."""
+        near, own = self._columns[:, :-1].view(np.int32), self._columns[:, -1:]
+        return np.where(near == own, np.int32(-1), near)
+
+    @property
+    def log_determinant(self) -> float:
+        """That of the inverse of ``W' W``."""
+        return float(-2 * np.log(self._values[:, -1]).sum())
+
+    @lazy
+    def _matrix(self) -> sparse.csr_array:
+        count, width = len(self._values), self._values.shape[1]
+        index = np.int32 if count * width < 2**31 else np.int64
+        starts = np.arange(0, count * width + 1, width, dtype=index)
+        entries = self._values.ravel(), self._columns.view(np.int32).ravel(), starts
+        return sparse.csr_array(entries, (count, count))
+
+    def whiten(self, vectors: Array) -> Array:
+        """Multiply vectors (k, n) by W."""
+        return np.array([self._matrix @ vector for vector in vectors])
+
+    def transposed(self, vectors: Array) -> Array:
+        """Multiply vectors (k, n) by the transpose of W."""
+        return np.array([self._matrix.T @ vector for vector in vectors])
+
+    def traces(self, models: list[tuple[Spectrum, Array]]) -> Array:
+        """Return ``tr(W C W')`` for the C of each kernel and noise (n,)."""
+
+        def of_terms(piece: slice, batch: Batch) -> Array:
+            rows = batch.from_rows(self._values[piece])
+            known: dict[tuple, Array] = {}
+            images = (batch.product(each.terms, rows, known) for each, _ in models)
+            return np.array([np.vdot(rows, image) for image in images])
+
+        diagonal = np.bincount(self._columns.ravel(), self._values.ravel() ** 2)
+        constant = np.sum(self._values.sum(axis=1) ** 2)
+        slope = np.sum(self.whiten(self._X.T) ** 2) if models[0][0].slope else 0.0
+        return self._on_batches(of_terms, self.near) + [
+            diagonal @ noise + spectrum.constant * constant + spectrum.slope * slope
+            for spectrum, noise in models
+        ]
 
     @property
     def mean_precision(self) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class KernelSplit(Lazy):
         The error allowed in the kernel's value, for each of the two parts.
     islands : Islands or None
         With these, only Gaussians that span their gap get a grid over the whole box.
+    like : KernelSplit or None
+        The split of a nearby kernel, which then says where each Gaussian goes.
     """
 
     spectrum: Spectrum
@@ -57,11 +59,22 @@ class KernelSplit(Lazy):
     width: float
     level: float
     islands: Islands | None = None
+    like: KernelSplit | None = None
+
+    def with_kernel(self, spectrum: Spectrum) -> KernelSplit | None:
+        """Return the same split of a nearby kernel, if it has the same Gaussians."""
+        ours, theirs = (
+            [[len(factor.weights) for factor in term.factors] for term in each.terms]
+            for each in (self.spectrum, spectrum)
+        )
+        like = self.like or self
+        return replace(self, spectrum=spectrum, like=like) if ours == theirs else None
 
     def _at(
-        self, terms: tuple[Term, ...], width: float
+        self, terms: tuple[Term, ...], width: float, like: tuple[Term, ...]
     ) -> tuple[tuple[Term, ...], ...]:
-        return split_terms(terms, np.where(self.box.active, width * self.metric, 0))
+        widths = np.where(self.box.active, width * self.metric, 0)
+        return split_terms(terms, widths, like)
 
     def _reach(self, terms: tuple[Term, ...], level: float) -> float:
         reaches = (term.reach(level) / self.metric for term in terms)
@@ -69,7 +82,9 @@ class KernelSplit(Lazy):
 
     @lazy
     def _terms(self) -> tuple[tuple[Term, ...], ...]:
-        return self._at(self.spectrum.terms, self.width)
+        return self._at(
+            self.spectrum.terms, self.width, (self.like or self).spectrum.terms
+        )
 
     @lazy
     def bands(self) -> list[Band]:
@@ -77,9 +92,13 @@ class KernelSplit(Lazy):
         smooth, islands = self._terms[0], self.islands
         bands = [Band(smooth, self.box)]
         if islands:
-            wide, narrow = self._at(smooth, islands.gap / _WIDTHS_A_GAP)
+            width, like = islands.gap / _WIDTHS_A_GAP, (self.like or self)._terms[0]
+            wide, narrow = self._at(smooth, width, like)
             # A Gaussian can be narrow along one axis and span the gap along another.
-            if self._reach(narrow, 1e-3 * self.level) <= islands.gap:
+            if (
+                self._reach(self._at(like, width, like)[1], 1e-3 * self.level)
+                <= islands.gap
+            ):
                 bands = [
                     *(Band(narrow, box) for box in islands.boxes),
                     Band(wide, self.box),
@@ -110,13 +129,19 @@ class KernelSplit(Lazy):
         return self._reach(self.radial_terms, self.level)
 
     @lazy
-    def lopsided_terms(self) -> list[tuple[Term, Array]]:
+    def non_radial_terms(self) -> list[tuple[Term, Array]]:
         """The other short terms, each with its reach (d,), which may be infinite.
 
         In space times time, one is short in space and long in time, one the reverse.
         """
         terms = (term for term in self.short_terms if not term.is_radial)
         return [(term, term.reach(self.level)) for term in terms]
+
+    @property
+    def short_parts(self) -> list[tuple[Term, ...]]:
+        """The terms of each sparse matrix: the radial ones, then each other one."""
+        others = ((term,) for term in self.short_terms if not term.is_radial)
+        return [self.radial_terms, *others]
 
 
 def trend_sums(spectrum: Spectrum, Z: Array, X: Array, duals: Array) -> Array:

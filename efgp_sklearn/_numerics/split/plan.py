@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,17 +13,18 @@ from ..data.geometry import DataGeometry
 from ..data.rows import Rows
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
+from ..kernel.spectrum import Spectrum
 from ..plan.groups import FEW_ROWS, cut_at_gaps, may_have_gaps
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
-from .neighbours import kernel_metric
+from .metric import kernel_metric, upright_metric
 from .parts import Islands, KernelSplit
 from .spline_grid import SplineGrid
 
 # The share of the tolerance for the errors of the products.
 PRODUCT_SHARE = 0.3
 # Earlier neighbours in the preconditioner, by dimension.
-NEIGHBOURS = (8, 8, 16, 20)
+NEIGHBOURS = (8, 8, 16, 20, 24)
 # Nanoseconds on one core, to set up and for each iteration.
 _PAIR_SETUP, _PAIR_STEP = 16, 1.5
 _NEIGHBOUR_STEP = 2.5
@@ -38,12 +40,29 @@ _ISLAND_GAPS = (0.4, 0.1, 0.03)
 _MOST_ISLANDS, _MOST_ISLAND_VOLUME = 64, 0.1
 # Widths are compared with splines of this order, which is usually the quickest.
 _TRIAL_ORDER = 6
+NO_PLAN = (
+    "Neither a grid nor the pairs of near rows fit in memory. Raise max_memory or tol."
+)
 
 
-def factor_seconds(count: float, neighbours: int) -> float:
+def factor_seconds(
+    count: float, neighbours: int, candidates: int, spectrum: Spectrum
+) -> float:
     """Return the time to find the neighbours and make the preconditioner."""
-    each = 150 * neighbours + 3 * neighbours**2 + 0.07 * neighbours**3
-    return SECONDS_A_NANOSECOND * count * (each + 1000)
+    each = 1000 + 3 * neighbours**2 + 0.07 * neighbours**3
+    choosing = greedy_seconds(count, neighbours, candidates, spectrum)
+    return SECONDS_A_NANOSECOND * count * each + choosing
+
+
+def greedy_seconds(
+    count: float, neighbours: int, candidates: int, spectrum: Spectrum
+) -> float:
+    """Return the time for so many points to choose neighbours among the nearest."""
+    each = 150.0 * candidates
+    if candidates > neighbours:
+        factors = sum(len(term.factors) for term in spectrum.terms)
+        each += candidates * neighbours * (3 + 3 * factors + 0.1 * neighbours)
+    return SECONDS_A_NANOSECOND * count * each
 
 
 @dataclass(frozen=True)
@@ -56,6 +75,10 @@ class SplitPlan:
         The error of a product at a row, over the split's level times a typical dual.
     growth : float
         By how much an error at the rows may grow in gaps and outside the box.
+    step_seconds : float
+        The time of an iteration, for each right side.
+    keeps_pairs : bool
+        If not, every product finds the near pairs again, which takes no memory.
     """
 
     split: KernelSplit
@@ -67,10 +90,16 @@ class SplitPlan:
     seconds: float
     bytes: float
     pairs: float
+    keeps_pairs: bool
 
 
 class SplitPlanner:
     """Plans from a sample of the rows, which have to be at hand.
+
+    Parameters
+    ----------
+    metric : ndarray of shape (d,), optional
+        The units of a tree that is already built.
 
     Attributes
     ----------
@@ -80,14 +109,15 @@ class SplitPlanner:
         `InverseFactor.mean_precision`. Both are forecasts until a solve sets them.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, metric: Array | None = None) -> None:
         self.problem, dataset = problem, problem.dataset
         self.spectrum, self.box = problem.kernel.spectrum, dataset.stats.box
         assert dataset.rows is not None
         noise, old = dataset.typical_noise(problem.total_noise), dataset.geometry
         geometry = DataGeometry(self.box, old.count, old.weight, old.clustering)
         table = TruncationTable(self.spectrum, geometry, noise)
-        self.metric = kernel_metric(self.spectrum, table)
+        self.metric = upright_metric(self.spectrum, table) if metric is None else metric
+        self.kernel_metric = kernel_metric(self.spectrum, table)
         size = min(_MOST_SAMPLED_ROWS, int(2 * np.sqrt(old.count)) + 300)
         X = dataset.rows.sample(size).X
         distances = np.sort(pdist((X - self.box.lower) / self.metric))
@@ -151,7 +181,7 @@ class SplitPlanner:
     def _short_pairs(self, split: KernelSplit) -> float:
         """Estimate the entries of a split's sparse matrices."""
         pairs = self._pairs(split.radius) if split.radial_terms else 0.0
-        for term, reach in split.lopsided_terms:
+        for term, reach in split.non_radial_terms:
             same = self._share_within(np.where(term.varies, 0, np.inf))
             places = min(self.count, 1 / (same + 1e-300))
             pairs += (
@@ -169,7 +199,13 @@ class SplitPlanner:
         return max(counts)
 
     def _plan_at(
-        self, width: float, error: float, cell: float, order: int | None
+        self,
+        error: float,
+        at_rows: bool,
+        keeps_pairs: bool,
+        width: float,
+        cell: float,
+        order: int | None,
     ) -> SplitPlan:
         """Plan products that move the mean by this error times a typical dual.
 
@@ -184,7 +220,8 @@ class SplitPlanner:
         crowding = np.sqrt(1 + self._neighbours_in(cell))
         noise = 1 / self.precision
         of_cell = sum(t.variance for t in split.short_terms) + noise / crowding**2
-        growth = max(1.0, 0.3 * np.sqrt(variance / min(noise, of_cell)))
+        growth = 0.3 * np.sqrt(variance / min(noise, of_cell))
+        growth = 1.0 if at_rows else max(1.0, growth)
         # Larger errors than this could make the matrix indefinite.
         level = min(error / growth, 1e-2 * min(variance, noise)) / crowding
         split = replace(split, level=max(level, 1e-16 * variance))
@@ -207,17 +244,32 @@ class SplitPlanner:
         entries = self.count * (self.neighbours + 1)
         n_outputs = self.problem.dataset.geometry.n_outputs
         setup = _PAIR_SETUP * pairs + 3 * on_grid + 4e7
-        step = n_outputs * (_PAIR_STEP * pairs + _NEIGHBOUR_STEP * entries + on_grid)
+        each = _PAIR_STEP + _PAIR_SETUP * (not keeps_pairs)
+        step = each * pairs + _NEIGHBOUR_STEP * entries + on_grid
         setup, step = SECONDS_A_NANOSECOND * setup, SECONDS_A_NANOSECOND * (step + 2e5)
-        setup += factor_seconds(self.count, self.neighbours)
-        memory = _PAIR_BYTES * pairs + (_ROW_BYTES + 64 * n_outputs) * self.count
+        setup += factor_seconds(
+            self.count, self.neighbours, self.neighbours, self.spectrum
+        )
+        memory = (
+            _PAIR_BYTES * pairs * keeps_pairs
+            + (_ROW_BYTES + 64 * n_outputs) * self.count
+        )
         memory += 32 * self.problem.dataset.geometry.n_covariates * self.count
         memory += sum(
             g.bytes + 8 * n_outputs * np.prod(g.shape, dtype=float) for g in grids
         )
-        seconds = setup + self.iterations * step
+        seconds = setup + self.iterations * n_outputs * step
         return SplitPlan(
-            split, grids, crowding, growth, setup, step, seconds, memory, pairs
+            split,
+            grids,
+            crowding,
+            growth,
+            setup,
+            step,
+            seconds,
+            memory,
+            pairs,
+            keeps_pairs,
         )
 
     def _fits(self, plan: SplitPlan) -> bool:
@@ -231,16 +283,33 @@ class SplitPlanner:
         """Return the quickest plan within memory, for duals of this RMS (k,)."""
         settings, unit = self.problem.settings, self.problem.dataset.scaling.unit
         error = PRODUCT_SHARE * settings.tol / max((dual_size / unit).max(), 1e-300)
+        return self.plan_for(error)
+
+    def plan_for(self, error: float, at_rows: bool = False) -> SplitPlan | None:
+        """Return that plan for products that err by this times a typical dual.
+
+        That holds everywhere, or only ``at_rows``. The pairs are kept if they fit.
+        """
+        plans = (self._quickest(error, at_rows, keeps) for keeps in (True, False))
+        return next(filter(None, plans), None)
+
+    def _quickest(
+        self, error: float, at_rows: bool, keeps_pairs: bool
+    ) -> SplitPlan | None:
+        settings, plan_at = (
+            self.problem.settings,
+            partial(self._plan_at, error, at_rows, keeps_pairs),
+        )
         ndim = max(1, self.box.active.sum())
         sides = np.maximum(self.box.extent / self.metric, 1e-3)[self.box.active]
         width = (sides.prod() / self.count) ** (1 / ndim) / 4
         while self._pairs(4 * width) > 4 * self.count and width > 1e-15:
             width /= 2
-        all_pairs = self._plan_at(np.inf, error, 2.0, _TRIAL_ORDER)
+        all_pairs = plan_at(np.inf, 2.0, _TRIAL_ORDER)
         trials = [all_pairs] if self._fits(all_pairs) else []
         least = all_pairs.seconds if trials else np.inf
         while width < 1:
-            plan = self._plan_at(width, error, 1.3 * width, _TRIAL_ORDER)
+            plan = plan_at(width, 1.3 * width, _TRIAL_ORDER)
             if self._fits(plan):
                 trials.append(plan)
                 least = min(least, plan.seconds)
@@ -248,7 +317,7 @@ class SplitPlanner:
             each = _PAIR_SETUP + _PAIR_STEP * self.iterations
             if (
                 SECONDS_A_NANOSECOND * each * pairs > least
-                or _PAIR_BYTES * pairs > settings.dense_memory
+                or _PAIR_BYTES * pairs * keeps_pairs > settings.dense_memory
             ):
                 break
             near = (
@@ -258,17 +327,17 @@ class SplitPlanner:
             width *= _WIDTH_STEP if near else _WIDTH_STEP**2
         trials.sort(key=lambda plan: plan.seconds)
         # Tuning can take a plan past the memory limit.
-        return next(filter(self._fits, (self._tuned(t, error) for t in trials)), None)
+        tuned = (plan_at(t.split.width, self._cell(t), None) for t in trials)
+        return next(filter(self._fits, tuned), None)
 
-    def _tuned(self, trial: SplitPlan, error: float) -> SplitPlan:
-        """Return the plan of the same width with its best splines."""
+    def _cell(self, trial: SplitPlan) -> float:
+        """Return the size of the cells over which a plan's errors add up."""
         # The narrowest smooth Gaussian, and so the grid's step, can be far wider.
         finest = max(trial.grids, key=lambda grid: grid.size, default=None)
         steps = (
             (finest.step / self.metric)[finest.box.active] if finest else np.zeros(1)
         )
-        cell = min(max(1.3 * trial.split.width, steps.max(initial=0)), 2.0)
-        return self._plan_at(trial.split.width, error, cell, None)
+        return min(max(1.3 * trial.split.width, steps.max(initial=0)), 2.0)
 
     def forecast(self) -> SplitPlan | None:
         """Return the plan for a y like a draw from the prior."""

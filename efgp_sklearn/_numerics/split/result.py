@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +21,18 @@ from .short_range import ShortRange
 
 @dataclass(frozen=True)
 class SplitMean(Mean):
-    """Distinct places X (n, d) and their dual weights (k, n)."""
+    """Distinct places X (n, d) and their dual weights (k, n).
+
+    ``sorted_by`` is a tree that has X in this very order, if one is at hand.
+    """
 
     split: KernelSplit
     X: Array
     duals: Array
+    sorted_by: PointTree | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"sorted_by": None}
 
     @property
     def box(self) -> Box:
@@ -38,12 +46,13 @@ class SplitMean(Mean):
     @lazy
     def tree(self) -> PointTree:
         """The places, sorted for searches."""
-        return PointTree(self.X, self.split.box, self.split.metric)
+        return self.sorted_by or PointTree(self.X, self.split.box, self.split.metric)
 
     @lazy
     def sorted_duals(self) -> Array:
         """The duals in the tree's order."""
-        return np.ascontiguousarray(self.duals[:, self.tree.order])
+        order = slice(None) if self.sorted_by else self.tree.order
+        return np.ascontiguousarray(self.duals[:, order])
 
     @lazy
     def smooth(self) -> list[SmoothSums]:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +15,7 @@ from .. import compiled
 from ..data.rows import add, chunks, distinct_points
 from ..fourier.hartley import Array
 from ..kernel.radial import Term, evaluate
-from ..support.threads import map_in_threads, shares
+from ..support.threads import map_in_threads, shares, thread_count
 from .neighbours import Pairs, PointTree
 from .parts import KernelSplit
 
@@ -38,7 +41,7 @@ class ShortRange:
     def all_of(cls, split: KernelSplit, tree: PointTree) -> list[ShortRange]:
         """Return the parts of a split's short range, for the rows in a tree's order."""
         parts = [cls(tree, split.radial_terms, split.radius)]
-        for term, reach in split.lopsided_terms:
+        for term, reach in split.non_radial_terms:
             # Rows that the term cannot tell apart, such as a station's, act as one.
             X, places = distinct_points(tree.X * term.varies)
             own = PointTree(X, tree.box, reach)
@@ -75,36 +78,55 @@ class ShortRange:
 
 
 class ShortRangeMatrix:
-    """The short-range part between the rows, stored above its diagonal."""
+    """The short-range part between the rows, above its diagonal.
 
-    def __init__(self, part: ShortRange) -> None:
-        tree, self._diagonal = part.tree, sum(term.variance for term in part.terms)
-        self._part = part
+    Unless it ``keeps`` its entries, each product finds them again.
+    """
 
-        def blocks(piece: slice) -> list[tuple[Pairs, Array]]:
-            return [
-                (pairs, evaluate(part.terms, partial(pairs.squares, tree.X, tree.X)))
-                for pairs in tree.pairs(part.radius, None, piece)
-            ]
+    def __init__(self, part: ShortRange, keeps: bool = True) -> None:
+        self._part, tree = part, part.tree
+        self._pieces = chunks(len(tree), min(_QUERIES, len(tree) // 8 + 1))
+        self._pieces *= bool(part.terms)
+        self._blocks: list[tuple[Pairs, Array]] | None = None
+        if keeps:
+            found = map_in_threads(lambda piece: [*self._found(piece)], self._pieces)
+            self._blocks = [block for some in found for block in some]
 
-        pieces = chunks(len(tree), min(_QUERIES, len(tree) // 8 + 1))
-        found = map_in_threads(blocks, pieces if part.terms else [])
-        self._blocks = [block for some in found for block in some]
-        self.size = sum(len(values) for _, values in self._blocks)
+    def _entries(self, pairs: Pairs) -> tuple[Pairs, Array]:
+        X = self._part.tree.X
+        return pairs, evaluate(self._part.terms, partial(pairs.squares, X, X))
+
+    def _found(self, piece: slice) -> Iterator[tuple[Pairs, Array]]:
+        return map(self._entries, self._part.tree.pairs(self._part.radius, None, piece))
+
+    def with_terms(self, terms: tuple[Term, ...]) -> ShortRangeMatrix:
+        """Return the matrix of other terms at the same pairs."""
+        other = copy(self)
+        other._part = replace(self._part, terms=terms)
+        if self._blocks:
+            other._blocks = map_in_threads(other._entries, [b[0] for b in self._blocks])
+        return other
 
     def __call__(self, vectors: Array) -> Array:
         """Multiply vectors (k, n) by the matrix."""
         vectors, places = self._part.pooled(vectors), self._part.places
 
-        def part(which: slice) -> Array:
+        def part(blocks: Iterable[tuple[Pairs, Array]]) -> Array:
             result = np.zeros(vectors.shape)
-            for pairs, values in self._blocks[which]:
+            for pairs, values in blocks:
                 for x, own in zip(vectors, result, strict=True):
                     compiled.sparse.symmetric_product(
                         pairs.first, pairs.ends, pairs.columns, values, x, own
                     )
             return result
 
-        runs = shares(len(self._blocks), 1.5 * self.size * len(vectors))
-        total = add([self._diagonal * vectors, *map_in_threads(part, runs)])
+        runs: list[Iterable[tuple[Pairs, Array]]]
+        if (kept := self._blocks) is None:
+            found, threads = list(map(self._found, self._pieces)), thread_count()
+            runs = [chain(*found[first::threads]) for first in range(threads)]
+        else:
+            work = 1.5 * len(vectors) * sum(len(values) for _, values in kept)
+            runs = [kept[run] for run in shares(len(kept), work)]
+        diagonal = sum(term.variance for term in self._part.terms)
+        total = add([diagonal * vectors, *map_in_threads(part, runs)])
         return total if places is None else total[:, places]

@@ -48,7 +48,9 @@ class Stencils:
     def __init__(self, grid: SplineGrid, X: Array) -> None:
         axes, self._grid = np.flatnonzero(grid.box.active), grid
         shape = [1] * (MAX_AXES - len(axes)) + [grid.shape[axis] for axis in axes]
-        self._strides = shape[1] * shape[2], shape[2]
+        widths = [1] * (MAX_AXES - len(axes)) + [grid.order] * len(axes)
+        lines = np.indices([*widths[:-1], 1]).reshape(MAX_AXES, -1)
+        self._offsets = np.ravel_multi_index(tuple(lines), shape)
         self._corners = np.zeros(len(X), np.int64)
         self._weights = [np.ones((len(X), 1))] * (MAX_AXES - len(axes))
         for axis in axes:
@@ -70,7 +72,7 @@ class Stencils:
 
     def _of(self, piece: slice) -> tuple:
         weights = (each[piece] for each in self._weights)
-        return self._corners[piece], *weights, *self._strides
+        return self._corners[piece], *weights, self._offsets
 
     def spread(self, values: Array) -> Array:
         """Return ``P values`` on the grid."""

@@ -98,12 +98,16 @@ def format_bytes(size: float) -> str:
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's accuracy target and limits."""
+    """The user's accuracy target and limits.
+
+    ``solver`` is "weight_space" or "split" if the user has chosen one.
+    """
 
     tol: float = 1e-3
     max_iter: int | None = None
     max_memory: float | None = None
     verbose: int = 0
+    solver: str | None = None
 
     @property
     def grid_memory(self) -> float:
