@@ -23,6 +23,7 @@ SUITES = {
     "data-pass": data_pass.run_against_release,
     "dask": data_pass.run_dask,
     "audit": audit.run,
+    "audit-large": audit.run_large,
 }
 
 
@@ -38,6 +39,7 @@ def main() -> None:
     parser.add_argument(
         "--patience", type=float, default=1.0, help="a factor on the audit's time-outs"
     )
+    parser.add_argument("--seed", type=int, help="the first of audit-large, from 1000")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suites {sorted(unknown)}; choose from {list(SUITES)}")
@@ -45,7 +47,7 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.suites or SUITES:
         given = options.quick, options.data, options.out, options.rival
-        SUITES[name](Run(name, *given, options.patience))
+        SUITES[name](Run(name, *given, options.patience, options.seed))
 
 
 if __name__ == "__main__":

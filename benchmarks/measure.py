@@ -108,6 +108,7 @@ class Run:
     out: Path
     rival: Path | None = None
     patience: float = 1.0
+    first_seed: int | None = None
     rows: list[dict[str, Any]] = field(default_factory=list)
 
     def record(self, **row: Any) -> None:

@@ -503,7 +503,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         model = self._model()
         if not isinstance(model, FourierModel):
             raise AttributeError("beta_ exists on the Fourier path only; see alpha_.")
-        return self._like_y(model.posterior.inner.weights().T.copy())
+        return self._like_y(model.posterior.weights().T.copy())
 
     @property
     def X_train_(self) -> Array:
@@ -547,7 +547,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             )
         model = self._model()
         assert isinstance(model, ExactModel)
-        return model.backend.factor
+        return model.solver.factor
 
     def __dir__(self) -> list[str]:
         # scikit-learn reads whatever is listed, to display an estimator for one.

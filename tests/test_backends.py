@@ -1,6 +1,8 @@
 """Each back end against scikit-learn's exact GP, and which one a problem gets."""
 
 import json
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,21 +16,26 @@ from sklearn.gaussian_process.kernels import (
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
-from efgp_sklearn._numerics.backends.factored import FactoredBackend
-from efgp_sklearn._numerics.backends.iterative import RowsBackend, SeriesBackend
-from efgp_sklearn._numerics.backends.local import LocalBackend
-from efgp_sklearn._numerics.backends.neighbours import NeighbourBackend, OrderedRows
 from efgp_sklearn._numerics.inference import selection
+from efgp_sklearn._numerics.inference.likelihood_plans import (
+    dense_likelihood,
+    factored_likelihood,
+    iterative_likelihood,
+    split_likelihood,
+)
+from efgp_sklearn._numerics.inference.neighbours import NeighbourLikelihood, OrderedRows
 from efgp_sklearn._numerics.inference.objective import Objective
-from efgp_sklearn._numerics.inference.routes import solve_mean
 from efgp_sklearn._numerics.inference.search import maximise
-from efgp_sklearn._numerics.mean.refinement import fit_mean
-from efgp_sklearn._numerics.plan.factor_plan import factor_plan
-from efgp_sklearn._numerics.plan.goals import VarianceGoal
+from efgp_sklearn._numerics.inference.solved_variances import SolvedVariances
 from efgp_sklearn._numerics.split.metric import Metric
-from efgp_sklearn._numerics.split.plan import SplitPlanner
-from efgp_sklearn._numerics.split.solve import fit_split
+from efgp_sklearn._numerics.split.solver import SplitSolver
 from efgp_sklearn._numerics.support.budget import Budget
+from efgp_sklearn._numerics.variance.base import DenseVariances
+from efgp_sklearn._numerics.variance.factored import FactoredVariances
+from efgp_sklearn._numerics.variance.local import LocalPlan, LocalVariances
+from efgp_sklearn._numerics.weight_space.factor_plan import factor_plan
+from efgp_sklearn._numerics.weight_space.goals import LikelihoodGoal, VarianceGoal
+from efgp_sklearn._numerics.weight_space.solver import WeightSpaceSolver
 
 SEASONAL = C() * ExpSineSquared(1.0, 1.0) * RBF(30.0)
 SEASONAL += C(0.1) * DotProduct() + C(0.3) * Matern(0.1)
@@ -36,11 +43,10 @@ SEASONAL += C(0.1) * DotProduct() + C(0.3) * Matern(0.1)
 NESTED = C(4.0) * (Matern(0.1, nu=2.5) + C(0.05) * DotProduct())
 NESTED += (ExpSineSquared(1.0, 1.0) + C(0.1) * Matern(0.3)) * RBF(30.0)
 LIKELIHOODS = {
-    "dense": selection.dense_likelihood,
-    "factored": selection.factored_likelihood,
-    "local": selection.local_likelihood,
-    "hybrid": selection.hybrid_likelihood,
-    "split": selection.probed_likelihood,
+    "dense": dense_likelihood,
+    "factored": factored_likelihood,
+    "iterative": iterative_likelihood,
+    "split": split_likelihood,
 }
 
 
@@ -51,29 +57,33 @@ def problem_of(model):
 def factored(model):
     goal = VarianceGoal(problem_of(model))
     plan = factor_plan(goal.planner, goal.problem.dataset, goal.cutoff_index)
-    return FactoredBackend(goal, plan)
+    return FactoredVariances(goal, plan)
 
 
 def iterative(model):
-    posterior, problem = model._fitted.posterior, problem_of(model)
-    mean = fit_mean(selection.plan_mean(problem).everywhere, Budget())
-    return SeriesBackend(problem, mean, posterior.variance, solve_mean)
+    return WeightSpaceSolver(LikelihoodGoal(problem_of(model))).mean(Budget())
 
 
 def split(model):
-    def by_split(problem):
-        return fit_split(SplitPlanner(problem), Budget())
+    return SplitSolver(problem_of(model)).mean(Budget())
 
-    posterior, problem = model._fitted.posterior, problem_of(model)
-    return RowsBackend(problem, by_split(problem), posterior.variance, by_split)
+
+def local(model, **plan):
+    return LocalVariances(VarianceGoal(problem_of(model)), LocalPlan(**plan))
+
+
+def by_solves(model, mean, method):
+    problem = problem_of(model)
+    problem = replace(problem, settings=replace(problem.settings, solver=method))
+    return SolvedVariances(problem, mean(model), least=1e-3)
 
 
 COVARIANCES = {
-    "split": split,
-    "dense": lambda model: selection.dense_backend(problem_of(model)),
+    "split": lambda model: by_solves(model, split, "split"),
+    "dense": lambda model: DenseVariances(selection.dense_solver(problem_of(model))),
     "factored": factored,
-    "local": lambda model: LocalBackend(VarianceGoal(problem_of(model))),
-    "iterative": iterative,
+    "local": local,
+    "iterative": lambda model: by_solves(model, iterative, "weight_space"),
 }
 
 
@@ -137,8 +147,8 @@ def test_local_variances_on_dense_rows(bin_rows):
     """Too many rows for the exact GP, so the factored back end is the reference."""
     X = points("gaps", 150_000, 2)
     model, Z = efgp(Matern(0.3, nu=2.5), sigma=1.5).fit(X, wave(X)), everywhere(X, 40)
-    local = LocalBackend(VarianceGoal(problem_of(model)), bin_rows)
-    assert_std_close(*(np.sqrt(b.variance(Z).values) for b in (local, factored(model))))
+    both = local(model, bin_rows=bin_rows), factored(model)
+    assert_std_close(*(np.sqrt(each.variance(Z).values) for each in both))
 
 
 def assert_likelihood(name, model, exact, theta, nats_a_row=0.002):
@@ -146,13 +156,13 @@ def assert_likelihood(name, model, exact, theta, nats_a_row=0.002):
     found = objective.converged(theta, 1, theta)[0]
     value, gradient = exact.log_marginal_likelihood(theta, eval_gradient=True)
     allowed = nats_a_row * len(exact.X_train_)
-    assert objective.plan.backend.name == name
+    assert objective.plan.likelihood.name == name
     np.testing.assert_allclose(found.value, value, rtol=0, atol=allowed)
     np.testing.assert_allclose(found.gradient, gradient, rtol=0.01, atol=2 * allowed)
 
 
 @pytest.mark.parametrize(("scale", "layout"), [(0.1, "gaps"), (0.5, "uniform")])
-@pytest.mark.parametrize("name", ["local", "hybrid"])
+@pytest.mark.parametrize("name", ["split", "iterative"])
 def test_likelihood_with_many_modes(name, scale, layout):
     X, kernel = points(layout, 1500, 2), C() * Matern(scale) + White(0.1)
     y = draw(kernel, X)
@@ -160,7 +170,7 @@ def test_likelihood_with_many_modes(name, scale, layout):
     assert_likelihood(name, model, exact_twin(model).fit(X, y), kernel.theta + 0.2)
 
 
-@pytest.mark.parametrize("name", ["local", "hybrid"])
+@pytest.mark.parametrize("name", ["split", "iterative"])
 @pytest.mark.parametrize("latent", [SEASONAL, NESTED], ids=["flat", "nested"])
 def test_likelihood_with_a_trend_and_a_season(name, latent):
     X, kernel = 20 * points("gaps", 900, 1), latent + White(0.05)
@@ -175,7 +185,7 @@ def test_likelihood_with_weights_and_per_row_noise(name, per_row):
     X, rng = points("uniform", 400, 1), np.random.default_rng(0)
     y, counts = wave(X, 0.3), rng.integers(0, 4, 400)
     alpha = rng.uniform(0.01, 0.2, 400) if per_row else np.full(400, 0.01)
-    kernel = C() * Matern(0.2, nu=0.5 if name == "local" else 2.5) + White(0.05)
+    kernel = C() * Matern(0.2, nu=0.5 if name == "split" else 2.5) + White(0.05)
     method = "split" if name == "split" else "efgp"
     model = efgp(kernel, alpha=alpha, method=method).fit(X, y, counts)
     exact = exact_twin(model).set_params(alpha=alpha.repeat(counts))
@@ -196,8 +206,10 @@ def test_with_every_neighbour_the_searchs_likelihood_is_exact(per_row):
     exact.set_params(alpha=alpha.repeat(counts))
     exact.fit(X.repeat(counts, axis=0), y.repeat(counts, axis=0))
     ordered = OrderedRows(problem, Metric(np.ones(2)))
-    backend = NeighbourBackend(ordered, ordered.conditionals(np.inf, 75), problem.noise)
-    found = backend.likelihood(problem.kernel, order=2)
+    backend = NeighbourLikelihood(
+        ordered, ordered.conditionals(np.inf, 75), problem.noise
+    )
+    found = backend(problem.kernel, order=2)
     value, gradient = exact.log_marginal_likelihood(kernel.theta, eval_gradient=True)
     assert found.value == pytest.approx(value, abs=1e-6)
     np.testing.assert_allclose(found.gradient, gradient, rtol=1e-3, atol=1e-3)
@@ -214,17 +226,19 @@ def test_the_gradient_of_a_low_rank_kernel_at_a_million_rows():
     objective.evaluate(near.theta, level=0, order=0)
     theta, step = np.log([2.0, 0.25, 0.04]), np.array([0, 0.01, 0])
     found = objective.evaluate(theta, level=0, order=1)
+    assert objective.plan.likelihood.solver.prior.low_rank.rank > 100
     above, below = (objective.evaluate(theta + s, 0, 0).value for s in (step, -step))
-    assert found.solution[0].low_rank.rank > 100
     assert found.gradient[1] == pytest.approx((above - below) / 0.02, rel=0.03)
 
 
-@pytest.mark.parametrize("name", ["dense", "local", "hybrid"])
+@pytest.mark.parametrize("name", ["dense", "split", "iterative"])
 def test_each_back_end_can_lead_a_search(name):
     X, start = points("uniform", 700, 2), C(3.0) * Matern(0.6) + White(0.5)
     y = draw(Matern(0.2), X, 0.3)
     model = efgp(start, tol=0.1).fit(X, y)
-    objective = Objective(problem_of(model), LIKELIHOODS[name])
+    plan = LIKELIHOODS[name]
+    plan = plan if name == "dense" else partial(plan, for_search=True)
+    objective = Objective(problem_of(model), plan)
     best = maximise(objective, [start.theta], start.bounds)
     exact = exact_twin(model).set_params(optimizer="fmin_l_bfgs_b").fit(X, y)
     assert best.backend == name
@@ -240,7 +254,14 @@ def test_each_back_end_can_lead_a_search(name):
         (RBF(0.3), 3000, {}, "iterative", "factored", "factored"),
         (Matern(0.1, nu=0.5), 900, {}, "split", "dense", "dense"),
         (Matern(0.1, nu=0.5), 6000, {}, "split", "local", "split"),
-        (Matern(0.03, nu=2.5), 60_000, {"sigma": 1.0}, "iterative", "local", "hybrid"),
+        (
+            Matern(0.03, nu=2.5),
+            60_000,
+            {"sigma": 1.0},
+            "iterative",
+            "local",
+            "iterative",
+        ),
     ],
     ids=str,
 )

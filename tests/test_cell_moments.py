@@ -23,8 +23,8 @@ from efgp_sklearn._numerics.data.stats import DataStats, Scaling
 from efgp_sklearn._numerics.data.summary import Summary
 from efgp_sklearn._numerics.fourier.grid import Box, Grid
 from efgp_sklearn._numerics.fourier.legendre import truncation_error
-from efgp_sklearn._numerics.plan.planner import Planner
 from efgp_sklearn._numerics.support.spares import Spare
+from efgp_sklearn._numerics.weight_space.planner import Planner
 
 SQUARE = [[0, 1], [0, 1]]
 

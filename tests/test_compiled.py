@@ -25,13 +25,14 @@ from efgp_sklearn._numerics.kernel.radial import (
     slanted,
     split_terms,
 )
-from efgp_sklearn._numerics.local import small_systems
 from efgp_sklearn._numerics.split.conditionals import Batch, InverseFactor
 from efgp_sklearn._numerics.split.greedy import most_telling
 from efgp_sklearn._numerics.split.neighbours import CoarseToFine, PointTree
 from efgp_sklearn._numerics.split.shells import Spline
 from efgp_sklearn._numerics.split.short_range import ShortRange, ShortRangeMatrix
 from efgp_sklearn._numerics.split.spline_grid import ORDERS, SplineGrid
+from efgp_sklearn._numerics.support.bundles import in_bundles
+from efgp_sklearn._numerics.variance import small_systems
 
 layouts = st.sampled_from(["uniform", "clustered", "lattice", "tracks", "duplicates"])
 KERNELS = [
@@ -94,9 +95,10 @@ def test_short_range_products(layout, count, ndim, radius):
     # Lattices have pairs at round distances, where rounding would decide.
     radius *= np.pi / 3
     part = ShortRange(tree, spectrum_of(kernel, ndim).terms, radius)
-    vectors = np.random.default_rng(0).normal(size=(2, len(tree)))
+    vectors = np.random.default_rng(0).normal(size=(1 + count % 11, len(tree)))
+    products = in_bundles(ShortRangeMatrix(part, keeps=count % 3 > 0), vectors)
     Z = 1.4 * points("uniform", 40, ndim, seed=1) - 0.2
-    for found, A in (ShortRangeMatrix(part)(vectors).T, tree.X), (part(Z, vectors), Z):
+    for found, A in (products.T, tree.X), (part(Z, vectors), Z):
         active = tree.box.active
         matrix = kernel(A, tree.X) * (cdist(A * active, tree.X * active) <= radius)
         np.testing.assert_allclose(found, matrix @ vectors.T, atol=1e-7)
@@ -104,13 +106,15 @@ def test_short_range_products(layout, count, ndim, radius):
 
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("sides", [[1.0], [1, 0.2], [1, 0, 2], [0.5, 1, 0.3]], ids=str)
-def test_splines_meet_their_level(sides, order):
+def test_splines_meet_their_tolerance(sides, order):
     X, ndim = points("uniform", 200, len(sides)) * sides, len(sides)
     kernel = sk.RBF(0.15) + 3 * sk.RBF(20.0)
     mixture = mixture_of(spectrum_of(kernel, ndim).terms, ndim)
     level = 10.0 ** -(order - 1)
     grid = SplineGrid.of(mixture, Box.around(X), order, level)
     found = Spline.of(mixture, grid, X, np.eye(8, len(X)))(X)
+    alone = Spline.of(mixture, grid, X, np.eye(1, len(X)))(X)
+    np.testing.assert_allclose(alone, found[:, :1], atol=1e-10)
     errors = np.abs(found - kernel(X, X[:8]))
     assert rms(errors.ravel()) < level
     assert level / 1000 < errors.max() < 2 * level

@@ -71,9 +71,9 @@ def test_a_stream_is_solved_once(capsys):
 
 
 def test_dask_threads_share_one_factorisation(monkeypatch):
-    made, choose = [], selection.variance_backend
+    made, choose = [], selection.variances_for
     monkeypatch.setattr(
-        selection, "variance_backend", lambda p: made.append(1) or choose(p)
+        selection, "variances_for", lambda p: made.append(1) or choose(p)
     )
     std = MODELS["factored"]().predict(da.from_array(X, 100), return_std=True)[1]
     std.compute(scheduler="threads", num_workers=8)
@@ -82,13 +82,13 @@ def test_dask_threads_share_one_factorisation(monkeypatch):
 
 def test_one_model_does_not_wait_for_another(monkeypatch):
     """Up to Python 3.11, cached_property has one lock for all objects."""
-    both_inside, choose = threading.Barrier(2, timeout=20), selection.variance_backend
+    both_inside, choose = threading.Barrier(2, timeout=20), selection.variances_for
 
     def meeting(problem):
         both_inside.wait()
         return choose(problem)
 
-    monkeypatch.setattr(selection, "variance_backend", meeting)
+    monkeypatch.setattr(selection, "variances_for", meeting)
     models = MODELS["factored"](), MODELS["factored"]()
     first, second = at_once([functools.partial(QUERIES[1], model) for model in models])
     np.testing.assert_allclose(first, second)

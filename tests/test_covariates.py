@@ -14,11 +14,15 @@ from structured import CASES, NOISE, REST, bell, exact_gp, linear
 from test_backends import problem_of
 
 from efgp_sklearn import RBF, Columns, Matern
-from efgp_sklearn._numerics.backends.neighbours import NeighbourBackend, OrderedRows
 from efgp_sklearn._numerics.inference import selection
-from efgp_sklearn._numerics.plan.goals import LikelihoodGoal
+from efgp_sklearn._numerics.inference.likelihood_plans import (
+    iterative_likelihood,
+    split_likelihood,
+)
+from efgp_sklearn._numerics.inference.neighbours import NeighbourLikelihood, OrderedRows
 from efgp_sklearn._numerics.split.metric import Metric
 from efgp_sklearn._numerics.split.products import Products
+from efgp_sklearn._numerics.weight_space.goals import LikelihoodGoal
 
 SMOOTH = Columns(RBF(0.3), [0, 1]) + Columns(DotProduct(), REST)
 
@@ -147,17 +151,17 @@ def test_the_likelihood_by_neighbours_is_exact_with_all_of_them():
     model = efgp(CASES["revisits"].kernel + White(NOISE)).fit(X, np.c_[y, X[:, 2]])
     problem = problem_of(model)
     ordered = OrderedRows(problem, Metric(np.ones(2)))
-    backend = NeighbourBackend(ordered, ordered.conditionals(np.inf, 90), problem.noise)
-    found = backend.likelihood(problem.kernel, 2)
+    backend = NeighbourLikelihood(
+        ordered, ordered.conditionals(np.inf, 90), problem.noise
+    )
+    found = backend(problem.kernel, 2)
     twin = exact_twin(model).fit(X, np.c_[y, X[:, 2]])
     value, gradient = twin.log_marginal_likelihood(model.kernel_.theta, True)
     assert found.value == pytest.approx(value, abs=1e-4)
     np.testing.assert_allclose(found.gradient, gradient, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "plan", [selection.local_likelihood, selection.hybrid_likelihood]
-)
+@pytest.mark.parametrize("plan", [split_likelihood, iterative_likelihood])
 def test_the_likelihood_beside_a_season(plan):
     rng = np.random.default_rng(0)
     X = np.c_[rng.uniform(0, 6, 700), rng.normal(size=(700, 2))]
@@ -166,7 +170,7 @@ def test_the_likelihood_beside_a_season(plan):
     kernel = Columns(in_time, [0]) + 0.5 * Columns(DotProduct(), [1, 2]) + White(0.04)
     model = efgp(kernel).fit(X, y)
     goal = LikelihoodGoal(problem_of(model), level=2)
-    found = plan(goal).backend.likelihood(goal.problem.kernel, 1)
+    found = plan(goal).likelihood(goal.problem.kernel, 1)
     value, gradient = (
         exact_twin(model).fit(X, y).log_marginal_likelihood(kernel.theta, True)
     )

@@ -25,7 +25,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel as C
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
-from efgp_sklearn._numerics.inference import routes
+from efgp_sklearn._numerics.weight_space import solver
 
 SQUARE = [[0, 1], [0, 1]]
 X = points("gaps", 900, 2)
@@ -125,13 +125,13 @@ def test_a_weighted_stream_of_two_targets_through_one_reused_buffer():
 
 
 def test_a_stream_solves_only_when_asked_and_from_a_warm_start(monkeypatch):
-    starts, fit_mean = [], routes.fit_mean
+    starts, fit_mean = [], solver.fit_mean
 
     def spy(plan, budget, previous, interior):
         starts.append(previous)
         return fit_mean(plan, budget, previous, interior)
 
-    monkeypatch.setattr(routes, "fit_mean", spy)
+    monkeypatch.setattr(solver, "fit_mean", spy)
     model = streamed().partial_fit(X[:400], Y[:400]).partial_fit(X[400:800], Y[400:800])
     assert starts == []
     model.predict(X), model.predict(X)

@@ -10,9 +10,9 @@ import pytest
 import efgp_sklearn
 
 ROOT = Path(efgp_sklearn.__file__).parent
-STAGES = ["support", "fourier", "compiled", "data", "kernel", "plan", "solver", "mean"]
-STAGES += ["split", "local"]
-FOLDERS = [f"_numerics.{stage}" for stage in [*STAGES, "backends", "inference"]]
+STAGES = ["support", "fourier", "compiled", "data", "kernel", "plan", "solver"]
+STAGES += ["weight_space", "split", "variance", "inference"]
+FOLDERS = [f"_numerics.{stage}" for stage in STAGES]
 FOLDERS += [
     "_wrapper",
     "kernels",
@@ -55,11 +55,10 @@ def test_the_core_is_free_of_scikit_learn_and_one_module_uses_finufft():
     assert [module for module, name in found if name == "finufft"] == ["nufft.py"]
 
 
-def test_solvers_cannot_start_a_data_pass():
-    found = [name for path in files_in("_numerics.solver") for name in imports_of(path)]
-    assert [
-        name for name in found if name.endswith(("Dataset", "Problem", "summarise"))
-    ] == []
+@pytest.mark.parametrize("module", ["system", "solve", "iterative"])
+def test_a_solve_in_weight_space_cannot_start_a_data_pass(module):
+    (path,) = files_in(f"_numerics.weight_space.{module}")
+    assert not any(name.endswith(("Dataset", "Problem")) for name in imports_of(path))
 
 
 def test_lazy_values_all_have_a_lock():

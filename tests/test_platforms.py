@@ -12,10 +12,10 @@ from helpers import points
 
 import efgp_sklearn
 from efgp_sklearn._numerics.fourier.grid import Box
-from efgp_sklearn._numerics.local.tree import _interleave
 from efgp_sklearn._numerics.split.neighbours import CoarseToFine, PointTree
 from efgp_sklearn._numerics.support import resources
 from efgp_sklearn._numerics.support.resources import Settings, cgroup_limit
+from efgp_sklearn._numerics.variance.tree import _interleave
 
 GIB = 2**30
 V1, V2 = "sys/fs/cgroup/memory", "sys/fs/cgroup"

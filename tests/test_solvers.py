@@ -22,8 +22,8 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from structured import globe
 
 from efgp_sklearn import Columns, LonLat, Matern, Rotated
-from efgp_sklearn._numerics.backends import checked
-from efgp_sklearn._numerics.split.solver import SplitSolver
+from efgp_sklearn._numerics.split.system import SplitSystem
+from efgp_sklearn._numerics.variance import checked
 
 CROSSED = Matern([0.5, 0.05]) + Matern([0.05, 0.5])
 PRODUCT = Columns(Matern(0.3, nu=0.5), [0]) * Columns(Matern(0.1, nu=0.5), [1])
@@ -138,13 +138,13 @@ def test_std_where_the_nearest_rows_are_not_the_most_telling(kernel, layout):
 
 
 def test_a_std_whose_solve_stops_short_warns(monkeypatch):
-    X, solve = points("tracks", 600, 2), SplitSolver.solve
+    X, solve = points("tracks", 600, 2), SplitSystem.solve
     model = by_split(CROSSED, sigma=0.06, tol=0.1).fit(X, wave(X))
     monkeypatch.setattr(checked, "greedy_seconds", lambda *_: np.inf)
     Z = everywhere(X, 2)
     expected = exact_twin(model).fit(X, wave(X)).predict(Z, return_std=True)[1]
     np.testing.assert_allclose(model.predict(Z, True)[1], expected, rtol=0.01)
-    monkeypatch.setattr(SplitSolver, "solve", lambda *given: solve(*given[:4], 1))
+    monkeypatch.setattr(SplitSystem, "solve", lambda *given: solve(*given[:4], None, 1))
     with pytest.warns(UserWarning, match="standard deviation"):
         model.predict(Z, return_std=True)
 

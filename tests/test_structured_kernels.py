@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 from structured import CASES, NOISE, Case, bell, cube, exact_gp
-from test_backends import LIKELIHOODS, iterative, problem_of, split
+from test_backends import LIKELIHOODS, iterative, local, problem_of, split
 
 from efgp_sklearn import (
     RBF,
@@ -25,10 +25,8 @@ from efgp_sklearn import (
     Rotated,
 )
 from efgp_sklearn._interface.kernel_spectrum import spectrum_of
-from efgp_sklearn._numerics.backends.local import LocalBackend
 from efgp_sklearn._numerics.inference import selection
 from efgp_sklearn._numerics.inference.objective import Objective
-from efgp_sklearn._numerics.plan.goals import VarianceGoal
 
 
 @cache
@@ -68,7 +66,7 @@ def test_every_result(name):
 )
 def test_each_route_to_the_mean(name, route):
     model = fitted(name)
-    mean = route(model).solution
+    mean = route(model)
 
     def predict(columns):
         X, Z = model._fitted.adapter.points(columns)
@@ -81,14 +79,14 @@ def test_each_route_to_the_mean(name, route):
     ("name", "backend"),
     [
         ("two angles", "factored"),
-        ("rotated", "hybrid"),
-        ("oscillators", "hybrid"),
-        ("oscillators", "local"),
+        ("rotated", "iterative"),
+        ("oscillators", "iterative"),
+        ("oscillators", "split"),
         ("space + time", "factored"),
-        ("space + time", "hybrid"),
+        ("space + time", "iterative"),
         ("space x season", "factored"),
         ("weather", "dense"),
-        ("globe", "local"),
+        ("globe", "split"),
         *(("revisits", backend) for backend in LIKELIHOODS),
     ],
 )
@@ -108,15 +106,14 @@ def test_likelihood_and_gradient(name, backend):
 def test_local_variances(name):
     model, Z = fitted(name), some_targets(name)
     X = model._fitted.adapter.points(Z)[0]
-    found = LocalBackend(VarianceGoal(problem_of(model))).variance(X)
+    found = local(model).variance(X)
     assert_std_close(np.sqrt(found.values), exact_gp(name).std(Z))
 
 
 def test_a_term_too_rough_for_the_local_back_end_takes_solves():
     name = "station seasons"
     model, Z = pickle.loads(pickle.dumps(fitted(name))), some_targets(name, 1)
-    local = LocalBackend(VarianceGoal(problem_of(model)))
-    vars(model._fitted.posterior)["_variance_backend"] = local
+    vars(model._fitted.posterior)["_variances"] = local(model)
     variances = model.predict(Z, return_std=True)[1] ** 2 - NOISE
     assert model.solver_info_["backends"]["variance"] != "local"
     assert_std_close(np.sqrt(variances), exact_gp(name).std(Z))

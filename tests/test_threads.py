@@ -10,7 +10,7 @@ from helpers import efgp, points, wave
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from efgp_sklearn import RBF
-from efgp_sklearn._numerics.local.cholesky import safe_threads
+from efgp_sklearn._numerics.solver.cholesky import safe_threads
 from efgp_sklearn._numerics.support.threads import (
     map_in_threads,
     single_threaded_blas,

@@ -22,7 +22,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
-from efgp_sklearn._numerics.mean.grouped import GroupedMean
+from efgp_sklearn._numerics.solver.mean import GroupedMean
 from efgp_sklearn._numerics.support.notices import LongWork
 
 

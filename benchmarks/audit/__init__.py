@@ -1,1 +1,1 @@
-"""An audit of the accuracy promises on seeded random problems, against scikit-learn."""
+"""An audit of the accuracy promises on seeded random problems, against the exact GP."""

@@ -1,4 +1,4 @@
-"""Compare one problem's results with scikit-learn's, and give each a verdict."""
+"""Compare one problem's results with the exact GP's, and give each a verdict."""
 
 import pickle
 import re
@@ -15,82 +15,31 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Sum
 
 from efgp_sklearn import EFGPRegressor
-from efgp_sklearn._numerics.backends import checked
 from efgp_sklearn._numerics.inference import selection
 
 from ..measure import rms
 from .problems import Problem
+from .reference import Reference
 
-FAULTS = ("silent miss", "understated", "crash")
+FAULTS = ("silent miss", "understated", "ordinary miss", "crash")
+# The length of a step in theta, along which the gradient is checked.
+_STEP = 1e-3
+_DRAWS = 8
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A verdict on one quantity. ``excess`` is its error over what is promised."""
+    """A verdict on one quantity. ``excess`` is its error over what is promised.
+
+    ``route`` names the algorithm that answered.
+    """
 
     quantity: str
     verdict: str
     excess: float = np.nan
     seconds: float = np.nan
     said: str = ""
-
-
-class Reference:
-    """scikit-learn's exact GP for a problem, where a weight counts as repeated rows."""
-
-    def __init__(self, problem: Problem) -> None:
-        weights = (
-            np.ones(len(problem.y)) if problem.weights is None else problem.weights
-        )
-        keep = weights > 0
-        single = np.broadcast_to(problem.alpha + problem.white, len(keep))[keep]
-        self.X, y, weights = problem.X[keep], problem.y[keep], weights[keep]
-        mean = np.average(y, weights=weights)
-        self.spread = np.sqrt(np.average((y - mean) ** 2, weights=weights))
-        self.offset, self.scale = (mean, self.spread) if problem.normalize else (0, 1)
-        self.white, self.noise = problem.white, single / weights
-        self.exact = GaussianProcessRegressor(
-            problem.latent, alpha=self.noise, optimizer=None
-        ).fit(self.X, (y - self.offset) / self.scale)
-        repeats = np.log(2 * np.pi * self.noise) - weights * np.log(2 * np.pi * single)
-        self.likelihood = self.exact.log_marginal_likelihood_value_ + repeats.sum() / 2
-
-    def mean(self, Z: np.ndarray) -> np.ndarray:
-        return self.offset + self.scale * self.exact.predict(Z)
-
-    def covariance(self, Z: np.ndarray) -> np.ndarray:
-        latent = self.exact.predict(Z, return_cov=True)[1]
-        return self.scale**2 * (latent + self.white * np.eye(len(Z)))
-
-    def regions(self, count: int) -> dict[str, np.ndarray]:
-        """Return query points in each place where the promises hold."""
-        rng, X = np.random.default_rng(0), self.X
-        low, side = X.min(axis=0), np.ptp(X, axis=0)
-        unit = rng.random((count, X.shape[1]))
-
-        def outside(share: float) -> np.ndarray:
-            moved, gap = unit.copy(), share * rng.random(count)
-            axis = rng.integers(X.shape[1], size=count)
-            moved[np.arange(count), axis] = np.where(
-                rng.random(count) < 0.5, -gap, 1 + gap
-            )
-            return low + side * moved
-
-        rows = X[rng.integers(len(X), size=count)]
-        return {
-            "rows": rows,
-            "near rows": rows + 2e-3 * side * rng.standard_normal(rows.shape),
-            "box": low + side * unit,
-            "centre": low + side * (0.35 + 0.2 * unit),
-            "edge": outside(0.01),
-            "outside": outside(0.2),
-            "far": outside(2.0),
-        }
-
-    def everywhere(self, count: int) -> np.ndarray:
-        """Return points in each region, and at the most precise rows."""
-        precise = self.X[np.argsort(self.noise)[:count]]
-        return np.vstack([*self.regions(count).values(), precise])
+    route: str = ""
 
 
 def _watched(action: Callable[[], Any]) -> tuple[Any, str, float]:
@@ -103,29 +52,50 @@ def _watched(action: Callable[[], Any]) -> tuple[Any, str, float]:
     return result, " | ".join(dict.fromkeys(said)), time.perf_counter() - start
 
 
-def _finding(quantity: str, excess: float, said: str, seconds: float) -> Finding:
+def _finding(
+    quantity: str, excess: float, said: str, seconds: float, stated: float = np.inf
+) -> Finding:
+    """``stated`` is the excess that a warning owns up to."""
     if excess <= 1:
         verdict = "false alarm" if said else "right"
+    elif said:
+        verdict = "understated" if stated < excess / 2 else "warned"
     else:
-        verdict = "warned" if said else "silent miss"
+        verdict = "silent miss"
     return Finding(quantity, verdict, float(excess), seconds, said)
+
+
+def _stated(unit: str, said: str) -> float:
+    """Return the largest figure in a unit among some warnings; infinite if none."""
+    return max(
+        map(float, re.findall(rf"(\d[\d.e+-]*|inf){unit}", said)), default=np.inf
+    )
+
+
+def _fit(model: EFGPRegressor, problem: Problem) -> None:
+    if not problem.streams:
+        model.fit(problem.X, problem.y, problem.weights)
+        return
+    domain = np.column_stack([problem.X.min(axis=0), problem.X.max(axis=0)])
+    model.set_params(domain=domain, expected_samples=len(problem.y))
+    for rows in np.array_split(np.arange(len(problem.y)), 3):
+        weights = None if problem.weights is None else problem.weights[rows]
+        model.partial_fit(problem.X[rows], problem.y[rows], weights)
 
 
 def _check_mean(model: EFGPRegressor, problem: Problem, truth: Reference) -> Finding:
     regions = truth.regions(300).values()
 
     def fit_and_predict() -> list[np.ndarray]:
-        model.fit(problem.X, problem.y, problem.weights)
+        _fit(model, problem)
         return [model.predict(Z) for Z in regions]
 
     means, said, seconds = _watched(fit_and_predict)
     errors = [rms(mean - truth.mean(Z)) for mean, Z in zip(means, regions, strict=True)]
     error = np.max(errors) / truth.spread
     excess = error / (2 * model.tol)
-    stated = [float(x) for x in re.findall(r"(\d[\d.e+-]*|inf) times std\(y\)", said)]
-    if stated and max(stated) < error / 2:
-        return Finding("mean", "understated", excess, seconds, said)
-    return _finding("mean", excess, said, seconds)
+    stated = _stated(r" times std\(y\)", said) / (2 * model.tol)
+    return _finding("mean", excess, said, seconds, stated)
 
 
 def _check_components(
@@ -137,9 +107,7 @@ def _check_components(
         for own, term in zip(
             values.T, (problem.latent.k1, problem.latent.k2), strict=False
         ):
-            errors.append(
-                rms(own - truth.scale * term(Z, truth.X) @ truth.exact.alpha_)
-            )
+            errors.append(rms(own - truth.term_mean(term, Z)))
     excess = max(errors) / truth.spread / (2 * model.tol)
     return _finding("components", excess, said, seconds)
 
@@ -152,17 +120,17 @@ def _std_excess(found: np.ndarray, covariance: np.ndarray) -> float:
 def _check_std(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     Z = truth.everywhere(40)
     std, said, seconds = _watched(lambda: model.predict(Z, return_std=True)[1])
-    return _finding("std", _std_excess(std, truth.covariance(Z)), _own(said), seconds)
+    expected, said = truth.covariance(Z), _own(said)
+    return _finding(
+        "std", _std_excess(std, expected), said, seconds, _stated("%", said) / 10
+    )
 
 
 def _check_bulk_std(
     model: EFGPRegressor, problem: Problem, truth: Reference
 ) -> Finding:
     """Check the back end that a call for many points, or on more rows, would get."""
-    with (
-        mock.patch.object(selection, "MOST_DENSE_POINTS", 0),
-        mock.patch.object(checked, "_MOST_DENSE_ROWS", 0),
-    ):
+    with mock.patch.multiple(selection, MOST_DENSE_POINTS=0, MOST_DENSE_ROWS=0):
         return replace(_check_std(model, problem, truth), quantity="bulk std")
 
 
@@ -184,7 +152,40 @@ def _own(said: str) -> str:
 def _check_likelihood(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     value, said, seconds = _watched(model.log_marginal_likelihood)
     excess = abs(value - truth.likelihood) / (0.002 * len(truth.X))
-    return _finding("likelihood", excess, said, seconds)
+    return _finding("likelihood", excess, said, seconds, _stated(" nats", said) / 0.002)
+
+
+def _check_gradient(
+    model: EFGPRegressor, problem: Problem, truth: Reference
+) -> Finding:
+    """Compare the slope halfway along a short step with the exact change over it."""
+    theta = problem.kernel.theta
+    step = np.random.default_rng(0).standard_normal(len(theta))
+    step *= _STEP / np.linalg.norm(step)
+    (_, gradient), said, seconds = _watched(
+        lambda: model.log_marginal_likelihood(theta + step / 2, eval_gradient=True)
+    )
+    change = Reference.at(problem, theta + step).likelihood - truth.likelihood
+    allowed = _STEP * (0.004 * len(truth.X) + 0.01 * np.linalg.norm(gradient))
+    return _finding("gradient", abs(gradient @ step - change) / allowed, said, seconds)
+
+
+def _check_samples(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
+    """Whiten draws about the model's own mean, and compare their size with chance."""
+    Z = truth.everywhere(40)
+    draws, said, seconds = _watched(
+        lambda: model.sample_y(Z, _DRAWS) - model.predict(Z)[:, None]
+    )
+    covariance = truth.covariance(Z)
+    std = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(std, std))
+    # Directions of next to no variance would magnify errors that the promise allows.
+    white = vectors.T @ (draws / std[:, None]) / np.sqrt(values + 0.3)[:, None]
+    shares = values / (values + 0.3)
+    ratio = np.sqrt(np.sum(white**2) / (_DRAWS * shares.sum()))
+    chance = np.linalg.norm(shares) / shares.sum() / np.sqrt(2 * _DRAWS)
+    excess = abs(ratio - 1) / (0.05 + 3 * chance)
+    return _finding("samples", excess, _own(said), seconds)
 
 
 def _check_bulk_likelihood(
@@ -193,31 +194,39 @@ def _check_bulk_likelihood(
     """Check the back end that more rows would get."""
     if model.solver_info_["backends"]["likelihood"] == "dense":
         model = pickle.loads(pickle.dumps(model))
-    with mock.patch.multiple(selection, SOMETIMES_DENSE_ROWS=0, MOST_JOINT_SITES=0):
+    with mock.patch.multiple(selection, SOMETIMES_DENSE_ROWS=0, MOST_DENSE_ROWS=0):
         found = _check_likelihood(model, problem, truth)
     return replace(found, quantity="bulk likelihood")
 
 
 def _check_learning(problem: Problem) -> Finding:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        exact = GaussianProcessRegressor(problem.kernel).fit(problem.X, problem.y)
+    """Compare with scikit-learn's search, or for more rows with the exact slopes."""
     model = EFGPRegressor(problem.kernel, method="efgp")
     _, said, seconds = _watched(lambda: model.fit(problem.X, problem.y))
-    reached = exact.log_marginal_likelihood(model.kernel_.theta)
-    lost = exact.log_marginal_likelihood_value_ - reached
+    if problem.is_large:
+        lost = Reference.at(problem, model.kernel_.theta).gain_left()
+    else:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            exact = GaussianProcessRegressor(problem.kernel).fit(problem.X, problem.y)
+        reached = exact.log_marginal_likelihood(model.kernel_.theta)
+        lost = exact.log_marginal_likelihood_value_ - reached
     said = " | ".join(text for text in said.split(" | ") if "search" in text)
-    return _finding("learning", lost / 2, said, seconds)
+    found = _finding("learning", lost, said, seconds)
+    return replace(found, route=model.solver_info_["backends"]["search"])
 
 
+# Each quantity's check, and what `solver_info_` calls its result.
 _CHECKS = {
-    "mean": _check_mean,
-    "std": _check_std,
-    "covariance": _check_covariance,
-    "likelihood": _check_likelihood,
-    "bulk std": _check_bulk_std,
-    "bulk likelihood": _check_bulk_likelihood,
-    "components": _check_components,
+    "mean": (_check_mean, "mean"),
+    "std": (_check_std, "variance"),
+    "covariance": (_check_covariance, "covariance"),
+    "likelihood": (_check_likelihood, "likelihood"),
+    "bulk std": (_check_bulk_std, "variance"),
+    "bulk likelihood": (_check_bulk_likelihood, ""),
+    "gradient": (_check_gradient, "likelihood"),
+    "samples": (_check_samples, "samples"),
+    "components": (_check_components, "mean"),
 }
 
 
@@ -225,14 +234,18 @@ def quantities(problem: Problem) -> tuple[str, ...]:
     """Return what `audit` checks for a problem, in order."""
     if problem.learns:
         return ("learning",)
-    has_terms = isinstance(problem.latent, Sum)
-    return tuple(name for name in _CHECKS if has_terms or name != "components")
+    left_out = {"bulk std", "bulk likelihood"}
+    if not problem.is_large:
+        left_out = {"gradient", "samples"}
+    if not isinstance(problem.latent, Sum):
+        left_out.add("components")
+    return tuple(name for name in _CHECKS if name not in left_out)
 
 
 def audit(problem: Problem, only: Iterable[str] = ()) -> Iterator[Finding]:
     """Yield a finding for each quantity, on the Fourier path at the default tol."""
     if problem.learns:
-        yield _check_learning(problem)
+        yield _judged(_check_learning(problem), problem)
         return
     truth = Reference(problem)
     model = EFGPRegressor(
@@ -243,4 +256,14 @@ def audit(problem: Problem, only: Iterable[str] = ()) -> Iterator[Finding]:
         method="efgp",
     )
     for quantity in only or quantities(problem):
-        yield _CHECKS[quantity](model, problem, truth)
+        check, result = _CHECKS[quantity]
+        found = check(model, problem, truth)
+        route = model.solver_info_["backends"].get(result, "")
+        yield _judged(replace(found, route=route), problem)
+
+
+def _judged(found: Finding, problem: Problem) -> Finding:
+    """On ordinary input, a warning does not excuse a miss."""
+    if found.verdict == "warned" and problem.is_ordinary:
+        return replace(found, verdict="ordinary miss")
+    return found

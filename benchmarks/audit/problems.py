@@ -10,10 +10,21 @@ from efgp_sklearn import Columns, LonLat, Oscillator, Rotated
 
 LAYOUTS = ("uniform", "clustered", "gaps", "lattice", "tracks", "repeats", "skewed")
 NOISE_PATTERNS = ("alpha", "white", "decades", "few precise", "by place")
+LARGE_KINDS = (
+    "anisotropy",
+    "crossed",
+    "stations",
+    "globe",
+    "stream",
+    "structured",
+    "plain",
+)
 # One problem in this many learns its kernel.
 LEARNING_STRIDE = 10
 # Problems from this seed on have kernels that scikit-learn lacks.
 FIRST_STRUCTURED = 500
+# Problems from this seed on have too many rows for a dense system to come first.
+FIRST_LARGE, LARGE_ROWS = 1000, 6000
 
 
 @dataclass(frozen=True)
@@ -29,10 +40,23 @@ class Problem:
     normalize: bool
     learns: bool
     description: str
+    streams: bool = False
 
     @property
     def kernel(self) -> sk.Kernel:
         return self.latent + sk.WhiteKernel(self.white) if self.white else self.latent
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.y) >= LARGE_ROWS
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether there are no outliers, and no noise below 1e-6 of the variance."""
+        weight = 1 if self.weights is None else self.weights.max()
+        noise = (np.min(self.alpha) + self.white) / weight
+        precise = noise < 1e-6 * self.latent.diag(self.X[:1])[0]
+        return not (precise or "outliers" in self.description)
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float, size=None):
@@ -84,6 +108,51 @@ def _kernel(rng: np.random.Generator, ndim: int) -> sk.Kernel:
         )
         kernels += [season * sk.RBF(1.0), season + 0.3 * sk.Matern(scale, nu=1.5)]
     return kernels[rng.integers(len(kernels))]
+
+
+def _large(rng: np.random.Generator, count: int) -> tuple[np.ndarray, sk.Kernel, str]:
+    """Return rows and a kernel whose nearest rows are often not the most telling."""
+
+    def matern(scale: object) -> sk.Kernel:
+        return sk.Matern(scale, nu=rng.choice([2.5, 1.5, 1.5, 0.5]))
+
+    def stretched() -> sk.Kernel:
+        scale = _log_uniform(rng, 0.1, 1) / np.array([1, _log_uniform(rng, 2, 50)])
+        return Rotated(matern(scale), rng.uniform(-180, 180))
+
+    kind, layout = str(rng.choice(LARGE_KINDS)), str(rng.choice(LAYOUTS))
+    X = _places(rng, layout, count, 2)
+    if kind == "anisotropy":
+        kernel = stretched()
+    elif kind == "crossed":
+        kernel = stretched() + _log_uniform(rng, 0.2, 1) * stretched()
+    elif kind == "stations":
+        stations, layout = rng.random((rng.integers(20, 150), 2)), "table"
+        days = int(count / len(stations) * rng.uniform(1.01, 1.5)) + 1
+        place, day = np.divmod(rng.choice(len(stations) * days, count, False), days)
+        X = np.column_stack([stations[place], day / days])
+        space = Columns(matern(_log_uniform(rng, 0.1, 1)), [0, 1])
+        kernel = space * Columns(matern(_log_uniform(rng, 1, 30) / days), [2])
+        if rng.random() < 0.6:
+            kernel += 0.3 * Columns(matern(_log_uniform(rng, 0.01, 0.1)), [0, 1])
+    elif kind == "globe":
+        sides = np.array([340, 150]) * rng.choice([0.1, 0.4, 1])
+        X = (X - X.min(axis=0)) / np.ptp(X, axis=0) * sides + [100, -75]
+        kernel = LonLat(matern(sides[0] * _log_uniform(rng, 2, 30)))
+        if rng.random() < 0.4:
+            X = np.column_stack([X, rng.random(len(X))])
+            time = Columns(matern(_log_uniform(rng, 0.1, 1)), [2])
+            kernel, kind = Columns(kernel, [0, 1]) * time, "globe x time"
+    elif kind == "stream":
+        X, scale = X[:, : rng.integers(1, 3)], _log_uniform(rng, 0.1, 0.5)
+        kernel = sk.Matern(scale, nu=rng.choice([1.5, 2.5, np.inf]))
+    else:
+        X = _places(rng, layout, count, int(rng.choice([1, 2, 3], p=[0.2, 0.5, 0.3])))
+        if kind == "structured":
+            X, kernel, kind = _structured(rng, X)
+        else:
+            kernel = _kernel(rng, X.shape[1])
+    return X, kernel, f"{X.shape[1]} columns, {layout}, {kind}"
 
 
 def _structured(
@@ -144,11 +213,19 @@ def _noise(rng: np.random.Generator, pattern: str, X: np.ndarray) -> np.ndarray:
     return np.full(len(X), level)
 
 
+def dense_factor(
+    kernel: sk.Kernel, X: np.ndarray, noise: np.ndarray | float
+) -> np.ndarray:
+    """Return the lower Cholesky factor of the kernel's matrix plus a diagonal."""
+    matrix = np.zeros((len(X), len(X)))
+    for start in range(0, len(X), 32):
+        matrix[start : start + 32, start:] = kernel(X[start : start + 32], X[start:])
+    matrix.flat[:: len(X) + 1] += noise
+    return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+
 def _draw(rng: np.random.Generator, kernel: sk.Kernel, X: np.ndarray) -> np.ndarray:
-    matrix = kernel(X)
-    matrix.flat[:: len(X) + 1] += 1e-10
-    factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-    return factor @ rng.standard_normal(len(X))
+    return dense_factor(kernel, X, 1e-10) @ rng.standard_normal(len(X))
 
 
 def _in_units(kernel: sk.Kernel, side: float) -> sk.Kernel:
@@ -187,20 +264,45 @@ def _learning_problem(rng: np.random.Generator) -> Problem:
     return Problem(X, y, None, latent, white, 1e-10, False, True, description)
 
 
+def _large_learning_problem(rng: np.random.Generator) -> Problem:
+    """Data from a kernel of the same form, whose start is off by up to a factor e."""
+    X, true, description = _large(rng, int(LARGE_ROWS * rng.uniform(1, 1.2)))
+    white, true = _log_uniform(rng, 0.003, 0.3), 1.0 * true
+    if "covariates" in description:
+        true = 1.0 * true.k2.k1 + 1.0 * true.k2.k2
+    y = _draw(rng, true, X) + rng.normal(0, np.sqrt(white), len(X))
+    theta = true.theta + rng.uniform(-1, 1, true.n_dims) * _may_move(true)
+    start = true.clone_with_theta(theta)
+    return Problem(X, y, None, start, 2 * white, 1e-10, False, True, description)
+
+
+def _may_move(kernel: sk.Kernel) -> np.ndarray:
+    """Return which entries of theta are not periods, which have many local optima."""
+    free = (each for each in kernel.hyperparameters if not each.fixed)
+    return np.hstack([[not p.name.endswith("period")] * p.n_elements for p in free])
+
+
 def random_problem(seed: int) -> Problem:
-    """Return a problem of 1,500 to 4,000 rows."""
+    """Return a problem of 1,500 to 4,000 rows, or a large one of 6,000 to 12,000."""
     rng = np.random.default_rng(seed)
-    plain = seed < FIRST_STRUCTURED
-    if plain and seed % LEARNING_STRIDE == LEARNING_STRIDE - 1:
-        return _learning_problem(rng)
-    ndim = int(rng.choice([1, 2, 3], p=[0.35, 0.45, 0.2]))
-    layout, pattern = str(rng.choice(LAYOUTS)), str(rng.choice(NOISE_PATTERNS))
-    X = _places(rng, layout, int(_log_uniform(rng, 1500, 4000)), ndim)
-    kernel, noise = _kernel(rng, ndim), _noise(rng, pattern, X)
-    traits = [f"{ndim}-D {layout}", f"noise {pattern}"]
-    if not plain:
-        X, kernel, name = _structured(rng, X)
-        traits.append(name)
+    plain, large = seed < FIRST_STRUCTURED, seed >= FIRST_LARGE
+    if (plain or large) and seed % LEARNING_STRIDE == LEARNING_STRIDE - 1:
+        return _large_learning_problem(rng) if large else _learning_problem(rng)
+    if large:
+        # The exact GP takes the cube of the rows, so most problems have few.
+        X, kernel, name = _large(rng, int(LARGE_ROWS * 2 ** rng.random() ** 3))
+        streams = name.endswith("stream")
+        pattern = str(rng.choice(NOISE_PATTERNS[:2] if streams else NOISE_PATTERNS))
+        noise, traits = _noise(rng, pattern, X), [name, f"noise {pattern}"]
+    else:
+        ndim, streams = int(rng.choice([1, 2, 3], p=[0.35, 0.45, 0.2])), False
+        layout, pattern = str(rng.choice(LAYOUTS)), str(rng.choice(NOISE_PATTERNS))
+        X = _places(rng, layout, int(_log_uniform(rng, 1500, 4000)), ndim)
+        kernel, noise = _kernel(rng, ndim), _noise(rng, pattern, X)
+        traits = [f"{ndim}-D {layout}", f"noise {pattern}"]
+        if not plain:
+            X, kernel, name = _structured(rng, X)
+            traits.append(name)
     y = _draw(rng, kernel, X) + np.sqrt(noise) * rng.standard_normal(len(X))
 
     weights, alpha = None, noise if np.ptp(noise) else noise[0]
@@ -243,4 +345,5 @@ def random_problem(seed: int) -> Problem:
         normalize,
         False,
         ", ".join(traits),
+        streams,
     )

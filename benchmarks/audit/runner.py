@@ -14,11 +14,12 @@ from threadpoolctl import threadpool_limits
 
 from ..measure import Run
 from .checks import Finding, audit, quantities
-from .problems import random_problem
+from .problems import FIRST_LARGE, random_problem
 
-PROBLEMS, QUICK_PROBLEMS = 600, 8
-# Seconds on one core for each quantity, with scikit-learn's own fit or search.
-PATIENCE, LEARNING_PATIENCE = 12, 120
+PROBLEMS, LARGE_PROBLEMS, QUICK_PROBLEMS = 600, 200, 8
+# Seconds on one core for each quantity, with the exact GP's own fit or search. A large
+# problem gets several times as long.
+PATIENCE, LEARNING_PATIENCE, LARGE_FACTOR = 12, 120, 5
 
 
 def _work(seed: int, pipe: Connection) -> None:
@@ -51,7 +52,8 @@ def _supervise(factor: float, seed: int) -> list[dict]:
     label, pending = ours.recv()
     findings = []
     for quantity in pending:
-        patience = LEARNING_PATIENCE if quantity == "learning" else PATIENCE
+        patience = PATIENCE * (LARGE_FACTOR if seed >= FIRST_LARGE else 1)
+        patience = LEARNING_PATIENCE if quantity == "learning" else patience
         try:
             finding = (
                 ours.recv()
@@ -75,15 +77,29 @@ def findings_for(seeds: Iterable[int], patience: float = 1.0) -> Iterator[dict]:
             yield from rows
 
 
-def run(run: Run) -> None:
-    counts: Counter[tuple[str, str]] = Counter()
+def _run(run: Run, first: int, count: int) -> None:
+    verdicts: dict[str, Counter[str]] = defaultdict(Counter)
+    routes: dict[str, Counter[str]] = defaultdict(Counter)
     slowest: dict[str, float] = defaultdict(float)
-    seeds = range(QUICK_PROBLEMS if run.quick else PROBLEMS)
+    seeds = range(first, first + (QUICK_PROBLEMS if run.quick else count))
     for row in findings_for(seeds, run.patience):
-        counts[row["quantity"], row["verdict"]] += 1
-        slowest[row["quantity"]] = np.fmax(slowest[row["quantity"]], row["seconds"])
+        verdicts[quantity := row["quantity"]][row["verdict"]] += 1
+        routes[quantity][row["route"]] += 1
+        slowest[quantity] = np.fmax(slowest[quantity], row["seconds"])
         if row["verdict"] != "right":
             run.record(**row)
-    for quantity in dict.fromkeys(quantity for quantity, _ in counts):
-        verdicts = {v: n for (q, v), n in counts.items() if q == quantity}
-        run.record(quantity=quantity, **verdicts, slowest_seconds=slowest[quantity])
+    for quantity, counts in verdicts.items():
+        run.record(
+            quantity=quantity,
+            **counts,
+            slowest_seconds=slowest[quantity],
+            routes=dict(routes[quantity]),
+        )
+
+
+def run(run: Run) -> None:
+    _run(run, 0, PROBLEMS)
+
+
+def run_large(run: Run) -> None:
+    _run(run, run.first_seed or FIRST_LARGE, LARGE_PROBLEMS)

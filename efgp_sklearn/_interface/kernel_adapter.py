@@ -13,8 +13,8 @@ from sklearn.gaussian_process import kernels as sk
 from .._numerics.data.frame import Frame
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.spectrum import Spectrum
-from .._numerics.solver.sensitivity import central_differences
 from .._numerics.support.lazy import Lazy, lazy
+from .._numerics.weight_space.sensitivity import central_differences
 from .._wrapper import Wrapper
 from ..kernels import Columns, Rotated
 from .kernel_blocks import Backward, Silenced, block, own_gradient, smoothness
@@ -145,6 +145,9 @@ class KernelAdapter(Lazy):
     wrapped: sk.Kernel
     ndim: int
     frame: Frame | None = None
+    # scikit-learn takes a millisecond to gather theta, and rounds it. The kernel that
+    # goes with it shows whether it is still this one's.
+    known_theta: tuple[sk.Kernel, Array] | None = None
 
     @classmethod
     def of(
@@ -192,6 +195,8 @@ class KernelAdapter(Lazy):
 
     @lazy
     def theta(self) -> Array:
+        if self.known_theta and self.known_theta[0] is self.wrapped:
+            return self.known_theta[1]
         with np.errstate(divide="ignore"):
             return self.wrapped.theta
 
@@ -205,9 +210,8 @@ class KernelAdapter(Lazy):
         return central_differences(self, lambda s: (np.log(s.effects + least),))[0]
 
     def with_theta(self, theta: Array) -> KernelAdapter:
-        other = replace(self, wrapped=_copy_with_theta(self.wrapped, list(theta)))
-        vars(other)["theta"] = np.array(theta, dtype=float)
-        return other
+        moved = _copy_with_theta(self.wrapped, list(theta))
+        return replace(self, wrapped=moved, known_theta=(moved, np.array(theta, float)))
 
     def _part(self, trend: bool) -> KernelAdapter | None:
         kernel, none = self._on_axes, np.zeros(self.ndim, dtype=bool)

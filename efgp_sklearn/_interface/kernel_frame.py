@@ -12,7 +12,7 @@ from .._numerics.data.frame import Frame
 from .._numerics.data.sphere import Sphere
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import UnsupportedKernelError
-from .._numerics.plan.planner import MAX_DIMENSIONS
+from .._numerics.weight_space.planner import MAX_DIMENSIONS
 from .._wrapper import Wrapper
 from ..kernels import Columns, LonLat, Oscillator, Rotated
 from .kernel_spectrum import Covariates

@@ -8,9 +8,8 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._numerics.fourier.costs import grid_bytes
 from .._numerics.inference.duals import DOUBTFUL_DUALS
-from .._numerics.mean.result import Mean
-from .._numerics.plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
-from .._numerics.plan.problem import Problem
+from .._numerics.plan.problem import PROMISED_NATS, PROMISED_STD_ERROR, Problem
+from .._numerics.solver.mean import Mean
 from .._numerics.split.result import SplitMean
 from .._numerics.support import notices
 from .._numerics.support.resources import format_bytes

@@ -12,15 +12,15 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._interface.inputs import as_float
 from .._interface.kernel_adapter import summands
 from .._interface.messages import warn_of_rough_samples
-from .._numerics.backends.base import Estimate
-from .._numerics.backends.sampling import draws_from
 from .._numerics.data.rows import Rows, chunks
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
+from .._numerics.inference.prior_draws import draws_from
 from .._numerics.inference.selection import SVD_SAMPLE_POINTS
 from .._numerics.support import progress
 from .._numerics.support.lazy import Lazy
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
+from .._numerics.variance.base import Estimate
 
 
 def in_chunks(

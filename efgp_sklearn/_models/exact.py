@@ -1,10 +1,11 @@
-"""The exact path, on the dense back end."""
+"""The exact path, by the dense solver."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,19 @@ from .._interface.custom_search import Candidate
 from .._interface.inputs import as_float, is_points
 from .._interface.kernel_adapter import VerbatimKernel
 from .._interface.options import Options
-from .._numerics.backends.base import Estimate
-from .._numerics.backends.dense import DenseBackend
 from .._numerics.data.rows import Rows
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
+from .._numerics.inference.draws import exact_draws
+from .._numerics.inference.likelihood import log_likelihood
 from .._numerics.kernel.mixture import UnsupportedKernelError
-from .._numerics.mean.result import CAUSES
+from .._numerics.solver.dense import DenseSolver
+from .._numerics.solver.mean import CAUSES
 from .._numerics.support import progress
 from .._numerics.support.lazy import lazy
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
+from .._numerics.variance.base import DenseVariances, Estimate
 from .base import Model, in_chunks
 from .exact_search import learn_exactly
 
@@ -83,11 +86,11 @@ class ExactModel(Model):
             noise,
             settings,
         )
-        self._duals, self.backends = duals, {"mean": DenseBackend.name}
+        self._duals, self.backends = duals, {"mean": DenseSolver.name}
 
     @lazy
-    def backend(self) -> DenseBackend:
-        """The back end, on the rows of positive weight."""
+    def solver(self) -> DenseSolver:
+        """The solver, on the rows of positive weight."""
         rows = self._rows
         if is_points(rows.X):
             rows = rows.load()
@@ -97,15 +100,12 @@ class ExactModel(Model):
             rows = Rows(rows.X[keep], rows.y[keep], rows.counts[keep], extra)
         kernel = VerbatimKernel(self._fitted_kernel, rows.X.shape[-1])
         rows = replace(rows, y=self.scaling.apply(rows.y))
-        backend = DenseBackend(kernel, rows, self.noise, self.settings)
-        if self._duals is not None:
-            vars(backend)["duals"] = self._duals
-        return backend
+        return DenseSolver(kernel, rows, self.noise, self.settings, duals=self._duals)
 
     def solve(self) -> None:
         """Factor the kernel matrix now, so that `fit` reports a failure."""
         try:
-            self._duals = self.backend.duals
+            self._duals = self.solver.duals
         except np.linalg.LinAlgError as error:
             # Programs match scikit-learn's wording.
             raise np.linalg.LinAlgError(
@@ -114,9 +114,9 @@ class ExactModel(Model):
                 "GaussianProcessRegressor estimator."
             ) from error
 
-    def _serving(self, request: str) -> DenseBackend:
-        self.backends[request] = self.backend.name
-        return self.backend
+    def _serving(self, request: str) -> DenseSolver:
+        self.backends[request] = self.solver.name
+        return self.solver
 
     @property
     def fitted_kernel(self) -> Kernel:
@@ -140,30 +140,39 @@ class ExactModel(Model):
 
     def mean(self, X: Array) -> Array:
         return self._in_units_of_y(
-            in_chunks(self.backend.mean, X, _CHUNK, self.scaling.scale.shape)
+            in_chunks(
+                partial(self.solver.kernel_sums, self.solver.kernel),
+                X,
+                _CHUNK,
+                self.scaling.scale.shape,
+            )
         )
 
     def components(self, X: Array) -> Array:
-        backend = self.backend
+        solver = self.solver
         terms = VerbatimKernel(self._fitted_kernel, X.shape[-1]).terms
 
         def of_chunk(points: Array) -> Array:
-            each = [backend.kernel_sums(term, points, backend.duals) for term in terms]
+            each = [solver.kernel_sums(term, points) for term in terms]
             return np.stack(each, axis=1) * self.scaling.scale
 
         return in_chunks(of_chunk, X, _CHUNK, self.component_shape)
 
     def variance(self, X: Array) -> Array:
-        backend = self._serving("variance")
-        return in_chunks(lambda points: backend.variance(points).values, X, _CHUNK, ())
+        variances = DenseVariances(self._serving("variance"))
+        return in_chunks(
+            lambda points: variances.variance(points).values, X, _CHUNK, ()
+        )
 
     def covariance(self, X: Array) -> Array:
-        return self._serving("covariance").covariance(as_float(X)).values
+        return (
+            DenseVariances(self._serving("covariance")).covariance(as_float(X)).values
+        )
 
     def _likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
-        backend = self._serving("likelihood")
-        kernel = backend.kernel if theta is None else backend.kernel.with_theta(theta)
-        found = backend.likelihood(kernel, int(gradient))
+        solver = self._serving("likelihood")
+        kernel = solver.kernel if theta is None else solver.kernel.with_theta(theta)
+        found = log_likelihood(solver.with_kernel(kernel), int(gradient))
         return float(found.value), found.gradient
 
     @lazy
@@ -178,23 +187,23 @@ class ExactModel(Model):
         )
 
     def duals(self) -> Array:
-        return self._on_all_rows(self.backend.duals)
+        return self._on_all_rows(self.solver.duals)
 
     def _draws_on_grid(
         self, X: Array, count: int, rng: Callable[[], np.random.Generator]
     ) -> tuple[Estimate, float] | None:
-        backend, fits = self._serving("samples"), self.covariance_fits(len(X))
+        solver, fits = self._serving("samples"), self.covariance_fits(len(X))
         if not is_points(X) or (
             fits and selection.samples_from_covariance(True, len(X), count)
         ):
             return None
         try:
-            draws = backend.samples(as_float(X), count, rng())
+            draws = exact_draws(solver, as_float(X), count, rng())
         except (UnsupportedKernelError, TooLargeError):
             return None
         if fits and draws.error > selection.EXACT_SAMPLE_ERROR:
             return None
-        return draws, backend.kernel.framed(as_float(X[:1]))[0].spectrum.white
+        return draws, solver.kernel.framed(as_float(X[:1]))[0].spectrum.white
 
 
 def exact_fit_seconds(count: int, options: Options) -> float:
@@ -204,7 +213,7 @@ def exact_fit_seconds(count: int, options: Options) -> float:
 
 
 def _learn(start: ExactModel, options: Options) -> tuple[Kernel, list[str]]:
-    rows = start.backend.rows
+    rows = start.solver.rows
     candidate = Candidate(
         "exact", options.kernel, start.rows, start.scaling, start.likelihood
     )
@@ -213,7 +222,7 @@ def _learn(start: ExactModel, options: Options) -> tuple[Kernel, list[str]]:
         len(rows), rows.n_outputs, options
     )
     n_jobs = int(max(1, min(effective_n_jobs(options.n_jobs), room)))
-    return learn_exactly(candidate, start.backend, options, n_jobs)
+    return learn_exactly(candidate, start.solver, options, n_jobs)
 
 
 def fit_exact(
@@ -226,7 +235,7 @@ def fit_exact(
         with progress.bar("search", 1).piece(1):
             kernel, notes = _learn(model, options)
         model = ExactModel(kernel, rows, scaling, options.noise, options.settings)
-        model.backends["search"] = DenseBackend.name
+        model.backends["search"] = DenseSolver.name
     with progress.bar("solve", 1).piece(1):
         model.solve()
     return model, notes

@@ -18,11 +18,11 @@ from .._interface.inputs import is_points
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.messages import bounds_reached, warn
 from .._interface.options import Options
-from .._numerics.backends.dense import DenseBackend
 from .._numerics.data.rows import distinct_points
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import UnsupportedKernelError
-from .._numerics.local.cholesky import safe_threads
+from .._numerics.solver.cholesky import safe_threads
+from .._numerics.solver.dense import DenseSolver
 from .starts import descend, length_scales, two_spacings, with_plausible_scales
 
 # Below this share of the variance, noise leaves repeated rows half their digits.
@@ -106,21 +106,21 @@ def _best_end(candidate: Candidate, X: Array, options: Options, n_jobs: int) -> 
     return end
 
 
-def _suits_scikit_learn(backend: DenseBackend, options: Options) -> bool:
+def _suits_scikit_learn(solver: DenseSolver, options: Options) -> bool:
     """Return whether its likelihood applies: it has no weights and merges no rows."""
-    rows = backend.rows
+    rows = solver.rows
     if options.subclass or rows.counts is not None:
         return False
-    faint = backend.noise < _FAINT_NOISE * options.kernel.diag(rows.X[:1])[0]
-    return not (faint and len(backend.merged[0]) < len(rows))
+    faint = solver.noise < _FAINT_NOISE * options.kernel.diag(rows.X[:1])[0]
+    return not (faint and len(solver.places) < len(rows))
 
 
 def learn_exactly(
-    candidate: Candidate, backend: DenseBackend, options: Options, n_jobs: int
+    candidate: Candidate, solver: DenseSolver, options: Options, n_jobs: int
 ) -> tuple[Kernel, list[str]]:
     """Return the learned kernel, and warnings that have not been issued yet."""
-    rows = backend.rows
-    if not _suits_scikit_learn(backend, options):
+    rows = solver.rows
+    if not _suits_scikit_learn(solver, options):
         end = _best_end(candidate, rows.X, options, n_jobs)
         kernel = options.kernel.clone_with_theta(end.theta)
         return kernel, end.notes + bounds_reached(kernel)

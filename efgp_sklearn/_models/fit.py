@@ -21,11 +21,11 @@ from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.routes import mean_routes
 from .._numerics.kernel.mixture import UnsupportedKernelError
-from .._numerics.plan.planner import require_few_dimensions
 from .._numerics.support import notices
 from .._numerics.support.budget import OverBudget
 from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas
+from .._numerics.weight_space.planner import require_few_dimensions
 from .base import Model
 from .exact import exact_fit_seconds, exact_shortage, fit_exact
 from .fourier import FourierFit, fit_fourier, problem_of
@@ -93,7 +93,7 @@ def _try_fourier(
     if frame:
         source, domain = frame.source(given), domain and frame.box(domain)
         stats = _stats(source)
-    box = kernel.spectrum.carrier(domain | stats.box if domain else stats.box)
+    box = kernel.spectrum.grid_box(domain | stats.box if domain else stats.box)
     dataset = Dataset.of(
         source, stats, Scaling.of(stats.moments, options.normalize), box
     )

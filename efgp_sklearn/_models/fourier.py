@@ -15,7 +15,6 @@ from .._interface import messages
 from .._interface.inputs import as_float
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.options import Options
-from .._numerics.backends.base import Estimate
 from .._numerics.data.data_pass import rows_per_transform
 from .._numerics.data.dataset import Dataset
 from .._numerics.data.rows import Rows, chunks
@@ -23,10 +22,11 @@ from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.posterior import FourierPosterior
 from .._numerics.inference.routes import Routes, mean_routes
-from .._numerics.mean.result import Mean
 from .._numerics.plan.problem import Problem
+from .._numerics.solver.mean import Mean
 from .._numerics.support.lazy import lazy
 from .._numerics.support.threads import single_threaded_blas, thread_count
+from .._numerics.variance.base import Estimate
 from .base import Model, in_chunks
 from .learning import learn
 
@@ -99,25 +99,22 @@ class FourierModel(Model):
 
     def _mean_on_axes(self, X: Array) -> Array:
         posterior = self.posterior
-        inner, outside = posterior.inner, posterior.mean.unchecked(X)
+        inner, outside = posterior.mean, posterior.mean.unchecked(X)
         if not outside.any():
-            return inner.mean(X)
-        outer = posterior.outer
-        missed = messages.missed_tolerance(
-            outer.solution, outer.problem, self.planned_rows
-        )
+            return inner(X)
+        problem, outer = posterior.outer
+        missed = messages.missed_tolerance(outer, problem, self.planned_rows)
         # The fit has warned already if it missed tol by about as much.
         if missed and (
-            inner.solution.meets(self.settings.tol)
-            or outer.solution.error > 1.5 * inner.solution.error
+            inner.meets(self.settings.tol) or outer.error > 1.5 * inner.error
         ):
             messages.warn(
                 f"Some points lie outside the box of the training data. {missed}"
             )
         values = np.empty((len(X), len(self.scaling.scale)))
-        values[outside] = outer.mean(X[outside])
+        values[outside] = outer(X[outside])
         if not outside.all():
-            values[~outside] = inner.mean(X[~outside])
+            values[~outside] = inner(X[~outside])
         return values
 
     def _chunk_rows(self, n_terms: int = 1) -> int:

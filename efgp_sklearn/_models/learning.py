@@ -115,7 +115,7 @@ def _custom_search(
         warn(note)
     theta = end.theta
     value, plan = objective.evaluate(theta, level=1, order=0).value, objective.plan
-    return Optimum(theta, value, plan.limited, True, plan.backend.name)
+    return Optimum(theta, value, plan.limited, True, plan.likelihood.name)
 
 
 def learn(

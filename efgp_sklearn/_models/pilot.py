@@ -15,10 +15,11 @@ import numpy as np
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from .._interface.kernel_adapter import KernelAdapter
-from .._numerics.backends.dense import DenseBackend
 from .._numerics.data.rows import Rows
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
+from .._numerics.inference.likelihood import log_likelihood
+from .._numerics.solver.dense import DenseSolver
 from .._numerics.support.resources import Settings
 from .._numerics.support.threads import map_in_threads, single_threaded_blas
 from .starts import descend, length_scales, two_spacings, with_plausible_scales
@@ -40,12 +41,14 @@ _LEARNED_GAIN, _FIXED_GAIN = 0.1, 500.0
 class _View:
     """Blocks of rows at one density, taken as independent, and their sides (d,)."""
 
-    blocks: list[DenseBackend]
+    blocks: list[DenseSolver]
     extent: Array
 
     def loss(self, theta: Array, kernel: KernelAdapter) -> tuple[float, Array]:
         trial = kernel.with_theta(theta)
-        found = [block.likelihood(trial, order=1) for block in self.blocks]
+        found = [
+            log_likelihood(block.with_kernel(trial), order=1) for block in self.blocks
+        ]
         value = sum(each.value for each in found)
         return min(-value, 1e30), -np.sum([each.gradient for each in found], axis=0)
 
@@ -55,9 +58,7 @@ def _views(rows: Rows, kernel: KernelAdapter, noise: float) -> list[_View]:
 
     def view(groups: list[Rows]) -> _View:
         sides = np.median([np.ptp(group.X, axis=0) for group in groups], axis=0)
-        return _View(
-            [DenseBackend(kernel, g, noise, Settings()) for g in groups], sides
-        )
+        return _View([DenseSolver(kernel, g, noise, Settings()) for g in groups], sides)
 
     if len(rows) <= 1.5 * _SPREAD_ROWS:
         return [view([rows])]
@@ -83,7 +84,7 @@ def _with_finest_scale(kernel: KernelAdapter, theta: Array, view: _View) -> Arra
     theta, scales = theta.copy(), length_scales(kernel, view.extent)
     if scales:
         place, side = min(scales, key=lambda scale: np.mean(theta[scale[0]] - scale[1]))
-        theta[place] = side + two_spacings(len(view.blocks[0].merged[0]), view.extent)
+        theta[place] = side + two_spacings(len(view.blocks[0].places), view.extent)
     return np.clip(theta, *kernel.wrapped.bounds.T)
 
 

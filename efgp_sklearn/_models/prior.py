@@ -9,13 +9,13 @@ import numpy as np
 from .._interface.inputs import as_float, is_points
 from .._interface.kernel_adapter import VerbatimKernel
 from .._interface.options import Options
-from .._numerics.backends.base import Estimate
-from .._numerics.backends.sampling import sample_prior
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
+from .._numerics.inference.prior_draws import sample_prior
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.support.resources import TooLargeError
+from .._numerics.variance.base import Estimate
 from .base import Predictor, in_chunks
 
 _CHUNK = 2**20

@@ -16,14 +16,14 @@ from .._numerics.data.rows import Rows
 from .._numerics.data.stats import DataStats
 from .._numerics.data.stream import Stream
 from .._numerics.fourier.grid import Box
-from .._numerics.plan.stream_grid import (
+from .._numerics.support import progress
+from .._numerics.support.lazy import Lazy, lock_of
+from .._numerics.support.threads import single_threaded_blas
+from .._numerics.weight_space.stream_grid import (
     DEFAULT_EXPECTED_ROWS,
     plan_resumed,
     plan_stream,
 )
-from .._numerics.support import progress
-from .._numerics.support.lazy import Lazy, lock_of
-from .._numerics.support.threads import single_threaded_blas
 from .base import Model
 from .fit import fourier_kernel
 from .fourier import FourierFit, FourierModel, fit_fourier
@@ -89,7 +89,7 @@ class StreamedFit(Lazy):
         if frame:
             _require_within(first, columns, start.kernel)
             box, first = frame.box(columns), frame.rows(first)
-        box = kernel.spectrum.carrier(box)
+        box = kernel.spectrum.grid_box(box)
         noise = options.positive_noise + kernel.spectrum.white
         data_pass = plan_stream(
             kernel, box, expected, noise, settings, options.learns, first

@@ -33,14 +33,14 @@ from .._numerics.fourier.grid import Box, Grid
 from .._numerics.inference.posterior import FourierPosterior
 from .._numerics.kernel.low_rank import BasisSize, PivotedFactor
 from .._numerics.kernel.mixture import GaussianMixture
-from .._numerics.kernel.prior import MixtureSplit
-from .._numerics.mean.grouped import DirectMean, GroupedMean
-from .._numerics.mean.result import Mean, SeriesMean
+from .._numerics.kernel.prior import Partition
 from .._numerics.plan.problem import Problem
-from .._numerics.plan.stream_grid import plan_resumed
+from .._numerics.solver.mean import DirectMean, GroupedMean, Mean
 from .._numerics.split.parts import Islands, KernelSplit
 from .._numerics.split.result import SplitMean
 from .._numerics.support.resources import Settings
+from .._numerics.weight_space.series import SeriesMean
+from .._numerics.weight_space.stream_grid import plan_resumed
 from .cusps import Cusps
 
 Fields = dict[str, Any]
@@ -174,7 +174,7 @@ def _mean_to(mean: Mean) -> Fields:
             "duals": _plain(mean.duals),
             "metric": mean.split.metric,
             "width": float(mean.split.width),
-            "level": float(mean.split.level),
+            "level": float(mean.split.tolerance),
             "islands": islands
             and {
                 "boxes": [_BOX.save(box) for box in islands.boxes],
@@ -185,9 +185,9 @@ def _mean_to(mean: Mean) -> Fields:
     return common | {
         "gaussians": _GAUSSIANS.save(mean.spectrum.mixture),
         "grid": _GRID.save(mean.grid),
-        "on_grid": mean.split.short,
-        "low_rank": mean.split.low_rank,
-        "basis": _BASIS.save(mean.split.basis),
+        "on_grid": mean.partition.on_grid,
+        "low_rank": mean.partition.low_rank,
+        "basis": _BASIS.save(mean.partition.basis),
         "low_rank_factor": _FACTOR.save(mean.low_rank_factor),
         "weights": _plain(mean.weights),
         "cusps": _CUSPS.save(mean.cusps),
@@ -223,7 +223,7 @@ def _mean_from(fields: Fields, kernel: KernelAdapter) -> Mean:
         # The weights belong to the saved Gaussians, whatever this release would make.
         spectrum=replace(kernel.spectrum, mixture=_GAUSSIANS.load(fields["gaussians"])),
         grid=_GRID.load(fields["grid"]),
-        split=MixtureSplit(
+        partition=Partition(
             fields["on_grid"], fields["low_rank"], _BASIS.load(fields["basis"])
         ),
         low_rank_factor=_FACTOR.load(fields["low_rank_factor"]),
@@ -252,7 +252,7 @@ def _search_backend(fields: Fields) -> dict[str, str]:
 
 
 def _exact_to(model: ExactModel) -> Fields:
-    own = {"rows": _ROWS.save(model.rows), "duals": _plain(model.backend.duals)}
+    own = {"rows": _ROWS.save(model.rows), "duals": _plain(model.solver.duals)}
     return _common_to(model, "exact", model.noise, model.backends) | own
 
 

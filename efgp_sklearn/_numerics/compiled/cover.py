@@ -1,8 +1,7 @@
 """Open a tree's nodes as seen from a box, those of the widest angle first.
 
 ``geometry`` (nodes, 2 d + 2) has each node's lower corner, upper corner, size and merge
-size. ``links`` (nodes, 4) has its first child, its number of children, and the start
-and stop of its run of sites.
+size. ``links`` (nodes, 2) has its first child and its number of children.
 """
 
 import numpy as np
@@ -43,7 +42,6 @@ def cover(
     geometry: Array,
     links: Array,
     boxes: Array,
-    before: Array,
     reach: float,
     screening: float,
     angle: float,
@@ -53,7 +51,7 @@ def cover(
     counts: Array,
     angles: Array,
 ) -> None:
-    """Cover the sites ahead of ``before`` for each box (b, 2 d).
+    """Cover the sites for each box (b, 2 d).
 
     Nodes are opened down to ``least_angle`` within the budget, and down to ``angle``
     while ``found`` (b, limit) has room. ``angles`` gets the widest that is left.
@@ -71,16 +69,10 @@ def cover(
             )
             for child in range(first, stop):
                 distance = _distance(geometry, child, boxes, b)
-                if distance < nearest and (
-                    links[child, 2] < before[b] or child == first
-                ):
+                if distance < nearest or child == first:
                     node, nearest = child, distance
         side = boxes[b, boxes.shape[1] // 2] - boxes[b, 0]
-        keys[0], nodes[0], size = (
-            (np.inf if links[0, 1] else 0.0),
-            0,
-            int(before[b] > 0),
-        )
+        keys[0], nodes[0], size = ((np.inf if links[0, 1] else 0.0), 0, 1)
         while size and keys[0] > least_angle:
             node = nodes[0]
             grown = size - 1 + links[node, 1]
@@ -89,13 +81,9 @@ def cover(
             size -= 1
             _sift(keys, nodes, size, np.int64(0), keys[size], nodes[size])
             for child in range(links[node, 0], links[node, 0] + links[node, 1]):
-                if links[child, 2] >= before[b]:
-                    continue
                 distance, key = _distance(geometry, child, boxes, b), 0.0
                 if not links[child, 1]:
                     nearest = distance if distance < nearest else nearest
-                elif links[child, 3] > before[b]:
-                    key = np.inf
                 else:
                     # Detail is worth less behind nearer data and beyond the reach.
                     behind = distance / (2 * (nearest + side) + 1e-30)

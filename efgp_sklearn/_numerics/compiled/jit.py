@@ -46,8 +46,8 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on the first call, and keep the result on disk where that is possible.
 
     Numba's cache does not notice a change in another file, so a compiled function
-    calls only those of its own module. A plain 0 has a type of its own, for which a
-    callee would be compiled once more; hence ``np.int64(0)``.
+    calls only those of its own module, and `simd`. A plain 0 has a type of its own, for
+    which a callee would be compiled once more; hence ``np.int64(0)``.
     """
     try:
         loop: Any = numba.njit(cache=True, **_OPTIONS)(function)

@@ -1,14 +1,13 @@
-"""Spread real values from points to a 4-D grid, and its transpose.
+"""Spread a bundle from points to a 4-D grid, and its transpose.
 
 Point i touches a block of the flattened grid from ``corners[i]`` on. That block is a
 run of ``w[i]`` at each of the ``offsets`` (len(t[i]) * len(u[i]) * len(v[i]),), times
 the entries of ``outer(t[i], u[i], v[i])``.
 """
 
-import numpy as np
-
 from ..fourier.hartley import Array
 from .jit import jit
+from .simd import load, plus, store, zero
 
 
 @jit
@@ -24,14 +23,16 @@ def spread(
 ) -> None:
     """Add each value to the grid."""
     for i in range(len(corners)):
-        line = 0
+        own, line = load(values, i), 0
         for z in range(t.shape[1]):
             for a in range(u.shape[1]):
-                outer = values[i] * t[i, z] * u[i, a]
+                outer = t[i, z] * u[i, a]
                 for b in range(v.shape[1]):
-                    start, value = corners[i] + offsets[line + b], outer * v[i, b]
+                    start = corners[i] + offsets[line + b]
+                    value = plus(zero(grid), outer * v[i, b], own)
                     for c in range(w.shape[1]):
-                        grid[np.uint64(start + c)] += value * w[i, c]
+                        node = start + c
+                        store(grid, node, plus(load(grid, node), w[i, c], value))
                 line += v.shape[1]
 
 
@@ -48,14 +49,14 @@ def interpolate(
 ) -> None:
     """Set each value from the grid."""
     for i in range(len(corners)):
-        total, line = 0.0, 0
+        total, line = zero(grid), 0
         for z in range(t.shape[1]):
             for a in range(u.shape[1]):
                 outer = t[i, z] * u[i, a]
                 for b in range(v.shape[1]):
-                    start, part = corners[i] + offsets[line + b], 0.0
+                    start, part = corners[i] + offsets[line + b], zero(grid)
                     for c in range(w.shape[1]):
-                        part += grid[np.uint64(start + c)] * w[i, c]
-                    total += part * outer * v[i, b]
+                        part = plus(part, w[i, c], load(grid, start + c))
+                    total = plus(total, outer * v[i, b], part)
                 line += v.shape[1]
-        values[i] = total
+        store(values, i, total)

@@ -248,12 +248,6 @@ class Rows:
             lost = np.linalg.norm(lost, axis=0)[None]
         return Rows(X, y, totals, None, self.n_covariates), lost
 
-    def merged_for_any_noise(self) -> tuple[Rows, Array]:
-        """Return `merged`, unless the mean at a place would change with the noise."""
-        if self.reweights:
-            return self, np.zeros((1, self.y.shape[1]))
-        return self.merged(1.0)
-
     def reduce(
         self, function: Callable[[Rows], Any], chunk_rows: int, lanes: int = 1024
     ) -> Any:

@@ -31,11 +31,11 @@ def factor_seconds(block: Array | float) -> Array:
     return 7e-9 * order**2 + 4.5e-12 * order**3
 
 
-def iterations(contrast: Array, interior: bool = False) -> Array:
+def iterations(edge_snr: Array, interior: bool = False) -> Array:
     """Return the iterations needed when the first mode left out has this SNR."""
     if interior:
-        return 2 + 7 * contrast**0.22
-    return 2 + 12 * np.minimum(contrast, 1) ** 0.2 + 12 * np.sqrt(contrast)
+        return 2 + 7 * edge_snr**0.22
+    return 2 + 12 * np.minimum(edge_snr, 1) ** 0.2 + 12 * np.sqrt(edge_snr)
 
 
 def solve_seconds(

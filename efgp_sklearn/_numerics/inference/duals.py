@@ -17,14 +17,13 @@ from scipy.spatial import KDTree
 
 from ..data.rows import Rows, distinct_points
 from ..fourier.hartley import Array
-from ..mean.grouped import DirectMean, GroupedMean
-from ..mean.result import Mean
 from ..plan.problem import Problem
+from ..solver.mean import DirectMean, GroupedMean, Mean
 from ..split.conditionals import InverseFactor
 from ..split.neighbours import CoarseToFine, PointTree
-from ..split.plan import NEIGHBOURS, SplitPlanner
+from ..split.plan import NEIGHBOURS
 from ..split.result import SplitMean
-from ..split.solve import fit_split
+from ..split.solver import SplitSolver
 from ..support.budget import Budget, OverBudget
 from ..support.notices import LongWork
 from ..support.resources import TooLargeError
@@ -95,12 +94,12 @@ def row_duals(problem: Problem, mean: Mean) -> Duals:
         and not isinstance(mean, SplitMean)
         and selection.can_split(problem)
     ):
-        planner = SplitPlanner(problem)
+        solver = SplitSolver(problem)
         with suppress(OverBudget, TooLargeError):
-            if plan := planner.forecast():
+            if plan := solver.planner.forecast():
                 work = LongWork("Solving for alpha_", "More noise would shorten it.")
                 seconds = selection.second_chance_seconds(plan.seconds)
-                again = fit_split(planner, Budget(seconds, work))
+                again = solver.mean(Budget(seconds, work))
                 return min(
                     found, _duals_of(problem, rows, again), key=lambda d: d.error
                 )

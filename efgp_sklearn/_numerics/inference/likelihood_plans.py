@@ -1,16 +1,25 @@
-"""Plan a likelihood group by group, and keep what later plans can use again."""
+"""Choose how to evaluate a likelihood, and keep what later plans can use again.
+
+The thresholds are in `selection`.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
-from ..backends.grouped import GroupedBackend
-from ..backends.neighbours import NeighbourBackend, OrderedRows
-from ..plan.goals import LikelihoodGoal
+import numpy as np
+
 from ..plan.groups import Groups
+from ..plan.problem import PROMISED_NATS
 from ..split.metric import Metric, kernel_metric
+from ..split.solver import Precision, SplitSolver
+from ..weight_space.factor_plan import FactorPlan, coarse_plan, factor_plan
+from ..weight_space.goals import LikelihoodGoal
+from ..weight_space.solver import GridPlan, WeightSpaceSolver
 from . import selection
-from .selection import LikelihoodPlan
+from .likelihood import GroupedLikelihood, Likelihood, SolverLikelihood
+from .neighbours import NeighbourLikelihood, OrderedRows
 
 # An order and its neighbours serve until the anisotropy changes by this factor.
 _STRETCH = 1.6
@@ -19,6 +28,184 @@ _CHECKED_ROWS, _MORE_NEIGHBOURS = 200, 3
 # The optimum by neighbours is off by a few times these nats a row over the square
 # of their number, and by a few times this share of the sampling error.
 _NEGLIGIBLE_NATS, _NEGLIGIBLE_SHARE = 0.15, 0.03
+# A step whose gain is forecast at this many times the probes' loss needs no check.
+_SAFE_LOSSES = 16
+
+
+@dataclass(frozen=True)
+class LikelihoodPlan:
+    """A likelihood that serves theta within ``reach`` of its goal's.
+
+    Attributes
+    ----------
+    error_nats : float or None
+        Its error beyond any standard error, where the plan itself can tell.
+    limited : bool
+        Whether a limit made it coarser than its goal asks.
+    is_exact : bool
+        Whether it truncates nothing, so that only a standard error is left.
+    is_last : bool
+        Whether a search ends with it.
+    negligible : float
+        A gain well below what the approximation itself moves the optimum by.
+    """
+
+    goal: LikelihoodGoal
+    likelihood: Likelihood
+    error_nats: float | None = None
+    limited: bool = False
+    reach: float = 0.4
+    is_exact: bool = False
+    is_last: bool = False
+    negligible: float = 0.0
+
+
+def dense_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
+    """Return a plan for one system of all the rows, which serves any theta."""
+    likelihood = SolverLikelihood(selection.dense_solver(goal.problem))
+    return LikelihoodPlan(goal, likelihood, 0.0, reach=np.inf, is_exact=True)
+
+
+def _loss(goal: LikelihoodGoal) -> float:
+    """Return the nats that probes may cost a search at this goal's level."""
+    return selection.FINAL_LOSS if goal.level else selection.COARSE_LOSS
+
+
+def split_likelihood(goal: LikelihoodGoal, for_search: bool = False) -> LikelihoodPlan:
+    """Return a plan by the split; or dense, once the probes prove slower than that."""
+    problem, precision = goal.problem, Precision()
+    if for_search:
+        precision = replace(selection.SEARCH_PRECISION, loss=_loss(goal))
+    if selection.dense_fits(problem, selection.MOST_DENSE_ROWS):
+        seconds = selection.exact_seconds(problem.dataset.geometry.count, for_search)
+        precision = replace(precision, seconds=seconds)
+    instead = partial(selection.dense_solver, problem)
+    return LikelihoodPlan(
+        goal,
+        SolverLikelihood(SplitSolver(problem, precision), instead),
+        0.0,
+        reach=0.5,
+        is_exact=True,
+        is_last=goal.level > 0,
+        negligible=_SAFE_LOSSES * precision.loss if for_search else 0.0,
+    )
+
+
+def _factored(goal: LikelihoodGoal, plan: FactorPlan) -> SolverLikelihood:
+    eps = goal.transform_tolerance(plan.cutoff_index)
+    return SolverLikelihood(
+        WeightSpaceSolver(goal, GridPlan(plan.grid, eps, plan.count))
+    )
+
+
+def factored_likelihood(
+    goal: LikelihoodGoal, nearly_exact_only: bool = False
+) -> LikelihoodPlan | None:
+    """Return a plan that factors all the modes that matter, if they are few."""
+    planner, dataset = goal.planner, goal.problem.dataset
+    last = 1, selection.LAST_FACTOR_MODES * 1.5**goal.level
+    tries = *selection.NEARLY_EXACT_FACTORS, selection.FAIR_FACTOR, last
+    for position, (share, most) in enumerate(tries):
+        index = goal.index_for(share)
+        # Repeated rows share the truncation variance, so it is not noise to them.
+        tail = planner.table.value(planner.table.tail, index)
+        added = tail * dataset.geometry.mean_weight * goal.strictness
+        harmless = added <= selection.HARMLESS_TRUNCATION * planner.noise
+        nearly_exact = position < len(selection.NEARLY_EXACT_FACTORS) and harmless
+        if nearly_exact_only and not nearly_exact:
+            continue
+        if plan := factor_plan(planner, dataset, index, most, patience=4):
+            error = 0.0 if nearly_exact else None
+            return LikelihoodPlan(goal, _factored(goal, plan), error)
+    return None
+
+
+def iterative_likelihood(
+    goal: LikelihoodGoal, for_search: bool = False
+) -> LikelihoodPlan:
+    """Return a plan that iterates in weight space; if that is hopeless, truncate."""
+    planner, dataset, layout = goal.planner, goal.problem.dataset, goal.layout
+    table, count = planner.table, dataset.geometry.count
+    # The table allows for close pairs of rows. A lattice has none, so a few modes a
+    # row are enough if they resolve all that the data do; finer levels check this.
+    enough = max(40_000, 5 * count, layout.base.size) * 2**goal.level
+    index = min(
+        goal.cutoff_index,
+        max(planner.highest_index(layout, enough), table.index_where(table.snr, 3)),
+    )
+    limit = goal.highest_index(goal.most_modes)
+    limited, index = limit < index, max(0, min(index, limit))
+    nats_a_row = table.value(table.nats_a_row(), index)
+    grid = dataset.within_summary(planner.grid(layout, index))
+    if (
+        limit < 0
+        or planner.iterations(grid) > selection.HOPELESS_ITERATIONS
+        or (limited and nats_a_row > 30 * PROMISED_NATS)
+    ):
+        coarse = coarse_plan(planner, layout, dataset, index, selection.TRUNCATED_MODES)
+        return LikelihoodPlan(goal, _factored(goal, coarse), np.inf, limited=True)
+    eps, negligible = goal.transform_tolerance(index), 0.0
+    plan = GridPlan(grid, eps, None, selection.VALUE_PROBES, Precision.aimed * count)
+    if for_search:
+        # With k probes, each hyperparameter costs at most 1 / (2 k) nats.
+        probes = len(goal.problem.kernel.theta) / (2 * _loss(goal))
+        plan, negligible = (
+            GridPlan(grid, eps, None, 2 * int(probes / 2 + 1)),
+            _loss(goal),
+        )
+    return LikelihoodPlan(
+        goal,
+        SolverLikelihood(WeightSpaceSolver(goal, plan)),
+        count * nats_a_row if limited else None,
+        limited,
+        negligible=_SAFE_LOSSES / 4 * negligible,
+    )
+
+
+def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
+    """Return the plan for a likelihood: factored, dense, split or iterative."""
+    problem, (count, modes) = goal.problem, selection.rows_and_modes(goal)
+    dataset, solver = problem.dataset, problem.settings.solver
+    if solver == "split" and selection.can_probe(problem):
+        return split_likelihood(goal, for_search)
+    if solver == "weight_space":
+        return factored_likelihood(goal) or iterative_likelihood(goal, for_search)
+    dense = selection.count_places(dataset) <= selection.DENSE_LIKELIHOOD_ROWS or (
+        not for_search and selection.dense_fits(problem)
+    )
+    rows_are_fewer = dense or count <= 2 * modes
+    on_rows = rows_are_fewer or count <= selection.ALWAYS_SPLIT_ROWS
+    on_rows |= goal.planner.lacks_modes and count < np.inf
+    size = dataset.mean_square.max() * dataset.geometry.mean_weight
+    rounded = size > selection.MOST_SUMMARY_SNR * goal.planner.noise
+    if not (on_rows and rounded) and (
+        plan := factored_likelihood(goal, rows_are_fewer)
+    ):
+        return plan
+    if on_rows and not dense and selection.can_probe(problem):
+        return split_likelihood(goal, for_search)
+    if dense or (on_rows and selection.dense_fits(problem, selection.MOST_DENSE_ROWS)):
+        return dense_likelihood(goal)
+    return iterative_likelihood(goal, for_search)
+
+
+def _search_on_grid(goal: LikelihoodGoal) -> LikelihoodPlan | None:
+    """Return a search's plan in weight space, where that beats the neighbours."""
+    dataset, modes = goal.problem.dataset, selection.rows_and_modes(goal)[1]
+    count = dataset.count_places()
+    if goal.problem.settings.solver:
+        return None
+    if goal.level == 0:
+        quick = modes <= selection.QUICK_SEARCH_MODES
+        return factored_likelihood(goal) if quick else None
+    if plan := factored_likelihood(goal, nearly_exact_only=count <= 2 * modes):
+        return plan
+    crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
+    many = count > max(selection.EXACT_SEARCH_ROWS, modes)
+    if many and crowd > selection.MOST_NEIGHBOUR_CROWD:
+        plan = iterative_likelihood(goal, for_search=True)
+        return None if plan.limited else replace(plan, is_last=True)
+    return None
 
 
 class LikelihoodPlans:
@@ -54,7 +241,7 @@ class LikelihoodPlans:
 
         def log_determinant(count: int) -> float:
             sample = ordered.conditionals(_CHECKED_ROWS, count)
-            found = NeighbourBackend(ordered, sample, noise).likelihood(kernel, order=0)
+            found = NeighbourLikelihood(ordered, sample, noise)(kernel, order=0)
             return -2 * found.value - found.misfit
 
         finer = min(_MORE_NEIGHBOURS * neighbours, neighbours + 50)
@@ -62,11 +249,11 @@ class LikelihoodPlans:
         lost = log_determinant(neighbours) - log_determinant(finer)
         return LikelihoodPlan(
             goal,
-            NeighbourBackend(ordered, terms, noise),
+            NeighbourLikelihood(ordered, terms, noise),
             abs(lost) + terms.sampling_error + 1,
             reach=1.0,
             is_last=is_last,
-            negligible=_NEGLIGIBLE_NATS * len(ordered.rows) / neighbours**2
+            negligible=_NEGLIGIBLE_NATS * len(ordered.places) / neighbours**2
             + _NEGLIGIBLE_SHARE * terms.sampling_error,
         )
 
@@ -77,12 +264,12 @@ class LikelihoodPlans:
         them, and for few enough rows the exact likelihood.
         """
         if not (self._for_search and selection.has_neighbours(goal.problem)):
-            return selection.plan_likelihood(goal, self._for_search)
-        if plan := selection.plan_search(goal):
+            return plan_likelihood(goal, self._for_search)
+        if plan := _search_on_grid(goal):
             return plan
         ends_exactly = all_rows <= selection.EXACT_SEARCH_ROWS
         if ends_exactly and goal.level > 1:
-            return selection.probed_likelihood(goal, for_search=True)
+            return split_likelihood(goal, for_search=True)
         return self._by_neighbours(goal, goal.level > 0 and not ends_exactly)
 
     def __call__(self, goal: LikelihoodGoal) -> LikelihoodPlan:
@@ -97,24 +284,19 @@ class LikelihoodPlans:
             )
         groups, choosers = self._groups
         plans = [
-            selection.dense_likelihood(replace(goal, problem=part))
+            dense_likelihood(replace(goal, problem=part))
             if selection.is_pooled(part)
             else chooser._of_one_group(replace(goal, problem=part), count)
             for part, chooser in zip(groups.problems(problem), choosers, strict=True)
         ]
         errors = [plan.error_nats for plan in plans if plan.error_nats is not None]
-        levels = [
-            plan.vecchia_level for plan in plans if plan.vecchia_level is not None
-        ]
         return LikelihoodPlan(
             goal,
-            GroupedBackend(problem.kernel, groups, [plan.backend for plan in plans]),
+            GroupedLikelihood(groups, [plan.likelihood for plan in plans]),
             sum(errors) if len(errors) == len(plans) else None,
             any(plan.limited for plan in plans),
             min(plan.reach for plan in plans),
-            max(levels, default=None),
             all(plan.is_exact for plan in plans),
             all(plan.is_last or plan.error_nats == 0 for plan in plans),
             sum(plan.negligible for plan in plans),
-            all(plan.measures_itself or plan.error_nats == 0 for plan in plans),
         )

@@ -9,17 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.base import Evaluation
 from ..fourier.hartley import Array
 from ..kernel.mixture import UnsupportedKernelError
-from ..plan.goals import PROMISED_NATS, LikelihoodGoal
 from ..plan.groups import Groups
-from ..plan.problem import Problem
+from ..plan.problem import PROMISED_NATS, Problem
 from ..support import progress
 from ..support.notices import LongWork
 from ..support.resources import TooLargeError
-from .likelihood_plans import LikelihoodPlans
-from .selection import LikelihoodPlan, has_neighbours, has_rows
+from ..weight_space.goals import LikelihoodGoal
+from .likelihood import Evaluation
+from .likelihood_plans import LikelihoodPlan, LikelihoodPlans
+from .selection import has_neighbours, has_rows
 
 FINEST_LEVEL = 8
 # A reported value aims at this error a row, since the estimate is itself rough.
@@ -75,17 +75,14 @@ class Objective:
         kernel = self._goal.problem.kernel
         if not np.array_equal(theta, kernel.theta):
             self._goal = self._goal.at(kernel.with_theta(theta))
-        goal = replace(self._goal, level=level)
-        # A planner takes milliseconds, and one step needs the same one several times.
-        vars(goal)["planner"] = self._goal.planner
-        return goal
+        return self._goal.at_level(level)
 
     def degrees_of_freedom(self, theta: Array) -> float:
         """Return about how many degrees of freedom the data determine."""
         return self._goal_at(theta).planner.table.degrees_of_freedom
 
     def can_hold(self, theta: Array) -> bool:
-        """Return whether some back end within the limits holds most of this kernel."""
+        """Return whether some solver within the limits holds most of this kernel."""
         try:
             goal = self._goal_at(theta)
             if has_neighbours(goal.problem) or Groups.of(goal.problem):
@@ -125,11 +122,11 @@ class Objective:
             self.plan = self._choose(self._goal_at(anchor, level))
         if anchor is not None or self._serves(theta, level):
             kernel = self._goal_at(theta).problem.kernel
-            found = self.plan.backend.likelihood(kernel, order, self._last)
+            found = self.plan.likelihood(kernel, order)
         if found is None:
             goal = self._goal_at(theta, level)
             self.plan = self._choose(goal)
-            found = self.plan.backend.likelihood(goal.problem.kernel, order, self._last)
+            found = self.plan.likelihood(goal.problem.kernel, order)
         assert found is not None
         self._last = found
         if order:
@@ -155,13 +152,10 @@ class Objective:
         first = int(np.clip(np.ceil(np.log2(excess) / 2), 0, FINEST_LEVEL - 2))
         for level in range(first, FINEST_LEVEL + 1):
             current, plan = self.evaluate(theta, level, order, anchor), self.plan
-            if plan.measures_itself:
-                error = _DEVIATIONS * current.standard_error / self._observations
-                break
             if plan.error_nats is not None and not (plan.limited and previous):
                 error = plan.error_nats / self._observations
             elif previous and (current.value != previous.value or not plan.limited):
-                error = abs(current.value - previous.value) / self._observations
+                error = self._change(previous, current)
             if (
                 error <= _AIM
                 or plan.limited
@@ -171,11 +165,17 @@ class Objective:
             previous = current
         return current, error if current.trusted else np.inf
 
+    def _change(self, one: Evaluation, other: Evaluation) -> float:
+        """Return the gap between two values a row, less what probes account for."""
+        chance = _DEVIATIONS * np.hypot(one.standard_error, other.standard_error)
+        return max(abs(one.value - other.value) - chance, 0) / self._observations
+
     def converged(
         self, theta: Array, order: int, anchor: Array
     ) -> tuple[Evaluation, float]:
         """Return an evaluation that has settled, and its error in nats a row."""
         found, error = self._checked(theta, order, anchor)
+        error += _DEVIATIONS * found.standard_error / self._observations
         # Rounding K by dK moves the misfit by alpha' dK alpha, in any method, and
         # |alpha|**2 is at most the misfit over the least noise.
         problem = self._goal_at(theta).problem
@@ -188,14 +188,14 @@ class Objective:
     ) -> tuple[Evaluation, float]:
         """Return `_settled`, checked further where the data call for it.
 
-        Plans assume even noise and a y like a draw from the prior. Errors grow with
-        the misfit, and gather at outliers and precise rows, which a calibration on a
-        sample can miss. For such data, whole plans are compared with finer ones.
+        Plans assume even noise and a y like a draw from the prior. The errors of
+        truncation grow with the misfit, and gather at outliers and precise rows. For
+        such data, whole plans are compared with finer ones.
         """
         found, error = self._settled(theta, order, anchor)
         dataset = self.problem.dataset
         surprise = max(1, found.misfit / self._observations / _TYPICAL_MISFIT)
-        if self.plan.measures_itself or (
+        if self.plan.is_exact or (
             surprise == 1
             and dataset.geometry.mean_weight == 1
             and not dataset.reweights
@@ -205,20 +205,14 @@ class Objective:
         for checks in range(1, _MAX_CHECKS + 1):
             if self.plan.is_exact:
                 return found, 0.0 if found.trusted else np.inf
-            level = self.plan.vecchia_level
-            self._goal = replace(
-                self._goal,
-                misfit_factor=surprise,
-                checks=checks,
-                vecchia_level=None if level is None else level + 1,
-            )
+            self._goal = replace(self._goal, misfit_factor=surprise, checks=checks)
             try:
                 finer, own = self._settled(theta, order, anchor)
             except TooLargeError:
                 break
             if np.isinf(own) and np.isfinite(error):
                 break
-            change = abs(finer.value - found.value) / self._observations
+            change = self._change(found, finer)
             # A limit can make two plans alike, so the plan's own estimate counts too.
             found, error = finer, max(change, own * surprise)
             if error <= _AIM or self.plan.limited or not change:

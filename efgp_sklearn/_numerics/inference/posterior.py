@@ -8,21 +8,28 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..backends.base import Backend, Estimate
-from ..backends.effect_spread import EffectSpread
-from ..backends.iterative import IterativeBackend, RowsBackend, SeriesBackend
-from ..backends.local import LocalBackend
 from ..data.rows import Rows
 from ..fourier.hartley import Array
-from ..mean.result import Mean, SeriesMean
-from ..plan.goals import PROMISED_NATS, PROMISED_STD_ERROR
-from ..plan.problem import Problem
+from ..plan.problem import PROMISED_NATS, PROMISED_STD_ERROR, Problem
+from ..solver.base import Solver
+from ..solver.mean import GroupedMean, Mean
+from ..split.result import SplitMean
+from ..split.solver import SplitSolver
+from ..split.weights import feature_weights
 from ..support.lazy import Lazy, lazy, lock_of
 from ..support.resources import TooLargeError
+from ..variance.base import Estimate, Variances
+from ..variance.local import LocalVariances
+from ..weight_space.goals import LikelihoodGoal
+from ..weight_space.series import SeriesMean
+from ..weight_space.solver import WeightSpaceSolver
 from . import selection
+from .draws import posterior_draws
 from .duals import Duals, row_duals
+from .effect_spread import EffectSpread
 from .objective import Objective
-from .routes import solve_mean
+from .routes import solve_mean, solver_name
+from .solved_variances import SolvedVariances
 
 Result = TypeVar("Result")
 # Likelihoods within half this step of one another share a plan, so they are smooth.
@@ -57,7 +64,7 @@ class FourierPosterior(Lazy):
     likelihood_error: float | None = None
 
     def __post_init__(self) -> None:
-        self.backends["mean"] = self.inner.name
+        self.backends["mean"] = solver_name(self.mean)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -90,29 +97,10 @@ class FourierPosterior(Lazy):
             pass
         return compute(self._with_rows)
 
-    def _iterative(
-        self,
-        problem: Problem,
-        mean: Mean,
-        variance: Callable[[Array], Estimate] | None = None,
-    ) -> IterativeBackend:
-        bin_rows = selection.bins_rows(problem.dataset)
-        kind = SeriesBackend if isinstance(mean, SeriesMean) else RowsBackend
-        return kind(
-            problem.without_covariates().fresh(),
-            mean,
-            variance or self.variance,
-            solve_mean,
-            bin_rows,
-        )
-
-    @property
-    def inner(self) -> IterativeBackend:
-        """The back end of the fit, whose mean may hold only inside the box."""
-        return self._iterative(self.problem, self.mean)
-
     @lazy
-    def _outer(self) -> tuple[Problem, Mean]:
+    def outer(self) -> tuple[Problem, Mean]:
+        """The problem and a mean that holds outside the box too; solved on use."""
+
         def solve(problem: Problem) -> tuple[Problem, Mean]:
             mean = solve_mean(problem, self.mean)
             return problem.fresh(), mean
@@ -122,15 +110,10 @@ class FourierPosterior(Lazy):
         tol = self.problem.settings.tol
         return self._from_summary_or_rows(solve, lambda found: found[1].meets(tol))
 
-    @property
-    def outer(self) -> IterativeBackend:
-        """The back end whose mean holds outside the box too; solved on first use."""
-        return self._iterative(*self._outer)
-
     @lazy
-    def _variance_backend(self) -> Backend:
+    def _variances(self) -> Variances:
         return self._from_summary_or_rows(
-            lambda problem: selection.variance_backend(problem.without_covariates()),
+            lambda problem: selection.variances_for(problem.without_covariates()),
             lambda backend: backend.variance_error <= PROMISED_STD_ERROR,
         )
 
@@ -144,7 +127,7 @@ class FourierPosterior(Lazy):
 
     @lazy
     def _exact_spread(self) -> EffectSpread:
-        return EffectSpread.exactly(selection.dense_backend(self.problem))
+        return EffectSpread.of(selection.dense_solver(self.problem))
 
     @lazy
     def _spreads(self) -> dict[int, EffectSpread]:
@@ -159,11 +142,10 @@ class FourierPosterior(Lazy):
             if level and isinstance(mean, SeriesMean):
                 problem = self._with_rows
                 mean = solve_mean(problem.finer(share), self.mean)
-            self._spreads[level] = (
-                EffectSpread.on_grid(problem, mean)
-                if isinstance(mean, SeriesMean)
-                else EffectSpread.on_rows(problem.finer(share))
-            )
+            solver: Solver = SplitSolver(problem.finer(share))
+            if isinstance(mean, SeriesMean):
+                solver = WeightSpaceSolver(LikelihoodGoal(problem), None, mean)
+            self._spreads[level] = EffectSpread.of(solver)
         return self._spreads[level]
 
     def effect_spread(self, X: Array, Z: Array, variance: Array) -> Estimate:
@@ -194,16 +176,15 @@ class FourierPosterior(Lazy):
 
     def variance(self, X: Array) -> Estimate:
         """Return the latent function's variance (n,) at X (n, d)."""
-        backend = self._variance_backend.serving(len(X))
+        backend = self._variances.serving(len(X))
         found = backend.variance(X)
         if (
             found.error > PROMISED_STD_ERROR
             and self.problem.kernel.spectrum.mixture.has_partial
             and len(X) <= selection.MOST_SOLVED_POINTS
         ):
-            # The doubtful variances are too large, so the solves get digits to spare.
-            least = Estimate(np.full(1, _SOLVED_SHARE * found.values.min()))
-            backend = self._iterative(*self._outer, lambda _: least)
+            # These variances may be too large, so the solves aim at a smaller one.
+            backend = SolvedVariances(*self.outer, _SOLVED_SHARE * found.values.min())
             found = backend.variance(X)
         self.backends["variance"] = backend.name
         return found
@@ -213,18 +194,18 @@ class FourierPosterior(Lazy):
 
         Its error is the largest change in a standard deviation that this takes.
         """
-        backend = self._variance_backend.serving(len(X))
+        backend = self._variances.serving(len(X))
         found = backend.covariance(X)
         # One system for all the points is not checked, but its diagonal can be.
         if found is None or (
-            isinstance(backend, LocalBackend)
+            isinstance(backend, LocalVariances)
             and self._mismatch(X, found.values, variance) > PROMISED_STD_ERROR / 2
         ):
-            backend = self.outer
+            backend = SolvedVariances(*self.outer, variance.min())
             found = backend.covariance(X)
         self.backends["covariance"] = backend.name
         error = self._mismatch(X, found.values, variance)
-        if isinstance(backend, IterativeBackend):
+        if isinstance(backend, SolvedVariances):
             error = max(error, found.error)
         matrix, own = found.values, np.maximum(np.diag(found.values), 0)
         scale = np.sqrt(variance / np.maximum(own, variance / 4 + 1e-300))
@@ -252,7 +233,7 @@ class FourierPosterior(Lazy):
             found, error = objective.converged(
                 theta, int(gradient and len(theta) > 0), anchor
             )
-            self.backends["likelihood"] = objective.plan.backend.name
+            self.backends["likelihood"] = objective.plan.likelihood.name
             self.likelihood_error = found.standard_error
             return found.value, found.gradient, error
 
@@ -266,5 +247,20 @@ class FourierPosterior(Lazy):
 
     def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
         """Return latent draws (n, count) about the mean."""
-        self.backends["samples"] = self.inner.name
-        return self.inner.samples(X, count, rng)
+        self.backends["samples"] = solver_name(self.mean)
+        problem = self.problem.without_covariates().fresh()
+        return posterior_draws(problem, self.variance, X, count, rng)
+
+    def weights(self) -> Array:
+        """Return the paper's beta (k, size); for groups, one after the other."""
+        return _weights(self.problem.without_covariates().fresh(), self.mean)
+
+
+def _weights(problem: Problem, mean: Mean) -> Array:
+    if isinstance(mean, SeriesMean):
+        return mean.weights
+    if isinstance(mean, SplitMean):
+        return feature_weights(problem, mean)
+    empty = np.zeros((problem.dataset.geometry.n_outputs, 0))
+    parts = mean.parts if isinstance(mean, GroupedMean) else ()
+    return np.hstack([empty, *(_weights(problem, part) for part in parts)])

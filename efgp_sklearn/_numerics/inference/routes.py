@@ -6,22 +6,26 @@ forecast to take. If it falls behind, or misses the tolerance, the other gets a 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
 
-from ..mean.grouped import DirectMean, GroupedMean
-from ..mean.refinement import fit_mean
-from ..mean.result import Mean, SeriesMean
+from ..data.rows import Rows
 from ..plan.groups import Groups, coupling_reach
 from ..plan.problem import Problem
-from ..split.plan import NO_PLAN, SplitPlanner
-from ..split.solve import fit_split
+from ..solver.base import Solver
+from ..solver.dense import DenseSolver
+from ..solver.mean import GroupedMean, Mean
+from ..split.plan import NO_PLAN
+from ..split.result import SplitMean
+from ..split.solver import SplitSolver
 from ..support.budget import Budget, OverBudget
 from ..support.notices import LongWork
 from ..support.resources import TooLargeError
+from ..weight_space.goals import LikelihoodGoal
+from ..weight_space.series import SeriesMean
+from ..weight_space.solver import WeightSpaceSolver
 from . import selection
 
 _ADVICE = (
@@ -32,20 +36,11 @@ _ADVICE = (
 
 @dataclass
 class _Route:
-    """A way to the mean. Until ``plan`` has run, its seconds are a lower bound."""
+    """A solver and its forecast, which is a lower bound until it is ``planned``."""
 
+    solver: Solver
     seconds: float
-    run: Callable[[Budget], Mean] | None = None
-    plan: Callable[[], _Route | None] | None = None
-
-
-def _split_route(problem: Problem) -> _Route | None:
-    planner = SplitPlanner(problem)
-    if (plan := planner.forecast()) is None:
-        return None
-    return _Route(
-        selection.LOAD_SECONDS + plan.seconds, lambda budget: fit_split(planner, budget)
-    )
+    planned: bool = True
 
 
 class MeanRoutes:
@@ -57,7 +52,14 @@ class MeanRoutes:
         An earlier fit to start from.
     defer_outside : bool
         Whether the mean need hold only in a box that the rows fill.
+
+    Attributes
+    ----------
+    solver : Solver or None
+        The one whose mean `solve` returned.
     """
+
+    solver: Solver | None = None
 
     def __init__(
         self,
@@ -72,33 +74,31 @@ class MeanRoutes:
             self._add_weight_space(previous, defer_outside)
         if selection.can_split(problem):
             least = selection.least_split_seconds(problem.dataset.geometry.count)
-            self.routes.append(_Route(least, plan=lambda: _split_route(problem)))
+            self.routes.append(_Route(SplitSolver(problem), least, planned=False))
 
     def _add_weight_space(self, previous: Mean | None, defer_outside: bool) -> None:
         start = previous if isinstance(previous, SeriesMean) else None
+        solver = WeightSpaceSolver(
+            LikelihoodGoal(self.problem), None, start, defer_outside
+        )
         try:
-            plans = selection.plan_mean(self.problem, defer_outside)
-            self.routes.append(
-                _Route(
-                    (plans.interior or plans.everywhere).seconds,
-                    lambda budget: fit_mean(
-                        plans.everywhere, budget, start, plans.interior
-                    ),
-                )
-            )
+            everywhere, interior = solver.mean_plans
+            self.routes.append(_Route(solver, (interior or everywhere).seconds))
         except TooLargeError as error:
             self._refusal = error
 
     def _quickest(self, limit: float) -> _Route | None:
-        """Sort the routes, and plan each one whose forecast could matter."""
+        """Sort the routes, and plan the split if its forecast could matter."""
         routes = self.routes
-        for route in [route for route in routes if route.plan]:
-            least = min((r.seconds for r in routes if r.run), default=np.inf)
-            if route.plan and route.seconds <= min(
-                selection.RIVAL_FACTOR * least, limit
-            ):
-                routes.remove(route)
-                routes.extend(filter(None, [route.plan()]))
+        least = min((r.seconds for r in routes if r.planned), default=np.inf)
+        for route in [route for route in routes if not route.planned]:
+            if route.seconds <= min(selection.RIVAL_FACTOR * least, limit):
+                assert isinstance(route.solver, SplitSolver)
+                if plan := route.solver.planner.forecast():
+                    route.seconds = selection.LOAD_SECONDS + plan.seconds
+                    route.planned = True
+                else:
+                    routes.remove(route)
         routes.sort(key=lambda route: route.seconds)
         return routes[0] if routes and routes[0].seconds <= limit else None
 
@@ -114,11 +114,10 @@ class MeanRoutes:
             LongWork("Solving for the mean", _ADVICE),
         )
         while route := self._quickest(limit):
-            assert route.run is not None
             rival = routes[1].seconds if len(routes) > 1 else np.inf
             budget = Budget(min(selection.PATIENCE * rival, limit), work)
             try:
-                mean = route.run(budget)
+                mean = route.solver.mean(budget)
             except OverBudget as over:
                 self._settings.report(
                     "solve: this route has fallen behind its forecast"
@@ -131,7 +130,8 @@ class MeanRoutes:
                 routes.remove(route)
                 continue
             routes.remove(route)
-            best = best if best and best.error < mean.error else mean
+            if not (best and best.error < mean.error):
+                best, self.solver = mean, route.solver
             capped = mean.iterations >= (self._settings.max_iter or np.inf)
             if capped or mean.meets(self._settings.tol):
                 break
@@ -147,6 +147,8 @@ class MeanRoutes:
 
 class GroupRoutes:
     """The routes of each group of rows. See `MeanRoutes`."""
+
+    solver = None
 
     def __init__(
         self,
@@ -174,9 +176,7 @@ class GroupRoutes:
     def solve(self, limit: float = np.inf) -> Mean:
         """Return the sum of the groups' means."""
         means = [each.solve(limit / len(self._routes)) for each in self._routes]
-        for part in self._pooled:
-            dense = selection.dense_backend(part)
-            means.append(DirectMean.of(part.kernel, dense.rows.X, dense.duals.T))
+        means += [selection.dense_solver(part).mean(Budget()) for part in self._pooled]
         return GroupedMean.of(means, self._reach)
 
 
@@ -196,3 +196,41 @@ def mean_routes(
 def solve_mean(problem: Problem, previous: Mean | None = None) -> Mean:
     """Return a mean that holds everywhere."""
     return mean_routes(problem, previous).solve()
+
+
+def solver_name(mean: Mean) -> str:
+    """Return what `solver_info_` calls the solver behind a mean."""
+    largest = mean.parts[0] if isinstance(mean, GroupedMean) else mean
+    if isinstance(largest, SeriesMean):
+        return "iterative"
+    return SplitSolver.name if isinstance(largest, SplitMean) else DenseSolver.name
+
+
+class Refits:
+    """Means of one y after another, on the set-up of the first one's solver.
+
+    Parameters
+    ----------
+    unit, error : float
+        About the size of each y, and the error that its mean may have.
+    """
+
+    def __init__(self, problem: Problem, unit: float, error: float) -> None:
+        self._problem, self._unit = problem, unit
+        self._settings = replace(problem.settings, tol=error / unit, verbose=0)
+        self._solver: Solver | None = None
+
+    def __call__(self, rows: Rows) -> Mean:
+        """Return the mean for loaded rows, which all calls give at the same X."""
+        if self._solver:
+            self._solver = self._solver.with_rows(rows)
+            return self._solver.mean(
+                Budget(work=LongWork("Solving for the mean", _ADVICE))
+            )
+        kernel, noise = self._problem.kernel, self._problem.total_noise
+        routes = mean_routes(
+            Problem.of_rows(kernel, rows, noise, self._settings, self._unit)
+        )
+        mean = routes.solve()
+        self._solver = routes.solver
+        return mean

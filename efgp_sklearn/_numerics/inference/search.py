@@ -15,13 +15,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from ..backends.base import Evaluation
-from ..backends.neighbours import NeighbourBackend
 from ..fourier.hartley import Array
 from ..kernel.mixture import UnsupportedKernelError
 from ..support.resources import TooLargeError
+from .likelihood import Evaluation
+from .likelihood_plans import LikelihoodPlan
+from .neighbours import NeighbourLikelihood
 from .objective import FINEST_LEVEL, Objective, error_nats
-from .selection import ALWAYS_CLIMB_START_ROWS, LikelihoodPlan
+from .selection import ALWAYS_CLIMB_START_ROWS
 
 INFEASIBLE = (TooLargeError, UnsupportedKernelError, np.linalg.LinAlgError)
 _MAX_STEPS = 150
@@ -45,9 +46,10 @@ class Optimum:
     backend: str
 
 
-def _finite_error(plan: LikelihoodPlan) -> float:
-    """Return the plan's error, or zero where its truncated model has to stand."""
-    return error_nats(plan) if np.isfinite(error_nats(plan)) else 0.0
+def _finite_error(plan: LikelihoodPlan, found: Evaluation) -> float:
+    """Return a value's error; without the plan's, if its truncation has to stand."""
+    own = error_nats(plan) if np.isfinite(error_nats(plan)) else 0.0
+    return own + 3 * found.standard_error
 
 
 def _step(
@@ -84,12 +86,15 @@ class _Climb:
         How the likelihood at ``theta`` was resolved.
     blocked : bool
         Whether the last step that was tried led to a kernel that no grid holds.
+    settled : bool
+        Whether a finer level would not move it.
     """
 
     def __init__(self, objective: Objective, theta: Array, bounds: Array) -> None:
         self.objective, self.bounds = objective, bounds
         self.theta = np.clip(theta, *bounds.T)
-        self.steps, self.blocked = 0, False
+        self.steps, self.blocked, self.settled = 0, False, False
+        self._failed = False
         self.plan: LikelihoodPlan
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=_SECANTS)
 
@@ -122,22 +127,20 @@ class _Climb:
         """Return a step's gain; by its slopes, as far as inexact values allow."""
         by_values = there.value - self.here.value
         by_slopes = float(step @ (self.here.gradient + there.gradient) / 2)
-        slack = error_nats(plan) + error_nats(self.plan)
-        if plan.measures_itself and self.plan.measures_itself:
-            slack = 3 * (there.standard_error + self.here.standard_error)
-        elif plan is self.plan:
-            return by_values
+        slack = 3 * (there.standard_error + self.here.standard_error)
+        if plan is not self.plan:
+            slack += error_nats(plan) + error_nats(self.plan)
         return float(np.clip(by_slopes, by_values - slack, by_values + slack))
 
     @property
     def ceiling(self) -> float:
         """The value here, plus what its discretisation may hide."""
-        return self.here.value + _finite_error(self.plan)
+        return self.here.value + _finite_error(self.plan, self.here)
 
     @property
     def floor(self) -> float:
         """The value here, less what its discretisation may add."""
-        return self.here.value - _finite_error(self.plan)
+        return self.here.value - _finite_error(self.plan, self.here)
 
     def has_joined(self, other: _Climb) -> bool:
         """Return whether this climb is near another's optimum, and no higher."""
@@ -163,17 +166,17 @@ class _Climb:
     def run(self, level: int, rivals: Sequence[_Climb] = ()) -> float:
         """Climb at a level, unless that cannot beat the rivals; return the gain."""
         radius, gained = 1.0, 0.0
-        before = self.plan.backend.name if level else None
+        before = self.plan.likelihood.name if level else None
         self.here, self.plan = self._evaluate(self.theta, level)
-        if self.plan.backend.name != before:
+        if self.plan.likelihood.name != before:
             # Along a ridge, one approximation's curvature says little of another's.
             self._secants.clear()
         enough = max(0.02, 1e-5 * self.objective.degrees_of_freedom(self.theta))
         if level == 0:
             enough *= 3
-        elif self.plan.error_nats == 0:
+        elif self.plan.error_nats == 0 and not self.plan.negligible:
             enough = 1e-3
-        enough = max(enough, self.plan.negligible / (5 if level else 40))
+        enough = max(enough, self.plan.negligible / (8 if level else 40))
         while self.steps < _MAX_STEPS and radius > 2e-3:
             if self.is_pointless(rivals):
                 break
@@ -210,33 +213,37 @@ class _Climb:
                 break
         return gained
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether a finer level is needless, or out of reach."""
+        stuck = self._failed or self.plan.limited or self.steps >= _MAX_STEPS
+        return self.settled or stuck
 
-def _refine(climb: _Climb, rivals: Sequence[_Climb]) -> Optimum:
-    """Go on from level 0 to ever finer levels, until the optimum stays put."""
-    settled = False
-    for level in range(1, FINEST_LEVEL + 1):
-        if climb.plan.limited or climb.steps >= _MAX_STEPS:
-            break
+    def refine(self, level: int, rivals: Sequence[_Climb]) -> None:
+        """Climb on at a finer level, and see whether the optimum stayed put."""
         try:
-            gained = climb.run(level, rivals)
+            gained = self.run(level, rivals)
         except INFEASIBLE:
-            climb.blocked = True
-            break
-        negligible = max(1, 1e-3 * climb.objective.degrees_of_freedom(climb.theta))
+            self.blocked = self._failed = True
+            return
+        negligible = max(1, 1e-3 * self.objective.degrees_of_freedom(self.theta))
+        plan = self.plan
         # Two levels of neighbours can be so alike that a small gain says nothing.
-        still = gained < negligible and not climb.plan.negligible
-        settled = climb.plan.error_nats == 0 or climb.plan.is_last or still
-        if settled or climb.is_pointless(rivals):
-            break
-    short = climb.plan.limited and not settled
-    limited = climb.blocked or short or not climb.here.trusted
-    return Optimum(
-        climb.theta,
-        climb.here.value,
-        limited,
-        climb.steps < _MAX_STEPS,
-        climb.plan.backend.name,
-    )
+        still = gained < negligible and plan.likelihood.name != NeighbourLikelihood.name
+        self.settled = plan.error_nats == 0 or plan.is_last or still
+        self.settled |= self.is_pointless(rivals)
+
+    @property
+    def optimum(self) -> Optimum:
+        """Where it stands."""
+        short = self.plan.limited and not self.settled
+        return Optimum(
+            self.theta,
+            self.here.value,
+            self.blocked or short or not self.here.trusted,
+            self.steps < _MAX_STEPS,
+            self.plan.likelihood.name,
+        )
 
 
 def _coarse_climbs(
@@ -262,10 +269,10 @@ def _may_beat(objective: Objective, theta: Array, best: _Climb) -> bool:
     capped.limit_effort_near(best.theta)
     # A cap that makes the grid too coarse for theta cannot rule it out.
     for each in capped, objective.apart():
-        value = each.evaluate(theta, 0, order=0).value
+        found = each.evaluate(theta, 0, order=0)
         if not each.plan.limited:
             break
-    return value + _finite_error(each.plan) > best.floor
+    return found.value + _finite_error(each.plan, found) > best.floor
 
 
 def _contenders(climbs: list[_Climb]) -> list[_Climb]:
@@ -280,15 +287,17 @@ def _contenders(climbs: list[_Climb]) -> list[_Climb]:
     ]
 
 
-def _no_worse_than(objective: Objective, theta: Array, best: Optimum) -> Optimum:
-    """Return the optimum, or theta if that is more likely with more neighbours.
+def _no_worse_than(theta: Array, climb: _Climb) -> Optimum:
+    """Return a climb's optimum, or theta if that is more likely with more neighbours.
 
     An optimum by neighbours can lie some nats below a start that was the true one.
     """
-    if best.backend == NeighbourBackend.name:
+    best, gap = climb.optimum, theta - climb.theta
+    near = gap @ climb.here.information @ gap / 2 < _OPTIMISM * climb.plan.negligible
+    if best.backend == NeighbourLikelihood.name and near:
         with suppress(*INFEASIBLE):
             found, start = (
-                objective.evaluate(t, 2, 0, best.theta).value
+                climb.objective.evaluate(t, 2, 0, best.theta).value
                 for t in (best.theta, theta)
             )
             return replace(best, theta=theta) if start > found else best
@@ -303,7 +312,7 @@ def maximise(
     1. Climb at level 0 from each start.
     2. Climb from the user's ``own`` theta too, unless the rows are many and it is
        clearly less likely than the best so far.
-    3. Refine each climb that may prove the highest, level by level.
+    3. Level by level, refine each climb that may still prove the highest.
     """
     climbs = _coarse_climbs(objective, starts, bounds)
     contested = False
@@ -315,9 +324,10 @@ def maximise(
                 climb = _Climb(objective, own, bounds)
                 climb.run(0, rivals=climbs)
                 climbs.append(climb)
-    contenders = _contenders(climbs)
-    ends = [_refine(climb, contenders[:i]) for i, climb in enumerate(contenders)]
-    best = max(ends, key=lambda optimum: optimum.value)
-    return (
-        _no_worse_than(objective, own, best) if own is not None and contested else best
-    )
+    for level in range(1, FINEST_LEVEL + 1):
+        climbs = _contenders(climbs)
+        for index, climb in enumerate(climbs):
+            if not climb.has_ended:
+                climb.refine(level, rivals=climbs[:index])
+    best = _contenders(climbs)[0]
+    return _no_worse_than(own, best) if own is not None and contested else best.optimum

@@ -5,38 +5,30 @@ Times are for two cores. `docs/method.md` has the same choices as a table.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..backends.base import Backend, Evaluation
-from ..backends.dense import DenseBackend
-from ..backends.factored import FactoredBackend
-from ..backends.grouped import GroupedBackend
-from ..backends.hybrid import HybridBackend
-from ..backends.local import LocalBackend
-from ..backends.probed import Precision, ProbedLikelihood
 from ..data.dataset import Dataset
 from ..data.rows import Rows
 from ..fourier import costs
 from ..fourier.grid import Box
-from ..kernel.spectrum import Kernel, Spectrum
-from ..local.tree import PLAIN_STRETCH
-from ..mean.result import Mean
-from ..plan.factor_plan import FactorPlan, coarse_plan, factor_plan
-from ..plan.goals import (
-    PROMISED_NATS,
-    TYPICAL_STD_ERROR,
-    LikelihoodGoal,
-    VarianceGoal,
-)
+from ..kernel.spectrum import Spectrum
 from ..plan.groups import POOLED_ROWS, Groups
-from ..plan.mean_plan import MeanPlan
 from ..plan.problem import Problem
+from ..solver.dense import DenseSolver
+from ..solver.mean import Mean
 from ..split.neighbours import MAX_AXES
 from ..split.result import SplitMean
-from ..support.budget import OverBudget
+from ..split.solver import Precision
 from ..support.lazy import lazy
+from ..variance.base import DenseVariances, Variances
+from ..variance.factored import FactoredVariances
+from ..variance.grouped import GroupedVariances
+from ..variance.local import LocalPlan, LocalVariances
+from ..variance.tree import MOST_STRETCH, PLAIN_STRETCH
+from ..weight_space.factor_plan import FactorPlan, factor_plan
+from ..weight_space.goals import TYPICAL_STD_ERROR, LikelihoodGoal, VarianceGoal
 
 # The path, under method="auto"
 
@@ -60,11 +52,6 @@ PATIENCE, SETBACK = 1.5, 2.5
 # Where rounding or conditioning kept one route from tol, the other seldom does better.
 # It may take these seconds, or this many times as long as the first.
 SECOND_CHANCE_SECONDS, SECOND_CHANCE_FACTOR = 3.0, 3
-# A series that solves faster than this everywhere gains nothing by waiting.
-QUICK_SERIES_SECONDS = 0.01
-# Above these rows the outside always waits. Below, it waits only if it is sure to
-# succeed, so that method="auto" can still turn to the exact path.
-ALWAYS_DEFER_ROWS = 50_000
 
 # Variances and covariances
 
@@ -81,14 +68,23 @@ QUICK_VARIANCE_MODES, MOST_VARIANCE_MODES = 4000, 8000
 TOLERATED_CONTRAST = 8
 # A factored variance whose estimated error passes this gives way to the rows.
 DOUBTFUL_STD_ERROR = 3 * TYPICAL_STD_ERROR
-# One system of this many sites takes seconds and 800 MB; past it, solve by points.
+# One system of this many rows or sites takes seconds, and 800 MB for each matrix. It is
+# the last resort where iterating proves slower.
+MOST_DENSE_ROWS = 10_000
+# One covariance takes up to this many sites; past it, solve by points.
 MOST_JOINT_SITES = 10_000
-# A term of some axes alone may be too rough for the local back end's coarse grid. Up to
+# A term of some axes alone may be too rough for the coarse grid of its share. Up to
 # these points then take a solve each, and more get a warning.
 MOST_SOLVED_POINTS = 256
 # For a kernel that is round in the tree's cube, neighbourhoods need only agree past
 # these rows, since a check would take several times as long as they do.
-MOST_PLAIN_CHECKED_ROWS = 50_000
+MOST_PLAIN_CHECKED_ROWS = 250_000
+# Probes under a term of some axes alone take minutes past these rows, so the coarse
+# grid gives that term's share, and only the rest is checked.
+MOST_GREEDY_TREND_ROWS = 50_000
+# With up to these rows to a degree of freedom, a few chosen rows tell nearly all. They
+# are then quicker than the tree, unless the points are enough to share its systems.
+MOST_GREEDY_CROWD, MOST_GREEDY_POINTS = 4, 20_000
 # A tree over more rows than this takes gigabytes, so they are binned first. A model
 # that was asked to keep no rows allows less.
 MOST_SITE_ROWS, MOST_BORROWED_SITE_ROWS = 2**21, 2**17
@@ -104,11 +100,12 @@ NEARLY_EXACT_FACTORS = ((1e-8, 1000), (1e-5, 2000))
 FAIR_FACTOR, LAST_FACTOR_MODES = (1e-2, 2000), 3000
 # A truncation variance below this share of the noise is harmless even for repeats.
 HARMLESS_TRUNCATION = 1e-4
-# Vecchia on the rows reads them all at each step, which takes seconds for this many.
-MOST_VECCHIA_ROWS, MOST_BORROWED_VECCHIA_ROWS = 500_000, 125_000
-# The hybrid back end would keep this many rows as sites, and so do the same work
-# beside its solve.
-ALWAYS_VECCHIA_ROWS = 20_000
+# The split reads all the rows at each step, which takes seconds for this many.
+MOST_SPLIT_ROWS, MOST_BORROWED_SPLIT_ROWS = 500_000, 125_000
+# Up to these rows, it is quicker than iterating on a grid of any size.
+ALWAYS_SPLIT_ROWS = 20_000
+# The least probes for a value that is iterated in weight space.
+VALUE_PROBES = 7
 # Past this mean square of y over the noise, a summary's rounding spoils the misfit.
 MOST_SUMMARY_SNR = 1e9
 # A search gives up on a solve that would take more iterations than this.
@@ -138,12 +135,8 @@ SEARCH_PRECISION = Precision(
 # Neighbours tell little of a trend, so they lead its search only past these rows.
 LEAST_TREND_NEIGHBOUR_ROWS = 20_000
 # With more rows than this to a degree of freedom, neighbours tell too little, and the
-# finer steps solve on a grid. Its determinant takes seconds, which needs these rows to
-# repay.
-MOST_NEIGHBOUR_CROWD, LEAST_HYBRID_SEARCH_ROWS = 100, 200_000
-# Its blocks are conditioned at this level. Finer ones take ten times as long, and move
-# the optimum by about as much as the rows leave it in doubt.
-HYBRID_SEARCH_LEVEL = 3
+# finer steps iterate on a grid.
+MOST_NEIGHBOUR_CROWD = 100
 
 # Samples
 
@@ -203,47 +196,6 @@ def second_chance(missed: Mean, spent: float) -> float:
     return second_chance_seconds(spent)
 
 
-@dataclass(frozen=True)
-class MeanPlans:
-    """The plan for a mean everywhere, and one for the box alone if that may do."""
-
-    everywhere: MeanPlan
-    interior: MeanPlan | None
-
-
-def _interior_plan(plan: MeanPlan) -> MeanPlan | None:
-    """Extrapolation takes several times the iterations, and most users never ask."""
-    planner, dataset, geometry = plan.planner, plan.dataset, plan.dataset.geometry
-    settings = planner.settings
-    # How covariates and the kernel share a smooth shape shows only outside the data.
-    if not geometry.is_even or settings.max_iter is not None or geometry.n_covariates:
-        return None
-    if geometry.box.active.sum() < 2 and plan.seconds < QUICK_SERIES_SECONDS:
-        return None
-    one_pass_only = dataset.summary_only or dataset.source is None
-    # A summary has to serve the outside later, and seasons need their harmonics anyway.
-    careful = one_pass_only or bool(planner.spectrum.mixture.shifts.any())
-    inner = plan.changed(
-        interior=True,
-        keep_margin=one_pass_only,
-        extrapolates=careful and planner.extrapolates,
-    )
-    if geometry.count > ALWAYS_DEFER_ROWS:
-        return inner
-    roomy = planner.grid(inner.layout, plan.index_for(2))
-    safe = (
-        planner.bytes_for(roomy) < settings.grid_memory / 2
-        and planner.iterations(roomy) < settings.iterations / 2
-    )
-    return inner if safe else None
-
-
-def plan_mean(problem: Problem, defer_outside: bool = False) -> MeanPlans:
-    """Plan in weight space, and choose whether the outside may wait."""
-    plan = MeanPlan.of(problem)
-    return MeanPlans(plan, _interior_plan(plan) if defer_outside else None)
-
-
 def bins_rows(dataset: Dataset) -> bool:
     """Return whether sites have to be bins of rows, and not the rows themselves."""
     most = MOST_BORROWED_SITE_ROWS if dataset.summary_only else MOST_SITE_ROWS
@@ -256,10 +208,10 @@ def is_pooled(group: Problem) -> bool:
     return group.dataset.geometry.count <= POOLED_ROWS
 
 
-def dense_backend(problem: Problem) -> DenseBackend:
-    """Return the dense back end for a problem with few rows."""
+def dense_solver(problem: Problem) -> DenseSolver:
+    """Return the dense solver for a problem with few rows."""
     rows = problem.dataset.scaled_rows()
-    return DenseBackend(
+    return DenseSolver(
         problem.kernel, rows, problem.noise, problem.settings, jitter=True
     )
 
@@ -286,254 +238,126 @@ def _variance_factor(goal: VarianceGoal, few_rows: bool) -> FactorPlan | None:
     return next(filter(None, plans), None)
 
 
-def variance_backend(problem: Problem) -> Backend:
-    """Return the back end for variances and covariances: factored, dense or local."""
-    if (groups := Groups.of(problem)) is None:
-        return _one_variance_backend(problem)
-    parts = [
-        (dense_backend if is_pooled(part) else _one_variance_backend)(part)
-        for part in groups.problems(problem)
-    ]
-    return GroupedBackend(problem.kernel, groups, parts)
-
-
-class _DenseForFewPoints(Backend):
-    """Dense, unless one call asks for so many points that another back end repays."""
-
-    name = DenseBackend.name
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._dense = problem, dense_backend(problem)
-
-    @lazy
-    def _for_many(self) -> Backend:
-        return _sparing_variance_backend(self._problem, few_rows=False)
-
-    def serving(self, n_points: int) -> Backend:
-        return self._dense if n_points <= MOST_DENSE_POINTS else self._for_many
-
-
-def _dense_fits(problem: Problem, most: float = SOMETIMES_DENSE_ROWS) -> bool:
+def dense_fits(problem: Problem, most: float | None = None) -> bool:
+    """Return whether a dense system may serve, which it does for up to so many rows."""
     dataset = problem.dataset
     if dataset.rows is None or problem.settings.solver:
         return False
     count = dataset.geometry.count
     # The matrix, its factor, and the temporaries of a gradient.
     fits = 48 * count**2 <= problem.settings.dense_memory
+    most = SOMETIMES_DENSE_ROWS if most is None else most
     return count <= (most if fits else DENSE_VARIANCE_ROWS)
 
 
 def spreads_exactly(problem: Problem, n_points: int) -> bool:
     """Return whether a dense factor gives the covariates' share of some variances."""
-    return n_points <= MOST_DENSE_POINTS and _dense_fits(problem)
+    return n_points <= MOST_DENSE_POINTS and dense_fits(problem)
 
 
-def checks_variances(problem: Problem) -> bool:
-    """Return whether local variances are checked against the split's products."""
-    dataset, spectrum = problem.dataset, problem.kernel.spectrum
+def local_plan(goal: VarianceGoal) -> LocalPlan:
+    """Return how local variances choose their rows, and whether they are checked."""
+    problem, dataset = goal.problem, goal.problem.dataset
+    spectrum, count = problem.kernel.spectrum, dataset.geometry.count
+    plan = LocalPlan(bins_rows(dataset), MOST_JOINT_SITES)
     if spectrum.densities or dataset.geometry.box.active.sum() > MAX_AXES:
-        return False
-    few = dataset.rows is not None and dataset.geometry.count <= MOST_PLAIN_CHECKED_ROWS
-    return few or spectrum.stretch > PLAIN_STRETCH
+        return plan
+    few = dataset.rows is not None and count <= MOST_PLAIN_CHECKED_ROWS
+    if not (
+        few or spectrum.stretch > PLAIN_STRETCH or problem.settings.solver == "split"
+    ):
+        return plan
+    local = (problem.kernel.local_part() or problem.kernel).spectrum
+    suits_tree = (
+        all(t.is_radial for t in spectrum.terms) and local.stretch <= MOST_STRETCH
+    )
+    suits_tree |= spectrum.mixture.has_partial and count > MOST_GREEDY_TREND_ROWS
+    crowd = dataset.count_places() / max(goal.planner.table.degrees_of_freedom, 1)
+    room = np.sqrt(problem.settings.dense_memory / 24)
+    return replace(
+        plan,
+        checks=True,
+        greedy_only=not (suits_tree or plan.bin_rows or spectrum.slope),
+        most_greedy_points=MOST_GREEDY_POINTS
+        * (crowd <= MOST_GREEDY_CROWD and not plan.bin_rows),
+        most_dense_sites=0 if problem.settings.solver else min(MOST_DENSE_ROWS, room),
+    )
 
 
-def _one_variance_backend(problem: Problem) -> Backend:
-    if problem.settings.solver == "split":
-        bins = bins_rows(problem.dataset)
-        return LocalBackend(VarianceGoal(problem), bins, MOST_JOINT_SITES, checks=True)
-    few_rows, count = _dense_fits(problem), problem.dataset.geometry.count
-    backend = _sparing_variance_backend(problem, few_rows)
-    if isinstance(backend, DenseBackend) and count > DENSE_VARIANCE_ROWS:
-        return _DenseForFewPoints(problem)
-    return backend
-
-
-def _sparing_variance_backend(problem: Problem, few_rows: bool) -> Backend:
-    dataset, typical = problem.dataset, VarianceGoal(problem)
-    goal, plan = typical, _variance_factor(typical, few_rows)
+def _factored_variances(goal: VarianceGoal, few_rows: bool) -> Variances | None:
+    """Return variances by a factor of few enough modes, unless the rows do better."""
+    problem, typical, plan = goal.problem, goal, _variance_factor(goal, few_rows)
     # The variance is smallest, and the dropped modes matter most, where rows are
     # precise or crowded. Plan as if the whole box were like that. A finer grid has
     # smaller cells, in which such rows stand out more, so measure again.
-    while (
-        plan
-        and (contrast := FactoredBackend(goal, plan).precision_contrast())
-        > TOLERATED_CONTRAST
-    ):
+    while plan:
+        factored = FactoredVariances(goal, plan)
+        if (contrast := factored.precision_contrast()) <= TOLERATED_CONTRAST:
+            has_rival = few_rows or (
+                goal is not typical and problem.dataset.source is not None
+            )
+            doubted = has_rival and factored.variance_error > DOUBTFUL_STD_ERROR
+            return None if doubted else factored
         factor = goal.precision_factor * contrast / (TOLERATED_CONTRAST / 2)
         goal = VarianceGoal(problem, factor)
         plan = _variance_factor(goal, few_rows)
-    if plan:
-        factored = FactoredBackend(goal, plan)
-        rows_do_better = few_rows or (
-            goal is not typical and dataset.source is not None
-        )
-        if not (rows_do_better and factored.variance_error > DOUBTFUL_STD_ERROR):
-            return factored
-    if few_rows:
-        return dense_backend(problem)
-    checks = checks_variances(problem)
-    return LocalBackend(typical, bins_rows(dataset), MOST_JOINT_SITES, checks)
-
-
-@dataclass(frozen=True)
-class LikelihoodPlan:
-    """A back end for the likelihood, which serves theta within ``reach`` of its goal's.
-
-    Attributes
-    ----------
-    error_nats : float or None
-        Its error, where the plan itself can tell.
-    limited : bool
-        Whether a limit made it coarser than its goal asks.
-    vecchia_level : int or None
-        The size of its conditioning sets, if it has any.
-    is_exact : bool
-        Whether it is one dense system of all the rows.
-    is_last : bool
-        Whether a finer level would give the same plan.
-    negligible : float
-        A gain well below what the approximation itself moves the optimum by.
-    measures_itself : bool
-        Whether an evaluation errs by no more than its own standard error says.
-    """
-
-    goal: LikelihoodGoal
-    backend: Backend
-    error_nats: float | None = None
-    limited: bool = False
-    reach: float = 0.4
-    vecchia_level: int | None = None
-    is_exact: bool = False
-    is_last: bool = False
-    negligible: float = 0.0
-    measures_itself: bool = False
-
-
-def factored_likelihood(
-    goal: LikelihoodGoal, nearly_exact_only: bool = False
-) -> LikelihoodPlan | None:
-    """Return a plan that factors all the modes that matter, if they are few."""
-    planner, dataset = goal.planner, goal.problem.dataset
-    tries = [
-        *NEARLY_EXACT_FACTORS,
-        FAIR_FACTOR,
-        (1, LAST_FACTOR_MODES * 1.5**goal.level),
-    ]
-    for position, (share, most) in enumerate(tries):
-        index = goal.index_for(share)
-        # Repeated rows share the truncation variance, so it is not noise to them.
-        added = (
-            planner.table.value(planner.table.tail, index)
-            * dataset.geometry.mean_weight
-        )
-        harmless = added * goal.strictness <= HARMLESS_TRUNCATION * planner.noise
-        nearly_exact = position < len(NEARLY_EXACT_FACTORS) and harmless
-        if nearly_exact_only and not nearly_exact:
-            continue
-        if plan := factor_plan(planner, dataset, index, most, patience=4):
-            return LikelihoodPlan(
-                goal, FactoredBackend(goal, plan), 0.0 if nearly_exact else None
-            )
     return None
 
 
-def dense_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
-    """Return a plan for the exact likelihood, which serves any theta."""
-    return LikelihoodPlan(
-        goal, dense_backend(goal.problem), 0.0, reach=np.inf, is_exact=True
-    )
-
-
-class _ProbedOrDense(Backend):
-    """The likelihood by probes, until they prove slower than a dense system."""
-
-    def __init__(
-        self, problem: Problem, precision: Precision, for_search: bool
-    ) -> None:
-        self._problem, seconds = problem, np.inf
-        if _dense_fits(problem, MOST_JOINT_SITES):
-            seconds = exact_seconds(problem.dataset.geometry.count, for_search)
-        self._backend: Backend = ProbedLikelihood(problem, precision, seconds)
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return self._backend.name
-
-    def likelihood(
-        self, kernel: Kernel, order: int, start: Evaluation | None = None
-    ) -> Evaluation | None:
-        try:
-            return self._backend.likelihood(kernel, order)
-        except OverBudget:
-            self._backend = dense_backend(self._problem)
-            return self._backend.likelihood(kernel, order)
-
-
-def probed_likelihood(goal: LikelihoodGoal, for_search: bool = False) -> LikelihoodPlan:
-    """Return a plan for the exact likelihood on the rows, to a standard error."""
-    precision, count = Precision(), goal.problem.dataset.geometry.count
-    if for_search:
-        loss = FINAL_LOSS if goal.level else COARSE_LOSS
-        precision = replace(SEARCH_PRECISION, loss=loss)
-    return LikelihoodPlan(
-        goal,
-        _ProbedOrDense(goal.problem, precision, for_search),
-        PROMISED_NATS * count,
-        reach=0.5,
-        is_last=goal.level > 0,
-        negligible=precision.loss * 10 if for_search else 0.0,
-        measures_itself=True,
-    )
-
-
-def local_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
-    """Return a plan for Vecchia's approximation on the rows."""
-    backend = LocalBackend(goal)
-    vecchia = backend.row_likelihood.vecchia
-    exact = vecchia.is_whole and goal.problem.kernel.trend_part() is None
-    # Neighbourhoods, unlike a grid, serve kernels of quite another length scale.
-    return LikelihoodPlan(
-        goal, backend, vecchia.error / 2, False, 1.5, vecchia.level, exact
-    )
-
-
-def hybrid_likelihood(goal: LikelihoodGoal) -> LikelihoodPlan:
-    """Return a plan that solves for the misfit; if that is hopeless, truncate."""
-    planner, dataset, layout = goal.planner, goal.problem.dataset, goal.layout
-    table, count = planner.table, dataset.geometry.count
-    # The table allows for close pairs of rows. A lattice has none, so a few modes a
-    # row are enough if they resolve all that the data do; finer levels check this.
-    enough = max(40_000, 5 * count, layout.base.size) * 2**goal.level
-    index = min(
-        goal.cutoff_index,
-        max(planner.highest_index(layout, enough), table.index_where(table.snr, 3)),
-    )
-    limit = goal.highest_index(goal.most_modes)
-    limited, index = limit < index, max(0, min(index, limit))
-    nats_a_row = table.value(table.nats_a_row(), index)
-    iterations = planner.iterations(dataset.within_summary(planner.grid(layout, index)))
-    if (
-        limit < 0
-        or iterations > HOPELESS_ITERATIONS
-        or (limited and nats_a_row > 30 * PROMISED_NATS)
+def _variances_of_many_rows(problem: Problem) -> Variances:
+    goal = VarianceGoal(problem)
+    if problem.settings.solver != "split" and (
+        found := _factored_variances(goal, False)
     ):
-        plan = coarse_plan(planner, layout, dataset, index, TRUNCATED_MODES)
-        return LikelihoodPlan(goal, FactoredBackend(goal, plan), np.inf, limited=True)
-    backend = HybridBackend(goal, index, bins_rows(dataset))
-    error = count * nats_a_row if limited else None
-    return LikelihoodPlan(
-        goal, backend, error, limited, vecchia_level=backend.vecchia.level
+        return found
+    return LocalVariances(goal, local_plan(goal))
+
+
+class _DenseForFewPoints(DenseVariances):
+    """Dense, unless one call asks for so many points that another algorithm repays."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(dense_solver(problem))
+        self._problem = problem
+
+    @lazy
+    def _for_many(self) -> Variances:
+        return _variances_of_many_rows(self._problem)
+
+    def serving(self, n_points: int) -> Variances:
+        few_rows = self._problem.dataset.geometry.count <= DENSE_VARIANCE_ROWS
+        return self if few_rows or n_points <= MOST_DENSE_POINTS else self._for_many
+
+
+def _variances_of_one_group(problem: Problem) -> Variances:
+    if not dense_fits(problem):
+        return _variances_of_many_rows(problem)
+    return _factored_variances(VarianceGoal(problem), True) or _DenseForFewPoints(
+        problem
     )
+
+
+def variances_for(problem: Problem) -> Variances:
+    """Return the algorithm for variances and covariances: factored, dense or local."""
+    if (groups := Groups.of(problem)) is None:
+        return _variances_of_one_group(problem)
+    parts = [
+        DenseVariances(dense_solver(part))
+        if is_pooled(part)
+        else _variances_of_one_group(part)
+        for part in groups.problems(problem)
+    ]
+    return GroupedVariances(problem.kernel, groups, parts)
 
 
 def has_rows(problem: Problem) -> bool:
-    """Return whether the rows are at hand, and few enough for Vecchia's blocks."""
+    """Return whether the rows are at hand, and few enough to probe by the split."""
     dataset = problem.dataset
-    most = MOST_BORROWED_VECCHIA_ROWS if dataset.summary_only else MOST_VECCHIA_ROWS
+    most = MOST_BORROWED_SPLIT_ROWS if dataset.summary_only else MOST_SPLIT_ROWS
     return dataset.rows is not None and len(dataset.rows) <= most
 
 
-def _rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
+def rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
     """Return the rows, if few enough are at hand, and about the modes for a goal."""
     dataset = goal.problem.dataset
     rows = len(dataset.rows) if dataset.rows and has_rows(goal.problem) else np.inf
@@ -544,43 +368,24 @@ def _rows_and_modes(goal: LikelihoodGoal) -> tuple[float, float]:
     return rows, float(np.maximum(sides, 1).prod())
 
 
-def _places(dataset: Dataset) -> float:
+def count_places(dataset: Dataset) -> float:
     """Return the rows once repeats are merged, if few enough are at hand to sort."""
     at_hand = dataset.rows is not None and dataset.geometry.count <= MOST_NEIGHBOUR_ROWS
     return dataset.count_places() if at_hand else np.inf
 
 
 def has_neighbours(problem: Problem) -> bool:
-    """Return whether the neighbours back end takes a problem, at any length scale."""
-    spectrum = problem.kernel.spectrum
+    """Return whether a search may go by neighbours, at any length scale."""
+    spectrum, dataset = problem.kernel.spectrum, problem.dataset
     if not can_split(problem) or spectrum.slope:
         return False
     if problem.kernel.trend_part() is None:
-        return DENSE_LIKELIHOOD_ROWS < _places(problem.dataset) < np.inf
+        return DENSE_LIKELIHOOD_ROWS < count_places(dataset) < np.inf
     # Neighbours tell little of a trend, but off a line the other ways take minutes.
     return (
         spectrum.ndim > 1
-        and LEAST_TREND_NEIGHBOUR_ROWS < _places(problem.dataset) < np.inf
+        and LEAST_TREND_NEIGHBOUR_ROWS < count_places(dataset) < np.inf
     )
-
-
-def plan_search(goal: LikelihoodGoal) -> LikelihoodPlan | None:
-    """Return a search's plan where it `has_neighbours`, or None to take those."""
-    dataset, modes = goal.problem.dataset, _rows_and_modes(goal)[1]
-    count = dataset.count_places()
-    if goal.problem.settings.solver:
-        return None
-    if goal.level == 0:
-        return factored_likelihood(goal) if modes <= QUICK_SEARCH_MODES else None
-    if plan := factored_likelihood(goal, nearly_exact_only=count <= 2 * modes):
-        return plan
-    crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
-    # In 3-D the hybrid determinant needs blocks of thousands, and takes far longer.
-    hybrid = dataset.stats.box.active.sum() < 3 and crowd > MOST_NEIGHBOUR_CROWD
-    if hybrid and count >= max(LEAST_HYBRID_SEARCH_ROWS, modes):
-        plan = plan_likelihood(replace(goal, vecchia_level=HYBRID_SEARCH_LEVEL), True)
-        return replace(plan, is_last=plan.vecchia_level is not None)
-    return None
 
 
 def search_terms(goal: LikelihoodGoal) -> tuple[float, int]:
@@ -596,37 +401,6 @@ def can_probe(problem: Problem) -> bool:
     dataset, spectrum = problem.dataset, problem.kernel.spectrum
     obstacle = split_obstacle(spectrum, dataset.stats.box, dataset.rows)
     return not obstacle and problem.settings.solver != "weight_space"
-
-
-def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
-    """Return the plan for a likelihood: factored, dense, split, local or hybrid."""
-    problem, (count, modes) = goal.problem, _rows_and_modes(goal)
-    dataset, solver = problem.dataset, problem.settings.solver
-    if solver == "split" and can_probe(problem):
-        return probed_likelihood(goal, for_search)
-    if solver == "weight_space":
-        return factored_likelihood(goal) or hybrid_likelihood(goal)
-    dense = _places(dataset) <= DENSE_LIKELIHOOD_ROWS or (
-        not for_search and _dense_fits(problem)
-    )
-    rows_are_fewer = dense or count <= 2 * modes
-    on_rows = rows_are_fewer or count <= ALWAYS_VECCHIA_ROWS
-    on_rows |= goal.planner.lacks_modes and count < np.inf
-    rounded = (
-        dataset.mean_square.max() * dataset.geometry.mean_weight
-        > MOST_SUMMARY_SNR * goal.planner.noise
-    )
-    if not (on_rows and rounded) and (
-        plan := factored_likelihood(goal, rows_are_fewer)
-    ):
-        return plan
-    if dense:
-        return dense_likelihood(goal)
-    if not on_rows:
-        return hybrid_likelihood(goal)
-    if can_probe(problem):
-        return probed_likelihood(goal, for_search)
-    return local_likelihood(goal)
 
 
 def prior_samples_from_covariance(exact: bool, n_points: int) -> bool:

@@ -21,18 +21,18 @@ from .spectrum import Spectrum
 
 
 @dataclass(frozen=True)
-class MixtureSplit:
+class Partition:
     """Masks (a,) of the Gaussians on the grid and in the low-rank part.
 
     Those in neither are negligible.
     """
 
-    short: Array
+    on_grid: Array
     low_rank: Array
     basis: BasisSize | None
 
-    def within(self, grid: Grid) -> MixtureSplit:
-        """Return the split with its low-rank basis cut to the grid's modes."""
+    def within(self, grid: Grid) -> Partition:
+        """Return the partition with its low-rank basis cut to the grid's modes."""
         if self.basis is None:
             return self
         over = np.maximum(np.subtract(self.basis.modes, grid.modes), 0)
@@ -55,13 +55,13 @@ def evaluate_series(grid: Grid, series: Array, X: Array, eps: float) -> Array:
     return values
 
 
-def mode_variances(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> Array:
+def mode_variances(spectrum: Spectrum, partition: Partition, grid: Grid) -> Array:
     """Return ``h**d S(h j)`` for each mode (eq. 17, squared), the constant apart."""
     axes = grid.frequencies()
     # Gaussians are even in each axis, so one orthant is enough.
     halves = [None if axis is None else axis[len(axis) // 2 :] for axis in axes]
     places = [np.abs(np.arange(-m, m + 1, dtype=np.intp)) for m in grid.modes]
-    mixture = spectrum.mixture[split.short].significant_below(grid.cutoff)
+    mixture = spectrum.mixture[partition.on_grid].significant_below(grid.cutoff)
     if mixture.shears is None:
         density = mixture.density(halves)[np.ix_(*places)]
     else:
@@ -74,9 +74,9 @@ def mode_variances(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> Array
     return np.maximum(density * grid.cell, 1e-200)
 
 
-def truncation_variance(spectrum: Spectrum, split: MixtureSplit, grid: Grid) -> float:
+def truncation_variance(spectrum: Spectrum, partition: Partition, grid: Grid) -> float:
     """Return the variance beyond the grid, by integration: a grid sum would alias."""
-    on_grid = Spectrum(spectrum.mixture[split.short], spectrum.densities)
+    on_grid = Spectrum(spectrum.mixture[partition.on_grid], spectrum.densities)
     return float(on_grid.tail(grid.cutoff[None])[0])
 
 
@@ -88,7 +88,7 @@ class Prior(Lazy):
     Parameters
     ----------
     low_rank : LowRankFeatures or PivotedFactor, optional
-        The features of the same kernel and split, or their factor, to be used again.
+        The features of the same kernel and partition, or their factor, to use again.
 
     Attributes
     ----------
@@ -102,20 +102,20 @@ class Prior(Lazy):
         self,
         spectrum: Spectrum,
         grid: Grid,
-        split: MixtureSplit,
+        partition: Partition,
         low_rank: LowRankFeatures | PivotedFactor | None = None,
     ) -> None:
-        self.spectrum, self.grid, self.split = spectrum, grid, split
-        self.variances = mode_variances(spectrum, split, grid)
+        self.spectrum, self.grid, self.partition = spectrum, grid, partition
+        self.variances = mode_variances(spectrum, partition, grid)
         self.peak = float(self.variances.max())
-        self._short_zero = float(self.variances[grid.modes])
+        self._own_zero = float(self.variances[grid.modes])
         self.variances[grid.modes] += spectrum.constant
         self.amplitudes = np.sqrt(self.variances)
-        self.tail = truncation_variance(spectrum, split, grid)
-        if split.basis is not None and not isinstance(low_rank, LowRankFeatures):
+        self.tail = truncation_variance(spectrum, partition, grid)
+        if partition.basis is not None and not isinstance(low_rank, LowRankFeatures):
             basis, wide = (
-                LowRankBasis(grid, split.basis),
-                spectrum.mixture[split.low_rank],
+                LowRankBasis(grid, partition.basis),
+                spectrum.mixture[partition.low_rank],
             )
             low_rank = LowRankFeatures(basis, wide, spectrum.slope, low_rank)
         self.low_rank = low_rank if isinstance(low_rank, LowRankFeatures) else None
@@ -146,41 +146,43 @@ class Prior(Lazy):
         low_rank = self.low_rank.basis.project(series) @ self.low_rank.coefficients.T
         return np.hstack([modal, low_rank])
 
-    def short_and_constant(self, weights: Array) -> tuple[Array, Array]:
-        """Return the series of the short-range part, and the constant term (k,)."""
+    def series_and_constant(self, weights: Array) -> tuple[Array, Array]:
+        """Return the series of the part on the grid, and the constant term (k,)."""
         series = self._modal(weights)
         zero: Any = (slice(None), *self.grid.modes)
         share = self.spectrum.constant / self.variances[self.grid.modes]
         constant = share * series[zero]
-        series[zero] *= self._short_zero / self.variances[self.grid.modes]
+        series[zero] *= self._own_zero / self.variances[self.grid.modes]
         return series, constant
 
     @lazy
-    def short_parts(self) -> list[tuple[Array, Array | float]]:
-        """The short-range part by the axes that it decays along, as (margin, share).
+    def grid_parts(self) -> list[tuple[Array, Array | float]]:
+        """The part on the grid by the axes that it decays along, as (margin, share).
 
         Past its margin (d,) a part has died out, and its series would wrap. The share
         is of each mode's variance.
         """
         grid, mixture = self.grid, self.spectrum.mixture
         decays = (mixture.rates > 0) | ~grid.box.active
-        partial = self.split.short & ~decays.all(axis=1)
+        partial = self.partition.on_grid & ~decays.all(axis=1)
         if not partial.any():
             return [(grid.margin, 1.0)]
         parts, rest = [], np.ones(grid.shape)
         for axes in np.unique(decays[partial], axis=0):
-            own = replace(self.split, short=partial & (decays == axes).all(axis=1))
-            share = mode_variances(Spectrum(mixture), own, grid) / self._short_variances
+            own = replace(
+                self.partition, on_grid=partial & (decays == axes).all(axis=1)
+            )
+            share = mode_variances(Spectrum(mixture), own, grid) / self._own_variances
             share = np.minimum(share, rest)
             parts.append((np.where(axes, grid.margin, np.inf), share))
             rest -= share
         return [*parts, (grid.margin, rest)]
 
     @property
-    def _short_variances(self) -> Array:
-        short = self.variances.copy()
-        short[self.grid.modes] = self._short_zero
-        return short
+    def _own_variances(self) -> Array:
+        on_grid = self.variances.copy()
+        on_grid[self.grid.modes] = self._own_zero
+        return on_grid
 
     def _decay(self, mixture: GaussianMixture, X: Array) -> Array:
         """Return each Gaussian's decay (n, a) on the flat axes; 0 past a margin."""
@@ -198,19 +200,19 @@ class Prior(Lazy):
         flat = ~self.grid.box.active
         return (X[:, flat] != self.grid.box.lower[flat]).any(axis=1)
 
-    def _short_part(self, series: Array, X: Array, eps: float) -> Array:
+    def _grid_part(self, series: Array, X: Array, eps: float) -> Array:
         values, off_plane = np.zeros((len(X), len(series))), self._off_plane(X)
-        for margin, share in self.short_parts:
+        for margin, share in self.grid_parts:
             near = self.grid.box.contains(X, margin) & ~off_plane
             values[near] += evaluate_series(self.grid, series * share, X[near], eps)
         if len(off := np.flatnonzero(off_plane)):
             # Leaving a constant column's value damps each Gaussian by its own factor.
-            mixture = self.spectrum.mixture[self.split.short]
-            short = self._short_variances
+            mixture = self.spectrum.mixture[self.partition.on_grid]
+            on_grid = self._own_variances
             for piece in chunks(len(off), 2**15):
                 decay = self._decay(mixture, X[off[piece]])
                 for index in np.flatnonzero(decay.max(axis=0) > 1e-17).tolist():
-                    part = series * (self._gaussian_variances(mixture, index) / short)
+                    part = series * (self._gaussian_variances(mixture, index) / on_grid)
                     rows = off[piece][felt := decay[:, index] > 0]
                     own = evaluate_series(self.grid, part, X[rows], eps)
                     values[rows] += decay[felt, index, None] * own
@@ -225,8 +227,8 @@ class Prior(Lazy):
         if inside.any():
             values[inside] = self.evaluate(weights, X[inside], eps)
         X = X[~inside]
-        series, constant = self.short_and_constant(weights)
-        outer = constant + self._short_part(series, X, eps)
+        series, constant = self.series_and_constant(weights)
+        outer = constant + self._grid_part(series, X, eps)
         if self.low_rank:
             outer += self.low_rank.evaluate(weights[:, self.grid.size :], X)
         values[~inside] = outer
@@ -241,13 +243,13 @@ class Prior(Lazy):
         """Return phi (eq. 14) of some modes, then the low-rank part's, at X (n, d)."""
         indices = self.mode_indices(positions)
         zero = ~indices.any(axis=1)
-        short = np.where(zero, self._short_zero, self.variances.ravel()[positions])
+        on_grid = np.where(zero, self._own_zero, self.variances.ravel()[positions])
         covariance = np.zeros((len(X), len(positions)))
-        for margin, share in self.short_parts:
-            own = short * (np.ravel(share)[positions] if np.ndim(share) else share)
+        for margin, share in self.grid_parts:
+            own = on_grid * (np.ravel(share)[positions] if np.ndim(share) else share)
             covariance[self.grid.box.contains(X, margin)] += own
         if (off := self._off_plane(X)).any():
-            mixture = self.spectrum.mixture[self.split.short]
+            mixture = self.spectrum.mixture[self.partition.on_grid]
             each = [
                 self._gaussian_variances(mixture, index).ravel()[positions]
                 for index in range(len(mixture))

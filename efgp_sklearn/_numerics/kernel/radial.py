@@ -252,8 +252,8 @@ class Term:
                 known[factor.key] = factor(squares)
         return reduce(mul, (known[factor.key] for factor in self.factors))
 
-    def reach(self, level: float) -> Array:
-        """Return the half-axes (d,) of an ellipsoid outside which it is below a level.
+    def reach(self, tolerance: float) -> Array:
+        """Return the half-axes (d,) of an ellipsoid that holds all above a tolerance.
 
         No factor exceeds its variance, so each one gives a bound.
         """
@@ -261,7 +261,7 @@ class Term:
         for factor in self.factors:
             if not factor.period:
                 heights = self.variance / factor.weights.sum() * factor.weights
-                squares = 2 * np.log(np.maximum(heights / level, 1)) / factor.rates
+                squares = 2 * np.log(np.maximum(heights / tolerance, 1)) / factor.rates
                 bounds.append(np.sqrt(squares.max() + 1e-200) * factor.outer_scale)
         return np.min(bounds, axis=0)
 

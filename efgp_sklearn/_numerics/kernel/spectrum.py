@@ -25,7 +25,7 @@ class Density(Protocol):
     def density(self, axes: Sequence[Array]) -> Array: ...
     def tail(self, cutoffs: Array) -> Array: ...
     def extent(self, log_levels: Array) -> Array: ...
-    def reach(self, level: float) -> Array: ...
+    def reach(self, tolerance: float) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Spectrum:
         ratio = sizes[0][0] / sizes[1][0]
         return ratio if np.allclose(sizes[0], ratio * sizes[1], 1e-14, 0) else None
 
-    def carrier(self, box: Box) -> Box:
+    def grid_box(self, box: Box) -> Box:
         """Return the box, without flat axes unless the kernel separates along them."""
         whole = self.densities or self.mixture.shears is not None
         return box.thickened() if whole else box

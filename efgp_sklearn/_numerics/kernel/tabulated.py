@@ -169,15 +169,15 @@ class TabulatedDensity:
             columns.append(np.interp(-log_levels, depth, middles, left=0))
         return np.column_stack(columns)
 
-    def reach(self, level: float) -> Array:
-        """Return the distance (d,) on each axis past which |k| is below a level."""
+    def reach(self, tolerance: float) -> Array:
+        """Return the distance (d,) on each axis past which |k| is below a tolerance."""
         ndim = len(self.scales)
         steps = np.geomspace(0.1, 1e6, 1500)
         reach = np.zeros(ndim)
         for direction in product((-1, -0.5, 0, 0.5, 1), repeat=ndim):
             if max(direction) == 1:
                 ray = np.array(direction) * self.scales
-                above = self.amplitude * _decay(self.kernel, steps, ray) > level
+                above = self.amplitude * _decay(self.kernel, steps, ray) > tolerance
                 last = min(int(above.sum()), len(steps) - 1)
                 reach = np.maximum(reach, steps[last] * np.abs(ray))
         return reach

@@ -1,1 +1,1 @@
-"""Predict errors and costs, and choose grids from them. Nothing here reads rows."""
+"""A problem, its promises, and what can be told of it before any solve."""

@@ -38,8 +38,8 @@ def coupling_reach(spectrum: Spectrum) -> Array:
     shared = spectrum.constant or spectrum.slope or np.any(spectrum.effects)
     if shared or spectrum.densities or not spectrum.terms:
         return np.full(spectrum.ndim, np.inf)
-    level = _NEGLIGIBLE * spectrum.stationary_variance
-    return np.max([term.reach(level) for term in spectrum.terms], axis=0)
+    tolerance = _NEGLIGIBLE * spectrum.stationary_variance
+    return np.max([term.reach(tolerance) for term in spectrum.terms], axis=0)
 
 
 def _bins(x: Array, low: float, extent: float) -> Array:
@@ -149,5 +149,5 @@ class Groups:
 def _dataset(rows: Rows, whole: Problem) -> Dataset:
     stats = DataStats.of_all(rows)
     assert stats is not None
-    box = whole.kernel.spectrum.carrier(stats.box)
+    box = whole.kernel.spectrum.grid_box(stats.box)
     return Dataset.of(rows, stats, whole.dataset.scaling, box)

@@ -12,6 +12,9 @@ from ..data.stats import DataStats, Scaling
 from ..kernel.spectrum import Kernel
 from ..support.resources import Settings
 
+# The promises: the relative error of a standard deviation at worst, and nats a row.
+PROMISED_STD_ERROR, PROMISED_NATS = 0.1, 0.002
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -43,12 +46,17 @@ class Problem:
         """
         stats, ones, spectrum = (
             DataStats.of(rows),
-            np.ones(rows.y.shape[1]),
+            np.ones(rows.n_outputs),
             kernel.spectrum,
         )
         scaling = Scaling(0 * ones, ones, unit * ones)
-        dataset = Dataset.of(rows, stats, scaling, spectrum.carrier(stats.box))
+        dataset = Dataset.of(rows, stats, scaling, spectrum.grid_box(stats.box))
         return cls(kernel, dataset, total_noise - spectrum.white, settings)
+
+    def with_rows(self, rows: Rows) -> Problem:
+        """Return the problem for other loaded rows, at the same absolute tolerance."""
+        unit = float(self.dataset.scaling.unit.min())
+        return self.of_rows(self.kernel, rows, self.total_noise, self.settings, unit)
 
     @property
     def total_noise(self) -> float:

@@ -1,1 +1,1 @@
-"""The weight-space system on a given summary, and its solution."""
+"""What every solver shares: the interface, its algebra, and the dense solver."""

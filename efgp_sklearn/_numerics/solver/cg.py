@@ -3,23 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
 from ..fourier.hartley import Array
-from ..support.budget import LEAST_STEPS
-from ..support.notices import LongWork
-from .system import System
-
-
-class Operator(Protocol):
-    """A positive definite matrix and its preconditioner, for vectors (k, size)."""
-
-    def __call__(self, vectors: Array, /) -> Array: ...
-
-    def precondition(self, residual: Array, /) -> Array: ...
 
 
 def row_dots(left: Array, right: Array) -> Array:
@@ -27,8 +15,18 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
+def steps_to(goal: float, taken: float, left: float) -> float:
+    """Return the steps to a share of a squared residual, at the rate of those taken."""
+    return float(taken * np.log(goal) / np.log(np.clip(left, goal, goal**0.1)))
+
+
 class ConjugateGradients:
-    """A solve in progress; the caller decides when it is good enough.
+    """A solve in progress, for vectors (k, size).
+
+    Parameters
+    ----------
+    product, precondition : callable
+        A positive definite matrix, and about its inverse.
 
     Attributes
     ----------
@@ -45,16 +43,20 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, system: Operator, right: Array, start: Array | None = None
+        self,
+        product: Callable[[Array], Array],
+        right: Array,
+        start: Array | None = None,
+        precondition: Callable[[Array], Array] = np.copy,
     ) -> None:
-        self.system = system
+        self._product, self._precondition = product, precondition
         self.solution = np.zeros_like(right) if start is None else start.copy()
-        self.residual = right.copy() if start is None else right - system(start)
-        self._direction = system.precondition(self.residual)
+        self.residual = right.copy() if start is None else right - product(start)
+        self._direction = precondition(self.residual)
         self.energy = row_dots(self.residual, self._direction)
         self.gains: list[Array] = []
         self.indefinite, self.resting = False, np.zeros(len(right), dtype=bool)
-        self._energies = [self.energy]
+        self._energies, self._eigenvalue = [self.energy], 1.0
 
     @property
     def iterations(self) -> int:
@@ -68,10 +70,43 @@ class ConjugateGradients:
         result[~self.resting] = function(vectors[~self.resting])
         return result
 
+    def run(
+        self,
+        shortfall: Callable[[int], Array | float],
+        most_steps: float,
+        stride: float = 0.0,
+    ) -> bool:
+        """Iterate until each side is good enough, and return whether all are.
+
+        ``shortfall`` gets the steps since its last call, and returns each side's error
+        over its goal. It is called after ``1 + stride * iterations`` further steps.
+        """
+        while not (self.resting.all() or self.indefinite):
+            if (before := self.iterations) >= most_steps:
+                break
+            self.advance(int(min(1 + stride * before, most_steps - before)))
+            self.resting |= shortfall(self.iterations - before) <= 1
+        return bool(self.resting.all())
+
+    def energy_error(self, goals: Array) -> Array:
+        """Estimate the error's squared energy norm (k,); closely near its goal."""
+        if (self.energy <= self._eigenvalue * goals)[~self.resting].any():
+            self._eigenvalue = min(self._eigenvalue, self.least_eigenvalue())
+        return np.abs(self.energy) / self._eigenvalue
+
+    def steps_to(self, goals: Array) -> float:
+        """Return the steps in all to goals (k,) for `energy`, at the rate so far."""
+        if self.resting.all():
+            return self.iterations
+        side = int(np.argmax(self.energy / goals * ~self.resting))
+        first = self._energies[0][side]
+        goal = min(self._eigenvalue * goals[side] / first, 0.5)
+        return steps_to(goal, self.iterations, self.energy[side] / first)
+
     def advance(self, steps: int) -> None:
         """Take up to this many steps."""
         for _ in range(steps):
-            image = self._applied(self.system, self._direction)
+            image = self._applied(self._product, self._direction)
             curvature = row_dots(self._direction, image)
             moving = (self.energy > 1e-290) & ~self.resting
             if (curvature[moving] <= 0).any():
@@ -82,25 +117,12 @@ class ConjugateGradients:
             self.solution += step[:, None] * self._direction
             image *= step[:, None]
             self.residual -= image
-            preconditioned = self._applied(self.system.precondition, self.residual)
+            preconditioned = self._applied(self._precondition, self.residual)
             energy = row_dots(self.residual, preconditioned)
             self._direction *= (energy / np.where(moving, self.energy, 1))[:, None]
             self._direction += preconditioned
             self.energy = energy
             self._energies.append(energy)
-
-    def share_done(self, goal: Array | float, max_iter: int) -> float:
-        """Return the share of the way to a goal for `energy`, at a steady rate.
-
-        It is zero while the steps are too few to show a rate.
-        """
-        if self.iterations < LEAST_STEPS:
-            return 0.0
-        first, now = (
-            np.log(np.max(np.abs(energy) / goal, initial=1.0))
-            for energy in (self._energies[0], self.energy)
-        )
-        return max(1 - now / (first + 1e-300), self.iterations / max_iter)
 
     def _lanczos(self, side: int) -> tuple[Array, Array, Array]:
         """Return a side's tridiagonal matrix, and its residuals' squared norms."""
@@ -133,43 +155,9 @@ class ConjugateGradients:
 
     def least_eigenvalue(self) -> float:
         """Estimate that of the preconditioned matrix from above, as Lanczos does."""
-        diagonal, beside, _ = self._lanczos(int(self.energy.argmax()))
+        # A side that still moves has taken the most steps.
+        side = np.lexsort((self.energy, ~self.resting))[-1]
+        diagonal, beside, _ = self._lanczos(int(side))
         if len(diagonal) > 1:
             diagonal = linalg.eigvalsh_tridiagonal(diagonal, beside, "i", (0, 0))
         return float(np.clip(diagonal.min(initial=1), 1e-16, 1))
-
-
-class WeightSpaceSolve(ConjugateGradients):
-    """A solve of eq. 8, whose preconditioner comes with a bound."""
-
-    system: System
-
-    @property
-    def _bound_factor(self) -> float:
-        return 2 * (1 + self.system.contrast)
-
-    def energy_bound(self) -> Array:
-        """Return a bound (k,) on the squared energy norm of the error.
-
-        It is ``r' inverse(P) r`` over the least eigenvalue of the preconditioned A.
-        """
-        return np.abs(self.energy) * self._bound_factor
-
-    def recent_gain(self, steps: int) -> Array:
-        """Return the squared energy norm (k,) of the change over the last steps."""
-        return np.sum(self.gains[-steps:], axis=0)
-
-    def run_to_energy(
-        self, allowed: Array | float, max_iter: int, work: LongWork | None = None
-    ) -> bool:
-        """Iterate until the squared energy error seems below ``allowed``."""
-        while not self.indefinite:
-            self.resting |= self.energy_bound() <= allowed
-            if self.iterations >= (window := max(8, self.iterations // 3)):
-                self.resting |= self.recent_gain(window) < allowed
-            if self.resting.all() or self.iterations >= max_iter:
-                break
-            self.advance(min(1 + self.iterations // 8, max_iter - self.iterations))
-            if work:
-                work.reached(self.share_done(allowed / self._bound_factor, max_iter))
-        return bool(self.resting.all())

@@ -12,25 +12,17 @@ estimate, into y less its fit and covariates whose effects are about standard no
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..data.stats import Moments, Scaling
-from ..data.summary import Summary
 from ..fourier.hartley import Array
-from ..fourier.toeplitz import Toeplitz
-from ..kernel.prior import Prior
+from ..support.notices import LongWork
 
 # The squared energy error of a mixed covariate's solve. It moves a variance by under
 # twice its root, and a determinant by as much as itself.
 COVARIATE_ENERGY = 1e-3
-# Each round gains three digits or more on a covariate that the kernel nearly explains.
-_MOST_ROUNDS = 8
-
-# For a mixing and perhaps a start, the columns' solutions (k + p, n) and Gram matrix.
-ColumnSolve = Callable[[Array, "Array | None"], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -79,7 +71,7 @@ class Effects:
         return _block(self.mean.T, self.spread)
 
     @property
-    def repeats(self) -> Array:
+    def multiplicity(self) -> Array:
         """Factors (k + p,) that count each mixed covariate once for each output."""
         count, n_outputs = self.weights.shape
         return np.r_[np.ones(n_outputs), np.full(count, np.sqrt(n_outputs))]
@@ -109,75 +101,13 @@ class Effects:
         weights, root = self.weights + self.root @ shift, self.root @ half
         return replace(self, weights=weights, root=root), _block(shift, half)
 
-    def solved(
-        self, solve: ColumnSolve, most_shift: float = np.inf
-    ) -> tuple[Effects, Array]:
-        """Update until the mixing that a solve was given proves about right.
 
-        Returns the posterior and the solutions for its mixing. Those of y err by their
-        last shift, in posterior deviations, times the errors of the covariates' own.
-        """
-        effects, n_outputs, start = self, self.weights.shape[1], None
-        for _ in range(_MOST_ROUNDS):
-            solutions, gram = solve(effects.mixing, start)
-            effects, change = effects.updated(gram)
-            start = change.T @ solutions
-            shift, half = np.hsplit(change[n_outputs:], [n_outputs])
-            stretch = np.abs(np.log(np.linalg.svd(half, compute_uv=False))).max()
-            if stretch < 0.5 and np.linalg.norm(shift) <= most_shift:
-                break
-        assert start is not None
-        return effects, start
+def covariates_work() -> LongWork:
+    """Return the stage of a call that solves for the covariates alone."""
+    advice = "Fewer covariates, more noise or a larger tol would shorten it."
+    return LongWork("Solving for the covariates' share of the std", advice)
 
 
 def _block(shift: Array, half: Array) -> Array:
     count, n_outputs = shift.shape
     return np.block([[np.eye(n_outputs), np.zeros((n_outputs, count))], [-shift, half]])
-
-
-def in_weight_space(
-    prior: Prior,
-    summary: Summary,
-    scaling: Scaling,
-    noise: float,
-    solve: Callable[[Array, Array | None], Array],
-) -> ColumnSolve:
-    """Return the columns' solve, for one of eq. 8 from its right side and a start."""
-    toeplitz = Toeplitz(summary.toeplitz_vector, prior.grid.modes)
-
-    def columns(mixing: Array, start: Array | None) -> tuple[Array, Array]:
-        mixed = scaling.mixed(mixing)
-        right = prior.transpose(summary.projections(mixed, prior.grid.modes))
-        weights = solve(right, start)
-        residual = right - prior.transpose(toeplitz(prior.series(weights)))
-        # In this form, the error is of second order in that of the weights.
-        explained = right @ weights.T + weights @ (residual - noise * weights).T
-        return weights, (summary.moments.gram(mixed) - explained) / noise
-
-    return columns
-
-
-class Elimination:
-    """Eq. 8 with the effects eliminated: ``A - F' F``, and y less its least squares.
-
-    Attributes
-    ----------
-    right : ndarray of shape (k, size)
-    coupling : ndarray of shape (p, size)
-        F, the sums of the mixed covariates with each feature.
-    """
-
-    def __init__(
-        self, prior: Prior, summary: Summary, scaling: Scaling, noise: float
-    ) -> None:
-        self._effects = effects = Effects.least_squares(
-            prior.spectrum.effects, summary.moments, scaling, noise
-        )
-        sums = summary.projections(scaling.mixed(effects.mixing), prior.grid.modes)
-        self.right, coupling = np.split(prior.transpose(sums), [len(scaling.offset)])
-        self.coupling, self._deviation = coupling / np.sqrt(noise), np.sqrt(noise)
-
-    def effects(self, weights: Array) -> Array:
-        """Return the effects (k, p) that go with some weights (k, size)."""
-        explained = weights @ self.coupling.T / self._deviation
-        return self._effects.mean - explained @ self._effects.spread.T

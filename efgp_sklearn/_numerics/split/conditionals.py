@@ -11,14 +11,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .. import compiled
 from ..data.rows import add, chunks
 from ..fourier.hartley import Array
 from ..kernel.radial import Term, evaluate, slanted
 from ..kernel.spectrum import Spectrum
-from ..support.lazy import Lazy, lazy
+from ..support.bundles import aligned_zeros, in_bundles, summed
 from ..support.threads import map_in_threads, shares
 
 # Matrix entries that are worked on at once, which should stay in the cache.
@@ -115,7 +114,7 @@ class Batch:
         return vectors.transpose(0, 2, 1).reshape(-1, vectors.shape[1])[: self.count]
 
 
-class InverseFactor(Lazy):
+class InverseFactor:
     """The sparse W of points (n, d), for their earlier neighbours (n, m) and noise."""
 
     def __init__(self, X: Array, near: Array, spectrum: Spectrum, noise: Array) -> None:
@@ -157,21 +156,38 @@ class InverseFactor(Lazy):
         """That of the inverse of ``W' W``."""
         return float(-2 * np.log(self._values[:, -1]).sum())
 
-    @lazy
-    def _matrix(self) -> sparse.csr_array:
-        count, width = len(self._values), self._values.shape[1]
-        index = np.int32 if count * width < 2**31 else np.int64
-        starts = np.arange(0, count * width + 1, width, dtype=index)
-        entries = self._values.ravel(), self._columns.view(np.int32).ravel(), starts
-        return sparse.csr_array(entries, (count, count))
+    def _runs(self, bundle: Array) -> list[slice]:
+        return shares(len(bundle), bundle.ndim * self._values.size)
+
+    def times(self, bundle: Array) -> Array:
+        """Multiply a bundle by W."""
+        result = aligned_zeros(bundle.shape)
+
+        def fill(rows: slice) -> None:
+            own = self._columns[rows], self._values[rows]
+            compiled.sparse.product(*own, bundle, result[rows])
+
+        map_in_threads(fill, self._runs(bundle))
+        return result
+
+    def transposed_times(self, bundle: Array) -> Array:
+        """Multiply a bundle by the transpose of W."""
+
+        def part(rows: slice) -> Array:
+            own = self._columns[rows], self._values[rows]
+            result = aligned_zeros(bundle.shape)
+            compiled.sparse.transposed_product(*own, bundle[rows], result)
+            return result
+
+        return summed(map_in_threads(part, self._runs(bundle)))
 
     def whiten(self, vectors: Array) -> Array:
         """Multiply vectors (k, n) by W."""
-        return np.array([self._matrix @ vector for vector in vectors])
+        return in_bundles(self.times, vectors)
 
     def transposed(self, vectors: Array) -> Array:
         """Multiply vectors (k, n) by the transpose of W."""
-        return np.array([self._matrix.T @ vector for vector in vectors])
+        return in_bundles(self.transposed_times, vectors)
 
     def traces(self, models: list[tuple[Spectrum, Array]]) -> Array:
         """Return ``tr(W C W')`` for the C of each kernel and noise (n,)."""
@@ -197,14 +213,4 @@ class InverseFactor(Lazy):
 
     def __call__(self, vectors: Array) -> Array:
         """Multiply vectors (k, n) by ``W' W``."""
-
-        def part(rows: slice) -> Array:
-            result = np.zeros(vectors.shape)
-            for x, own in zip(vectors, result, strict=True):
-                compiled.sparse.gram_product(
-                    self._columns[rows], self._values[rows], x, own
-                )
-            return result
-
-        nanoseconds = 2 * self._values.size * len(vectors)
-        return add(map_in_threads(part, shares(len(self._values), nanoseconds)))
+        return in_bundles(lambda x: self.transposed_times(self.times(x)), vectors)

@@ -9,19 +9,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data.rows import Rows
 from ..fourier.hartley import Array
 from ..solver.effects import Effects
+from ..solver.places import Places
 from .conditionals import InverseFactor
 
 
 class RowCovariates:
     """The columns [y, Z] of merged rows, mixed by the preconditioner's own posterior.
-
-    Parameters
-    ----------
-    repeats : ndarray of shape (r, k + p)
-        What merging took out of the columns, over the noise's deviation.
 
     Attributes
     ----------
@@ -32,10 +27,10 @@ class RowCovariates:
     """
 
     def __init__(
-        self, rows: Rows, repeats: Array, guess: Effects, factor: InverseFactor
+        self, places: Places, noise: float, guess: Effects, factor: InverseFactor
     ) -> None:
-        self._rows, self._repeats = rows, repeats
-        columns, within = self.mixed(guess.mixing)
+        rows, columns = places.rows, places.columns(guess.mixing)
+        within = places.within(guess.mixing, noise)
         images = factor(columns)
         self.effects, change = guess.updated(columns @ images.T + within)
         y, self._Z = np.split(change.T @ columns, [rows.n_outputs])
@@ -44,11 +39,6 @@ class RowCovariates:
         self._set(images)
         self.y = np.hstack([y, 0 * pull.T])
         self.start = self.preconditioned(duals, pull.T)
-
-    def mixed(self, mixing: Array) -> tuple[Array, Array]:
-        """Return mixed columns (k + p, n), and their Gram matrix within the places."""
-        repeats = self._repeats @ mixing
-        return np.ascontiguousarray(mixing.T @ self._rows.y.T), repeats.T @ repeats
 
     def _set(self, images: Array) -> None:
         self._images = images

@@ -11,7 +11,7 @@ from .. import compiled
 from ..data.rows import chunks
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
-from ..kernel.radial import Term, slanted
+from ..kernel.radial import Term
 from ..support.resources import require_32_bits
 from ..support.threads import map_in_threads
 from .greedy import most_telling
@@ -33,14 +33,15 @@ class Pairs:
 
     def squares(self, queries: Array, X: Array, rates: Array, slant: float) -> Array:
         """Return ``sum(rates * (query - x)**2)`` for each pair; see `Squares`."""
-        squares, columns = np.zeros(len(self.columns)), self.columns
-        queries = queries[self.first :][: len(self.ends)]
-        if slant:
-            both = slanted(np.vstack([queries, X[columns]]).T, slant).T.copy()
-            queries, X = both[: len(queries)], both[len(queries) :]
-            columns = np.arange(len(columns), dtype=columns.dtype)
+        squares = np.zeros(len(self.columns))
         compiled.sparse.squared_distances(
-            queries, X, rates, self.ends, columns, squares
+            queries[self.first :],
+            X,
+            rates,
+            float(slant),
+            self.ends,
+            self.columns,
+            squares,
         )
         return squares
 

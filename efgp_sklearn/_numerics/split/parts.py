@@ -45,7 +45,7 @@ class KernelSplit(Lazy):
     Attributes
     ----------
     metric : ndarray of shape (d,)
-    level : float
+    tolerance : float
         The error allowed in the kernel's value, for each of the two parts.
     islands : Islands or None
         With these, only Gaussians that span their gap get a grid over the whole box.
@@ -57,7 +57,7 @@ class KernelSplit(Lazy):
     box: Box
     metric: Array
     width: float
-    level: float
+    tolerance: float
     islands: Islands | None = None
     like: KernelSplit | None = None
 
@@ -76,8 +76,8 @@ class KernelSplit(Lazy):
         widths = np.where(self.box.active, width * self.metric, 0)
         return split_terms(terms, widths, like)
 
-    def _reach(self, terms: tuple[Term, ...], level: float) -> float:
-        reaches = (term.reach(level) / self.metric for term in terms)
+    def _reach(self, terms: tuple[Term, ...], tolerance: float) -> float:
+        reaches = (term.reach(tolerance) / self.metric for term in terms)
         return max((r[self.box.active].max(initial=0) for r in reaches), default=0.0)
 
     @lazy
@@ -96,7 +96,7 @@ class KernelSplit(Lazy):
             wide, narrow = self._at(smooth, width, like)
             # A Gaussian can be narrow along one axis and span the gap along another.
             if (
-                self._reach(self._at(like, width, like)[1], 1e-3 * self.level)
+                self._reach(self._at(like, width, like)[1], 1e-3 * self.tolerance)
                 <= islands.gap
             ):
                 bands = [
@@ -126,7 +126,7 @@ class KernelSplit(Lazy):
     @lazy
     def radius(self) -> float:
         """The distance, in the metric, past which those are negligible."""
-        return self._reach(self.radial_terms, self.level)
+        return self._reach(self.radial_terms, self.tolerance)
 
     @lazy
     def non_radial_terms(self) -> list[tuple[Term, Array]]:
@@ -135,7 +135,7 @@ class KernelSplit(Lazy):
         In space times time, one is short in space and long in time, one the reverse.
         """
         terms = (term for term in self.short_terms if not term.is_radial)
-        return [(term, term.reach(self.level)) for term in terms]
+        return [(term, term.reach(self.tolerance)) for term in terms]
 
     @property
     def short_parts(self) -> list[tuple[Term, ...]]:
@@ -145,8 +145,9 @@ class KernelSplit(Lazy):
 
 
 def trend_sums(spectrum: Spectrum, Z: Array, X: Array, duals: Array) -> Array:
-    """Return the constant and linear terms' ``k(Z, X) duals'`` (m, k)."""
-    sums = np.tile(spectrum.constant * duals.sum(axis=1), (len(Z), 1))
-    if spectrum.slope:
-        sums += Z @ (spectrum.slope * (duals @ X)).T
-    return sums
+    """Return the constant and linear terms' ``k(Z, X) duals``, for duals (n, ...).
+
+    Without a linear term, one row stands for all of Z.
+    """
+    sums = spectrum.constant * duals.sum(axis=0)
+    return sums + Z @ (spectrum.slope * (X.T @ duals)) if spectrum.slope else sums

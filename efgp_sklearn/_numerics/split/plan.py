@@ -17,9 +17,11 @@ from ..kernel.spectrum import Spectrum
 from ..plan.groups import FEW_ROWS, cut_at_gaps, may_have_gaps
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
+from ..support.bundles import BUNDLE, LEAST_BUNDLE
 from .metric import kernel_metric, upright_metric
 from .parts import Islands, KernelSplit
 from .spline_grid import SplineGrid
+from .table import Table
 
 # The share of the tolerance for the errors of the products.
 PRODUCT_SHARE = 0.3
@@ -28,6 +30,8 @@ NEIGHBOURS = (8, 8, 16, 20, 24)
 # Nanoseconds on one core, to set up and for each iteration.
 _PAIR_SETUP, _PAIR_STEP = 16, 1.5
 _NEIGHBOUR_STEP = 2.5
+# A sparse product of a whole bundle takes this many times as long as one of a vector.
+_BUNDLE_COST = 1.6
 # The other cost models count seconds on two cores.
 SECONDS_A_NANOSECOND = 0.5e-9
 _PAIR_BYTES, _ROW_BYTES = 12, 600
@@ -72,13 +76,17 @@ class SplitPlan:
     Attributes
     ----------
     crowding : float
-        The error of a product at a row, over the split's level times a typical dual.
+        The error of a product at a row, over its tolerance times a typical dual.
     growth : float
         By how much an error at the rows may grow in gaps and outside the box.
     step_seconds : float
         The time of an iteration, for each right side.
     keeps_pairs : bool
         If not, every product finds the near pairs again, which takes no memory.
+    in_bundles : bool
+        Whether products take several vectors at once.
+    table : Table or None
+        If there is one, products use it, and only predictions use the split.
     """
 
     split: KernelSplit
@@ -91,6 +99,41 @@ class SplitPlan:
     bytes: float
     pairs: float
     keeps_pairs: bool
+    in_bundles: bool
+    table: Table | None = None
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What products are set up for: so many steps of so many right sides at once.
+
+    ``kernels`` counts the times that their entries are computed.
+    """
+
+    sides: int
+    steps: float
+    kernels: int = 1
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What all the trial plans share. See `SplitPlanner.plan_for` and `SplitPlan`."""
+
+    error: float
+    at_rows: bool
+    work: Workload
+    keeps_pairs: bool
+    in_bundles: bool
+
+    @property
+    def share(self) -> float:
+        """What each side pays of a sparse product of its own."""
+        return _BUNDLE_COST / min(self.work.sides, BUNDLE) if self.in_bundles else 1.0
+
+    @property
+    def pair_step(self) -> float:
+        """The nanoseconds of a pair, for each side of a product."""
+        return self.share * (_PAIR_STEP + _PAIR_SETUP * (not self.keeps_pairs))
 
 
 class SplitPlanner:
@@ -139,6 +182,7 @@ class SplitPlanner:
         self._sample = X - self.box.lower
         self._island_rows: dict[int, float] = {}
         self._islands = self._find_islands(dataset.rows, X)
+        self._table = Table.of(dataset.rows, X, self.spectrum.terms)
 
     def _find_islands(self, rows: Rows, sample: Array) -> Islands | None:
         """Return boxes around groups of rows, if those leave most of the box empty."""
@@ -199,21 +243,15 @@ class SplitPlanner:
         return max(counts)
 
     def _plan_at(
-        self,
-        error: float,
-        at_rows: bool,
-        keeps_pairs: bool,
-        width: float,
-        cell: float,
-        order: int | None,
+        self, request: _Request, width: float, cell: float, order: int | None
     ) -> SplitPlan:
-        """Plan products that move the mean by this error times a typical dual.
+        """Plan products that move the mean by an error times a typical dual.
 
         Their errors add in quadrature over the rows within a ``cell``. In gaps and
         outside, they grow by at most the ratio of the prior's standard deviation to
         that of such a cell given the others, and seldom by a third of that.
         """
-        variance = self.spectrum.stationary_variance
+        variance, error = self.spectrum.stationary_variance, request.error
         split = KernelSplit(
             self.spectrum, self.box, self.metric, width, error, self._islands
         )
@@ -221,44 +259,40 @@ class SplitPlanner:
         noise = 1 / self.precision
         of_cell = sum(t.variance for t in split.short_terms) + noise / crowding**2
         growth = 0.3 * np.sqrt(variance / min(noise, of_cell))
-        growth = 1.0 if at_rows else max(1.0, growth)
+        growth = 1.0 if request.at_rows else max(1.0, growth)
         # Larger errors than this could make the matrix indefinite.
-        level = min(error / growth, 1e-2 * min(variance, noise)) / crowding
-        split = replace(split, level=max(level, 1e-16 * variance))
+        tolerance = min(error / growth, 1e-2 * min(variance, noise)) / crowding
+        split = replace(split, tolerance=max(tolerance, 1e-16 * variance))
         memory = self.problem.settings.grid_memory
         pairs, grids, on_grid = self._short_pairs(split), [], 0.0
         for band in split.bands:
             rows = self._island_rows.get(id(band.box), self.count)
+            each = request.share * rows
             # Small islands would only slow the comparison of widths.
             if order is None:
                 grids.append(
                     SplineGrid.cheapest(
-                        band.mixture, band.box, split.level, rows, memory
+                        band.mixture, band.box, split.tolerance, each, memory
                     )
                 )
             elif rows > FEW_ROWS or band.box is self.box:
-                grids.append(SplineGrid.of(band.mixture, band.box, order, split.level))
+                grids.append(
+                    SplineGrid.of(band.mixture, band.box, order, split.tolerance)
+                )
             else:
                 continue
-            on_grid += grids[-1].nanoseconds(rows)
-        entries = self.count * (self.neighbours + 1)
-        n_outputs = self.problem.dataset.geometry.n_outputs
-        setup = _PAIR_SETUP * pairs + 3 * on_grid + 4e7
-        each = _PAIR_STEP + _PAIR_SETUP * (not keeps_pairs)
-        step = each * pairs + _NEIGHBOUR_STEP * entries + on_grid
-        setup, step = SECONDS_A_NANOSECOND * setup, SECONDS_A_NANOSECOND * (step + 2e5)
-        setup += factor_seconds(
+            on_grid += grids[-1].nanoseconds(each)
+        work, geometry = request.work, self.problem.dataset.geometry
+        setup = work.kernels * (_PAIR_SETUP * pairs + 3 * on_grid) + 4e7
+        setup = SECONDS_A_NANOSECOND * setup + factor_seconds(
             self.count, self.neighbours, self.neighbours, self.spectrum
         )
-        memory = (
-            _PAIR_BYTES * pairs * keeps_pairs
-            + (_ROW_BYTES + 64 * n_outputs) * self.count
-        )
-        memory += 32 * self.problem.dataset.geometry.n_covariates * self.count
-        memory += sum(
-            g.bytes + 8 * n_outputs * np.prod(g.shape, dtype=float) for g in grids
-        )
-        seconds = setup + self.iterations * n_outputs * step
+        step = self._step_seconds(request, request.pair_step * pairs + on_grid)
+        a_row = _ROW_BYTES + 64 * geometry.n_outputs + 32 * geometry.n_covariates
+        memory = _PAIR_BYTES * pairs * request.keeps_pairs + a_row * self.count
+        for grid in grids:
+            nodes = 8 * geometry.n_outputs * np.prod(grid.shape, dtype=float)
+            memory += grid.bytes + nodes + request.in_bundles * grid.bundle_bytes
         return SplitPlan(
             split,
             grids,
@@ -266,11 +300,17 @@ class SplitPlanner:
             growth,
             setup,
             step,
-            seconds,
+            setup + work.steps * work.sides * step,
             memory,
             pairs,
-            keeps_pairs,
+            request.keeps_pairs,
+            request.in_bundles,
         )
+
+    def _step_seconds(self, request: _Request, product: float) -> float:
+        """Return the time of a step for one side, given a product's nanoseconds."""
+        entries = request.share * self.count * (self.neighbours + 1)
+        return SECONDS_A_NANOSECOND * (product + _NEIGHBOUR_STEP * entries + 2e5)
 
     def _fits(self, plan: SplitPlan) -> bool:
         settings = self.problem.settings
@@ -279,26 +319,53 @@ class SplitPlanner:
             and sum(grid.bytes for grid in plan.grids) <= settings.grid_memory
         )
 
-    def plan(self, dual_size: Array) -> SplitPlan | None:
-        """Return the quickest plan within memory, for duals of this RMS (k,)."""
+    def plan(self, dual_size: Array, sides: int | None = None) -> SplitPlan | None:
+        """Return the quickest plan for a mean, whose duals have this RMS (k,)."""
         settings, unit = self.problem.settings, self.problem.dataset.scaling.unit
         error = PRODUCT_SHARE * settings.tol / max((dual_size / unit).max(), 1e-300)
-        return self.plan_for(error)
+        work = Workload(sides or len(dual_size), self.iterations)
+        return self.plan_for(error, work, at_rows=False)
 
-    def plan_for(self, error: float, at_rows: bool = False) -> SplitPlan | None:
-        """Return that plan for products that err by this times a typical dual.
-
-        That holds everywhere, or only ``at_rows``. The pairs are kept if they fit.
-        """
-        plans = (self._quickest(error, at_rows, keeps) for keeps in (True, False))
-        return next(filter(None, plans), None)
-
-    def _quickest(
-        self, error: float, at_rows: bool, keeps_pairs: bool
+    def plan_for(
+        self, error: float, work: Workload, at_rows: bool = True
     ) -> SplitPlan | None:
-        settings, plan_at = (
-            self.problem.settings,
-            partial(self._plan_at, error, at_rows, keeps_pairs),
+        """Return the quickest plan within memory, for products of some accuracy.
+
+        They err by ``error`` times a typical dual: ``at_rows``, or else everywhere.
+        """
+        for keeps_pairs in True, False:
+            for in_bundles in dict.fromkeys([work.sides >= LEAST_BUNDLE, False]):
+                request = _Request(error, at_rows, work, keeps_pairs, in_bundles)
+                if plan := self._quickest(request):
+                    return self._by_table(request, plan) or plan
+        return None
+
+    def _by_table(self, request: _Request, rival: SplitPlan) -> SplitPlan | None:
+        """Return the plan whose products use the rows' table, if that is quicker."""
+        if (table := self._table) is None:
+            return None
+        terms, work = self.spectrum.terms, request.work
+        step = self._step_seconds(request, table.nanoseconds(terms))
+        seconds = SECONDS_A_NANOSECOND * _PAIR_SETUP * table.entries * work.kernels
+        seconds += work.steps * work.sides * step
+        if rival.setup_seconds / 2 + seconds > rival.seconds:
+            return None
+        once = replace(request, work=replace(work, steps=1, kernels=1))
+        plan = self._quickest(once) or rival
+        plan = replace(
+            plan,
+            step_seconds=step,
+            seconds=plan.setup_seconds + seconds,
+            bytes=plan.bytes + table.bytes(terms),
+            table=table,
+        )
+        return plan if self._fits(plan) else None
+
+    def _quickest(self, request: _Request) -> SplitPlan | None:
+        settings, plan_at = self.problem.settings, partial(self._plan_at, request)
+        work = request.work
+        a_pair = (
+            _PAIR_SETUP * work.kernels + request.pair_step * work.steps * work.sides
         )
         ndim = max(1, self.box.active.sum())
         sides = np.maximum(self.box.extent / self.metric, 1e-3)[self.box.active]
@@ -314,15 +381,14 @@ class SplitPlanner:
                 trials.append(plan)
                 least = min(least, plan.seconds)
             pairs = plan.pairs
-            each = _PAIR_SETUP + _PAIR_STEP * self.iterations
             if (
-                SECONDS_A_NANOSECOND * each * pairs > least
-                or _PAIR_BYTES * pairs * keeps_pairs > settings.dense_memory
+                SECONDS_A_NANOSECOND * a_pair * pairs > least
+                or _PAIR_BYTES * pairs * request.keeps_pairs > settings.dense_memory
             ):
                 break
             near = (
                 sum(grid.nanoseconds(0) for grid in plan.grids)
-                < 30 * _PAIR_STEP * pairs
+                < 30 * request.share * _PAIR_STEP * pairs
             )
             width *= _WIDTH_STEP if near else _WIDTH_STEP**2
         trials.sort(key=lambda plan: plan.seconds)

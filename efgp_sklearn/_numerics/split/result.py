@@ -11,7 +11,7 @@ from ..data.rows import add
 from ..fourier.grid import Box
 from ..fourier.hartley import Array, Modes
 from ..kernel.spectrum import Kernel
-from ..mean.result import Mean
+from ..solver.mean import Mean
 from ..support.lazy import lazy
 from .neighbours import PointTree
 from .parts import KernelSplit, trend_sums
@@ -60,7 +60,7 @@ class SplitMean(Mean):
         split, X, duals = self.split, self.tree.X, self.sorted_duals
         members = (split.members(band, X) for band in split.bands)
         return [
-            SmoothSums(band, split.metric, split.level, X[own], duals[:, own])
+            SmoothSums(band, split.metric, split.tolerance, X[own], duals[:, own])
             for band, own in zip(split.bands, members, strict=True)
         ]
 
@@ -74,7 +74,7 @@ class SplitMean(Mean):
 
     def __call__(self, X: Array) -> Array:
         values = add(part(X, self.sorted_duals) for part in self.short)
-        values += trend_sums(self.split.spectrum, X, self.X, self.duals)
+        values += trend_sums(self.split.spectrum, X, self.X, self.duals.T)
         for sums in self.smooth:
             values += sums(X)
         return values

@@ -14,6 +14,7 @@ from ..data.rows import chunks
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from ..kernel.mixture import GaussianMixture
+from ..support.bundles import in_bundles
 from ..support.lazy import lock_of
 from .neighbours import MAX_AXES, PointTree
 from .parts import Band
@@ -25,12 +26,12 @@ from .spline_grid import SplineGrid
 _SHELL_GROWTH = 3.0
 # A shell's grid may be this large, or a few times the box's own.
 _SHELL_SIZE, _SHELL_FACTOR = 8e6, 4
-_STENCIL_POINTS = 2**18
+_STENCIL_POINTS, _BUNDLE_BYTES = 2**18, 2**27
 
 
 @dataclass(frozen=True)
 class Spline:
-    """The smooth part of a mean in a box, as B-spline coefficients (k, *grid.shape)."""
+    """The smooth part of a mean in a box, as B-spline coefficients (k, nodes)."""
 
     grid: SplineGrid
     coefficients: Array
@@ -41,14 +42,20 @@ class Spline:
     ) -> Spline:
         """Sum some Gaussians, centred at X (n, d), times the duals (k, n)."""
         stencils, convolve = Stencils(grid, X), Convolution(mixture, grid)
-        return cls(grid, np.array([convolve(stencils.spread(row)) for row in duals]))
+        together = grid.bundle_bytes <= _BUNDLE_BYTES
+        nodes = in_bundles(lambda x: convolve(stencils.spread(x)), duals, together)
+        return cls(grid, nodes)
 
     def __call__(self, Z: Array) -> Array:
         """Return the values (m, k) at points in the box."""
         values = np.empty((len(Z), len(self.coefficients)))
+        # A bundle's copy of the grid repays only if the points touch each node.
+        touched = len(Z) * self.grid.order ** self.grid.box.active.sum()
+        together = touched >= self.coefficients.shape[1]
+        together &= self.grid.bundle_bytes <= _BUNDLE_BYTES
         for piece in chunks(len(Z), _STENCIL_POINTS):
-            stencils = Stencils(self.grid, Z[piece])
-            values[piece].T[:] = [stencils.interpolate(c) for c in self.coefficients]
+            interpolate = Stencils(self.grid, Z[piece]).interpolate
+            values[piece] = in_bundles(interpolate, self.coefficients, together).T
         return values
 
 
@@ -62,13 +69,15 @@ class SmoothSums:
     """
 
     def __init__(
-        self, band: Band, metric: Array, level: float, X: Array, duals: Array
+        self, band: Band, metric: Array, tolerance: float, X: Array, duals: Array
     ) -> None:
-        self._band, self._level, self._X, self._duals = band, level, X, duals
+        self._band, self._tolerance, self._X, self._duals = band, tolerance, X, duals
         self._metric = metric * ((band.box.extent / metric).max() or 1)
-        self.grid = SplineGrid.cheapest(band.mixture, band.box, level, len(X))
+        self.grid = SplineGrid.cheapest(band.mixture, band.box, tolerance, len(X))
         self.splines: dict[int, Spline | None] = {}
-        sigmas = np.sqrt(2 * np.log(np.maximum(1e3 * band.mixture.weights / level, 1)))
+        sigmas = np.sqrt(
+            2 * np.log(np.maximum(1e3 * band.mixture.weights / tolerance, 1))
+        )
         scales = band.mixture.scales / self._metric
         self._reaches = sigmas * np.minimum(scales.max(axis=1), 1e100)
         # A partial Gaussian is felt at any distance, so its narrow side has to count.
@@ -98,7 +107,9 @@ class SmoothSums:
                 return None
             # Errors add up over the more rows that a coarser grid has in a cell.
             rows = min(count, _SHELL_GROWTH ** min(3 * (shell - 1), 30))
-            grid = SplineGrid.cheapest(mixture, box, self._level / np.sqrt(rows), count)
+            grid = SplineGrid.cheapest(
+                mixture, box, self._tolerance / np.sqrt(rows), count
+            )
             if grid.size > max(_SHELL_SIZE, _SHELL_FACTOR * self.grid.size):
                 return None
         return Spline.of(mixture, grid, self._X, self._duals)

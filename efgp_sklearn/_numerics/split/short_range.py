@@ -12,14 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from .. import compiled
-from ..data.rows import add, chunks, distinct_points
+from ..data.rows import chunks, distinct_points
 from ..fourier.hartley import Array
 from ..kernel.radial import Term, evaluate
+from ..support.bundles import aligned_zeros, summed
 from ..support.threads import map_in_threads, shares, thread_count
 from .neighbours import Pairs, PointTree
 from .parts import KernelSplit
 
 _QUERIES = 2**13
+# Some pairs, and their entries unless those are computed for each product.
+_Block = tuple[Pairs, Array | None]
 
 
 @dataclass(frozen=True)
@@ -28,37 +31,37 @@ class ShortRange:
 
     Attributes
     ----------
-    places : ndarray of shape (n,) or None
-        Each row's point in the tree, unless the rows are those points.
+    places : sparse array of shape (n, points) or None
+        A one at each row's point in the tree, unless the rows are those points.
     """
 
     tree: PointTree
     terms: tuple[Term, ...]
     radius: float
-    places: Array | None = None
+    places: sparse.csr_array | None = None
 
     @classmethod
     def all_of(cls, split: KernelSplit, tree: PointTree) -> list[ShortRange]:
         """Return the parts of a split's short range, for the rows in a tree's order."""
         parts = [cls(tree, split.radial_terms, split.radius)]
+        rows = np.arange(len(tree) + 1, dtype=np.intp)
         for term, reach in split.non_radial_terms:
             # Rows that the term cannot tell apart, such as a station's, act as one.
             X, places = distinct_points(tree.X * term.varies)
             own = PointTree(X, tree.box, reach)
-            parts.append(cls(own, (term,), 1.0, np.argsort(own.order)[places]))
+            entries = np.ones(len(tree)), np.argsort(own.order)[places], rows
+            parts.append(cls(own, (term,), 1.0, sparse.csr_array(entries)))
         return parts
 
-    def pooled(self, vectors: Array) -> Array:
-        """Return vectors (k, n) summed at each of the tree's points."""
-        if self.places is None:
-            return vectors
-        return np.array([np.bincount(self.places, row) for row in vectors])
+    def pooled(self, x: Array) -> Array:
+        """Return values (n, ...) of the rows, summed at each of the tree's points."""
+        return np.ascontiguousarray(x if self.places is None else self.places.T @ x)
 
     def __call__(self, Z: Array, duals: Array) -> Array:
         """Return ``k(Z, X) duals'`` (m, k), for duals (k, n)."""
         result = np.zeros((len(Z), len(duals)))
         columns, Z = (
-            np.ascontiguousarray(self.pooled(duals).T),
+            self.pooled(duals.T),
             np.require(Z, None, ("C", "W")),
         )
 
@@ -87,46 +90,52 @@ class ShortRangeMatrix:
         self._part, tree = part, part.tree
         self._pieces = chunks(len(tree), min(_QUERIES, len(tree) // 8 + 1))
         self._pieces *= bool(part.terms)
-        self._blocks: list[tuple[Pairs, Array]] | None = None
+        self._blocks: list[_Block] | None = None
         if keeps:
-            found = map_in_threads(lambda piece: [*self._found(piece)], self._pieces)
+            found = map_in_threads(
+                lambda piece: [*map(self._filled, self._found(piece))], self._pieces
+            )
             self._blocks = [block for some in found for block in some]
 
-    def _entries(self, pairs: Pairs) -> tuple[Pairs, Array]:
-        X = self._part.tree.X
-        return pairs, evaluate(self._part.terms, partial(pairs.squares, X, X))
+    def _found(self, piece: slice) -> Iterator[_Block]:
+        found = self._part.tree.pairs(self._part.radius, None, piece)
+        return ((pairs, None) for pairs in found)
 
-    def _found(self, piece: slice) -> Iterator[tuple[Pairs, Array]]:
-        return map(self._entries, self._part.tree.pairs(self._part.radius, None, piece))
+    def _filled(self, block: _Block) -> tuple[Pairs, Array]:
+        (pairs, values), X = block, self._part.tree.X
+        if values is None:
+            values = evaluate(self._part.terms, partial(pairs.squares, X, X))
+        return pairs, values
 
-    def with_terms(self, terms: tuple[Term, ...]) -> ShortRangeMatrix:
+    def with_terms(self, terms: tuple[Term, ...], keeps: bool) -> ShortRangeMatrix:
         """Return the matrix of other terms at the same pairs."""
         other = copy(self)
         other._part = replace(self._part, terms=terms)
         if self._blocks:
-            other._blocks = map_in_threads(other._entries, [b[0] for b in self._blocks])
+            other._blocks = [(pairs, None) for pairs, _ in self._blocks]
+            if keeps:
+                other._blocks = [*map_in_threads(other._filled, other._blocks)]
         return other
 
-    def __call__(self, vectors: Array) -> Array:
-        """Multiply vectors (k, n) by the matrix."""
-        vectors, places = self._part.pooled(vectors), self._part.places
+    def __call__(self, bundle: Array) -> Array:
+        """Multiply a bundle by the matrix."""
+        x, places = self._part.pooled(bundle), self._part.places
 
-        def part(blocks: Iterable[tuple[Pairs, Array]]) -> Array:
-            result = np.zeros(vectors.shape)
-            for pairs, values in blocks:
-                for x, own in zip(vectors, result, strict=True):
-                    compiled.sparse.symmetric_product(
-                        pairs.first, pairs.ends, pairs.columns, values, x, own
-                    )
+        def part(blocks: Iterable[_Block]) -> Array:
+            result = aligned_zeros(x.shape)
+            for pairs, values in map(self._filled, blocks):
+                compiled.sparse.symmetric_product(
+                    pairs.first, pairs.ends, pairs.columns, values, x, result
+                )
             return result
 
-        runs: list[Iterable[tuple[Pairs, Array]]]
+        runs: list[Iterable[_Block]]
         if (kept := self._blocks) is None:
             found, threads = list(map(self._found, self._pieces)), thread_count()
             runs = [chain(*found[first::threads]) for first in range(threads)]
         else:
-            work = 1.5 * len(vectors) * sum(len(values) for _, values in kept)
+            work = 1.5 * x.ndim * sum(len(pairs.columns) for pairs, _ in kept)
             runs = [kept[run] for run in shares(len(kept), work)]
         diagonal = sum(term.variance for term in self._part.terms)
-        total = add([diagonal * vectors, *map_in_threads(part, runs)])
-        return total if places is None else total[:, places]
+        total = summed([*map_in_threads(part, runs), diagonal * x])
+        return total if places is None else places @ total

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cache
+from math import prod
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
@@ -20,9 +21,10 @@ from scipy import fft
 from scipy.interpolate import BSpline
 
 from .. import compiled
-from ..data.rows import chunks
+from ..data.rows import chunks, distinct_points
 from ..fourier.hartley import Array, outer_rows, outer_sum
 from ..kernel.mixture import GaussianMixture
+from ..support.bundles import aligned_zeros, by_column, summed
 from ..support.threads import map_in_threads, shares, thread_count
 from .neighbours import MAX_AXES
 from .spline_grid import SplineGrid
@@ -75,24 +77,22 @@ class Stencils:
         return self._corners[piece], *weights, self._offsets
 
     def spread(self, values: Array) -> Array:
-        """Return ``P values`` on the grid."""
-
-        values = np.ascontiguousarray(values)
+        """Return P times a bundle, on the flattened grid."""
+        shape = (prod(self._grid.shape), *values.shape[1:])
 
         def part(piece: slice) -> Array:
-            nodes = np.zeros(self._grid.shape)
-            compiled.stencil.spread(*self._of(piece), values[piece], nodes.reshape(-1))
+            nodes = aligned_zeros(shape)
+            compiled.stencil.spread(*self._of(piece), values[piece], nodes)
             return nodes
 
-        total, *others = map_in_threads(part, shares(len(values), self._nanoseconds))
-        return sum(others, total)
+        return summed(map_in_threads(part, shares(len(values), self._nanoseconds)))
 
     def interpolate(self, nodes: Array) -> Array:
-        """Return ``P' nodes`` at the points."""
-        values, flat = np.empty(len(self._corners)), nodes.ravel()
+        """Return the transpose of P times a bundle."""
+        values = aligned_zeros((len(self._corners), *nodes.shape[1:]))
         map_in_threads(
             lambda piece: compiled.stencil.interpolate(
-                *self._of(piece), flat, values[piece]
+                *self._of(piece), nodes, values[piece]
             ),
             shares(len(values), self._nanoseconds),
         )
@@ -164,6 +164,24 @@ def _profiles(mixture: GaussianMixture, axis: int, lags: Array, summed: bool) ->
     return values
 
 
+def _sum_of_products(
+    weights: Array, factors: list[Array], mixture: GaussianMixture
+) -> Array:
+    """Return `outer_sum`, taking each distinct product of leading factors once.
+
+    A product of two kernels has thousands of Gaussians, but few on each one's axes.
+    """
+    *leading, last = factors
+    if not leading or len(weights) == 1:
+        return outer_sum(weights, factors)
+    keys = np.column_stack([mixture.shifts, mixture.rates[:, :-1]])
+    places = distinct_points(keys)[1]
+    first, sums = np.unique(places, return_index=True)[1], np.zeros(last.shape)
+    np.add.at(sums, places, weights[:, None] * last)
+    distinct = [*(each[first] for each in leading), sums[: len(first)]]
+    return outer_sum(np.ones(len(first)), distinct)
+
+
 class Convolution:
     """``inverse(B) K(nodes, nodes) inverse(B)`` for some Gaussians on a grid."""
 
@@ -183,7 +201,7 @@ class Convolution:
             )
         if not sheared:
             weights = np.ones(1) if on_a_line else mixture.weights
-            self._eigenvalues = outer_sum(weights, factors)
+            self._eigenvalues = _sum_of_products(weights, factors, mixture)
             return
         planes, sums = mixture.by_plane(outer_rows(len(mixture), factors))
         if len(self._axes) == 2:
@@ -194,6 +212,11 @@ class Convolution:
         self._eigenvalues = values.reshape(*grid.padded[:-1], -1)
 
     def __call__(self, nodes: Array) -> Array:
+        """Convolve a bundle on the flattened grid."""
+        shape = self.grid.shape
+        return by_column(lambda x: self._convolved(x.reshape(shape)).ravel(), nodes)
+
+    def _convolved(self, nodes: Array) -> Array:
         """Convolve values on the grid. The padding is left out wherever it can be."""
         if not self._axes:
             return self._eigenvalues * nodes

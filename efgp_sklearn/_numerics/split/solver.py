@@ -1,271 +1,329 @@
-"""The kernel split as a solver: ``C = K + noise`` on some points, set up once.
+"""The kernel split as a `Solver`, for built-in kernels on rows at hand.
 
-It has exact products with C, and Vecchia's sparse W, for which ``B = W C W'`` is near
-the identity. Every solve, determinant and draw iterates on B, so W decides only how
-long they take.
+The order, the neighbours and the probes are fixed, so a likelihood is repeatable, and
+smooth in theta.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from copy import copy
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.rows import chunks
+from ..data.rows import Rows
 from ..fourier.hartley import Array
-from ..kernel.spectrum import Spectrum
-from ..mean.result import CAUSES
-from ..solver.cg import ConjugateGradients, row_dots
+from ..kernel.spectrum import Kernel, Spectrum
+from ..plan.problem import PROMISED_NATS, Problem
+from ..solver.base import LogDeterminant, Slopes, Solved, Solver
+from ..solver.cholesky import LEAST_JITTER
+from ..solver.determinant import ProbedDeterminant, round_probes
+from ..solver.effects import COVARIATE_ENERGY, Effects, covariates_work
+from ..solver.mean import Mean
+from ..solver.places import Places
 from ..support.budget import Budget
-from ..support.resources import TooLargeError
-from ..support.threads import map_in_threads, thread_count
-from .conditionals import InverseFactor
-from .neighbours import CoarseToFine, PointTree
-from .plan import NO_PLAN, SplitPlan, SplitPlanner, factor_seconds
-from .products import Products
-from .result import SplitMean
+from ..support.lazy import lazy
+from ..support.notices import LongWork
+from .covariates import RowCovariates
+from .derivatives import (
+    Derivatives,
+    average_information,
+    expected_loss,
+    trust_in_traces,
+)
+from .mean import ENERGY_ALLOWANCE, fit_split
+from .plan import SplitPlanner, Workload
+from .system import TRIAL_STEPS, SplitSystem
 
-Result = TypeVar("Result")
-
-# Each better preconditioner's neighbours, and the candidates that those are chosen
-# from, over the first one's neighbours. Each about halves the steps of a solve.
-_REFINEMENTS = ((1, 1), (2, 2), (2, 8), (4, 16))
-_NEIGHBOUR_BYTES = 16
-# A preconditioner gets these steps before it is judged.
-_LEAST_STEPS = 24
-# The arrays that an iteration keeps for each right side, and the most sides at once.
-_ARRAYS_A_SIDE, _MOST_SIDES = 10, 8
-
-
-def steps_to(goal: float, taken: float, left: float) -> float:
-    """Return the steps to a share of a squared residual, at the rate of those taken."""
-    return float(taken * np.log(goal) / np.log(np.clip(left, goal, goal**0.1)))
-
-
-@dataclass(frozen=True)
-class Solved:
-    """The duals (k, n) of some columns, and the columns' Gram matrix under them."""
-
-    duals: Array
-    gram: Array
-    converged: bool
+# Products planned for one theta serve others this near.
+_PRODUCT_REACH = 0.12
+# A few probes tell the scatter of the value, but it takes more to show the gradient's.
+_FIRST_PROBES, _FIRST_SEARCH_PROBES = 3, 7
+# The share of the products' error that has one sign, in the value and in a derivative.
+# The surveys show up to 0.04 and 0.2.
+_VALUE_BIAS, _SLOPE_BIAS = 0.05, 0.3
+# The vectors that a probe keeps for the gradient.
+_VECTORS_A_PROBE = 6
+# Probes beyond those that are needed may take these modelled seconds.
+_SPARE_SECONDS = 2.0
+# The error of a covariate's mean at its worst place, over tol.
+_WORST_ERROR = 3.0
 
 
 @dataclass(frozen=True)
-class Roots:
-    """Vectors (k, n) whose covariance is the inverse of C, and each one's steps."""
-
-    values: Array
-    steps: float
-    converged: bool
-
-
-class _Whitened:
-    """B, for conjugate gradients."""
-
-    def __init__(self, solver: SplitSolver) -> None:
-        self._factor, self._products = solver.factor, solver.products
-
-    def __call__(self, vectors: Array) -> Array:
-        factor = self._factor
-        return factor.whiten(self._products(factor.transposed(vectors)))
-
-    def precondition(self, residual: Array) -> Array:
-        return residual.copy()
-
-
-class SplitSolver:
-    """C for a planner's kernel, on points X (n, d) of these noise variances (n,).
-
-    All its vectors (k, n) are in the order of its `tree`.
+class Precision:
+    """What a likelihood has to reach.
 
     Attributes
     ----------
-    factor : InverseFactor
-    products : Products
-        Set by `plan_products`, once the factor has told how accurate they have to be.
+    aimed, needed : float
+        Standard errors of the value, in nats a row: if that comes cheap, and at most.
+    products : float
+        The error of a product, times the precision of a row given all the others.
+    residual : float
+        The squared residual a row that a solve leaves. The value errs by about as much.
+    loss : float
+        The nats by which the gradient's scatter may put a search below the optimum.
+    most_steps : float
+        A solve that takes more counts as failed.
+    seconds : float
+        A determinant that would take longer raises `OverBudget`.
     """
 
-    products: Products
+    aimed: float = PROMISED_NATS / 10
+    needed: float = PROMISED_NATS / 4
+    products: float = 3e-4
+    residual: float = 1e-5
+    loss: float = np.inf
+    most_steps: float = np.inf
+    seconds: float = np.inf
 
-    def __init__(self, planner: SplitPlanner, X: Array, noise: Array) -> None:
-        self.planner, self.spectrum = planner, planner.spectrum
-        self.settings = planner.problem.settings
-        self.tree = PointTree(X, planner.box, planner.metric)
-        self.noise = noise[self.tree.order]
-        self._order = CoarseToFine(self.tree, self.noise, planner.kernel_metric)
-        self._choose_neighbours(0)
-        planner.count, planner.precision = len(X), self.factor.mean_precision
 
-    def __len__(self) -> int:
-        return len(self.tree)
+class SplitSolver(Solver):
+    """A solver for one problem.
+
+    Parameters
+    ----------
+    precision : Precision, optional
+        A likelihood needs one. Without it, solves are for predictions within ``tol``.
+    set_up : tuple of Places and SplitSystem, optional
+        From another solver on the same X.
+    """
+
+    name = "split"
+
+    def __init__(
+        self,
+        problem: Problem,
+        precision: Precision | None = None,
+        set_up: tuple[Places, SplitSystem] | None = None,
+        least_probes: int = 0,
+    ) -> None:
+        self.problem, self.kernel, self._precision = problem, problem.kernel, precision
+        self.n_outputs = problem.dataset.geometry.n_outputs
+        self.n_covariates = problem.dataset.geometry.n_covariates
+        self._given, self._n_probes = set_up, least_probes
+        self._probed: tuple[ProbedDeterminant, Derivatives] | None = None
+
+    @lazy
+    def planner(self) -> SplitPlanner:
+        """It forecasts the time of the mean, before any set-up."""
+        metric = self._given[1].tree.metric if self._given else None
+        return SplitPlanner(self.problem, metric)
+
+    def _places_of(self, rows: Rows) -> Places:
+        return Places.of(rows, None if self._precision else self.problem.total_noise)
+
+    @lazy
+    def _set_up(self) -> tuple[Places, SplitSystem]:
+        if self._given:
+            return self._given
+        places = self._places_of(self.problem.dataset.scaled_rows())
+        noise = places.rows.variances(self.problem.total_noise)
+        system = SplitSystem(self.planner, places.rows.X, noise)
+        return places.in_order(system.tree.order), system
+
+    def _noise_of(self, spectrum: Spectrum) -> Array:
+        return self._set_up[0].rows.variances(self.problem.noise + spectrum.white)
+
+    def with_kernel(self, kernel: Kernel) -> SplitSolver:
+        if kernel is self.kernel:
+            return self
+        (places, old), spectrum = self._set_up, kernel.spectrum
+        system = old.with_model(spectrum, self._noise_of(spectrum))
+        if old.plan:
+            planned = old.planner.problem.kernel.theta
+            near = np.isclose(kernel.theta, planned, rtol=0, atol=_PRODUCT_REACH).all()
+            del system.products
+            # A table's products are exact for any kernel.
+            if (near or old.plan.table) and (
+                products := old.products.with_kernel(spectrum)
+            ):
+                system.products = products
+        problem = replace(self.problem, kernel=kernel)
+        return SplitSolver(problem, self._precision, (places, system), self._n_probes)
+
+    def with_rows(self, rows: Rows) -> SplitSolver:
+        old, problem = self._set_up[1], self.problem.with_rows(rows)
+        places = self._places_of(rows).in_order(old.tree.order)
+        system = old.with_model(
+            old.spectrum, places.rows.variances(problem.total_noise)
+        )
+        return SplitSolver(problem, self._precision, (places, system), self._n_probes)
+
+    def _covariates(self) -> RowCovariates:
+        (places, system), noise = self._set_up, self.problem.total_noise
+        guess = places.least_squares(self.kernel, noise)
+        return RowCovariates(places, noise, guess, system.factor)
+
+    def guess_effects(self, earlier: Effects | None = None) -> Effects:
+        """Return the posterior under the preconditioner alone."""
+        return self._guess
+
+    @lazy
+    def _guess(self) -> Effects:
+        return self._covariates().effects
+
+    def mean(self, budget: Budget) -> Mean:
+        places, system = self._set_up
+        system.plan_by(self.planner)
+        y = np.ascontiguousarray(places.rows.y.T[: self.n_outputs])
+        covariates = self._covariates() if self.n_covariates else None
+        return fit_split(system, y, covariates, budget)
+
+    def _system(self, order: int = 0) -> SplitSystem:
+        """Return the system with its products, planned for slopes of some order."""
+        places, system = self._set_up
+        if system.plan:
+            return system
+        system.plan_by(planner := self.planner)
+        y = places.rows.y
+        if self.n_covariates:
+            y = y @ self._guess.mixing[:, : self.n_outputs]
+        squares = np.mean(system.factor(y.T) ** 2, axis=1)
+        if (precision := self._precision) is None:
+            plan = planner.plan(np.sqrt(squares), places.rows.y.shape[1])
+        else:
+            # The misfit errs by the products' error times the square of a typical dual.
+            error = precision.products / max(planner.precision, squares.mean())
+            sides = self._first_probes(order) + places.rows.y.shape[1]
+            kernels = 1 + max(len(self.kernel.theta) - 2, 0) * (order > 0)
+            plan = planner.plan_for(error, Workload(sides, planner.iterations, kernels))
+        system.plan_products(plan)
+        return system
 
     @property
-    def step_seconds(self) -> float:
-        """The modelled time of an iteration, for each right side."""
-        return self.products.plan.step_seconds
+    def _worst_error(self) -> float:
+        problem = self.problem
+        return _WORST_ERROR * problem.settings.tol * problem.dataset.scaling.unit.min()
 
-    def _sizes(self, refinement: int) -> tuple[int, ...]:
-        first = self.planner.neighbours
-        return tuple(min(first * x, len(self)) for x in _REFINEMENTS[refinement])
-
-    def _choose_neighbours(self, refinement: int) -> None:
-        self._refinement, (count, candidates) = refinement, self._sizes(refinement)
-        order, terms = self._order, self.spectrum.terms
-        near = order.neighbours(self.tree.X, order.ranks, count, terms, candidates)
-        self.factor = InverseFactor(self.tree.X, near, self.spectrum, self.noise)
-
-    def neighbours_of(self, Z: Array, count: int, candidates: int) -> Array:
-        """Return the near points (m, count) that tell most about Z (m, d)."""
-        count, candidates = min(count, len(self)), min(candidates, len(self))
-        limits, terms = np.full(len(Z), len(self), np.int64), self.spectrum.terms
-        return self._order.neighbours(Z, limits, count, terms, candidates)
-
-    def refine_if_quicker(self, seconds_left: float, budget: Budget) -> bool:
-        """Take a better preconditioner if it repays, by halving this much work."""
-        if self._refinement + 1 == len(_REFINEMENTS):
-            return False
-        neighbours, candidates = self._sizes(self._refinement + 1)
-        seconds = factor_seconds(len(self), neighbours, candidates, self.spectrum)
-        memory = self.products.plan.bytes + _NEIGHBOUR_BYTES * len(self) * neighbours
-        if seconds_left <= 2 * seconds or memory > self.settings.dense_memory:
-            return False
-        budget.spend(seconds)
-        self._choose_neighbours(self._refinement + 1)
-        return True
-
-    def refine_if_behind(self, steps: int, step_seconds: float, budget: Budget) -> bool:
-        """Like `refine_if_quicker`, for a solve that a budget has seen so far."""
-        return steps >= _LEAST_STEPS and self.refine_if_quicker(
-            budget.steps_left() * step_seconds, budget
-        )
-
-    def plan_products(self, plan: SplitPlan | None) -> None:
-        """Set up the products by a plan; without one there is no room for them."""
-        if plan is None:
-            raise TooLargeError(NO_PLAN)
-        self.products = Products(self.tree, self.noise, plan)
-
-    def with_kernel(self, spectrum: Spectrum, noise: Array) -> SplitSolver:
-        """Return a solver of the same order and neighbours, but the old products."""
-        other = copy(self)
-        other.spectrum, other.noise = spectrum, noise
-        other.factor = InverseFactor(self.tree.X, self.factor.near, spectrum, noise)
-        return other
-
-    def times(self, vectors: Array, products: Products | None = None) -> Array:
-        """Multiply vectors (k, n) by C, or by other products on the same points."""
-        apply = products or self.products
-        return np.concatenate(self.in_blocks(lambda p: apply(vectors[p]), len(vectors)))
-
-    def iterate(
-        self,
-        right: Array,
-        allowed: Array | float,
-        most_steps: float = np.inf,
-        visit: Callable[[ConjugateGradients], None] | None = None,
-    ) -> ConjugateGradients:
-        """Solve with B until each squared residual is below ``allowed``.
-
-        Sides that did not get there are not `resting`. ``visit`` sees each iterate.
-        """
-        cg = ConjugateGradients(_Whitened(self), right)
-        cg.resting |= cg.energy <= 0
-        while not (cg.resting.all() or cg.indefinite):
-            if cg.iterations >= min(most_steps, self.settings.iterations):
-                break
-            if visit:
-                visit(cg)
-            cg.advance(1)
-            cg.resting |= cg.energy <= allowed
-        return cg
+    @property
+    def resolution(self) -> float:
+        # An error of a tenth of a standard deviation adds 1% to its variance.
+        return (10 * self._worst_error) ** 2
 
     def solve(
-        self,
-        columns: Array,
-        allowed: Array | float,
-        share: float,
-        most_steps: float = np.inf,
+        self, mixing: Array, start: Array | None = None, outputs: bool = True
     ) -> Solved:
-        """Solve with C for vectors (k, n).
-
-        The squared energy error of each is ``allowed``, plus a share of its own energy.
-        """
-        right = self.factor.whiten(columns)
-        goals = allowed + share * row_dots(right, right)
-
-        def block(piece: slice) -> tuple[Array, Array, Array]:
-            cg = self.iterate(right[piece], goals[piece], most_steps)
-            return cg.solution, cg.residual, cg.resting
-
-        each = zip(*self.in_blocks(block, len(right)), strict=True)
-        found, residuals, resting = map(np.concatenate, each)
-        # In this form, the error is of second order in that of the solutions.
-        gram = right @ found.T + found @ residuals.T
-        return Solved(self.factor.transposed(found), gram, bool(resting.all()))
-
-    @property
-    def room(self) -> int:
-        """How many vectors fit in the memory that the set-up leaves."""
-        free = max(self.settings.dense_memory - self.products.plan.bytes, 0)
-        return int(free / (8 * len(self)))
-
-    def in_blocks(
-        self, function: Callable[[slice], Result], count: int, arrays: int = 0
-    ) -> list[Result]:
-        """Apply a function to runs of so many right sides, on all cores.
-
-        ``arrays`` are those that it keeps for each side beyond an iteration's.
-        """
-        room = self.room // (_ARRAYS_A_SIDE + arrays)
-        if room < thread_count():
-            return [function(piece) for piece in chunks(count, 1)]
-        size = min(room // thread_count(), _MOST_SIDES, -(-count // thread_count()))
-        return map_in_threads(function, chunks(count, max(size, 1)))
-
-    def _inverse_root(self, white: Array, error: float, most_steps: float) -> Roots:
-        basis: list[Array] = []
-        energies = row_dots(white, white)
-        cg = self.iterate(
-            white,
-            error**2 * energies,
-            most_steps,
-            lambda cg: basis.append(cg.residual.copy()),
+        places, system, budget = self._set_up[0], self._system(), None
+        if precision := self._precision:
+            goal, most = precision.residual * len(system), precision.most_steps
+        else:
+            variance = self.kernel.spectrum.stationary_variance + 1e-300
+            goal, most = (
+                (ENERGY_ALLOWANCE * self._worst_error) ** 2 / variance / 3,
+                np.inf,
+            )
+            budget = Budget(work=covariates_work())
+        allowed = np.full(len(mixing), min(goal, COVARIATE_ENERGY))
+        allowed[: self.n_outputs] = goal if outputs else np.inf
+        duals, gram, converged = system.solve(
+            places.columns(mixing), allowed, 1e-14, budget, most
         )
-        roots = np.zeros(white.shape)
-        for side, root in enumerate(roots):
-            mix = cg.mix_of_residuals(side, lambda values: values**-0.5)
-            for weight, residuals in zip(mix, basis, strict=False):
-                root += weight * residuals[side]
-        left = (row_dots(cg.residual, cg.residual) / energies).max()
-        steps = steps_to(error**2, cg.iterations, left)
-        return Roots(self.factor.transposed(roots), steps, bool(cg.resting.all()))
+        within = places.within(mixing, self.problem.total_noise)
+        return Solved(mixing, duals, gram, within, converged)
 
-    def inverse_roots(self, white: Array, error: float, budget: Budget) -> Roots:
-        """Return ``W' B**-0.5`` times vectors (k, n), to about a relative error.
+    def mean_of(self, solutions: Array) -> Mean:
+        return self._system().mean_of(np.ascontiguousarray(solutions))
 
-        For vectors of unit variance, their covariance is the inverse of C. A first few
-        steps show whether a better preconditioner repays.
-        """
+    def _first_probes(self, order: int) -> int:
+        return max(
+            self._n_probes, _FIRST_SEARCH_PROBES if order == 2 else _FIRST_PROBES
+        )
+
+    def _probes_for(self, determinant: ProbedDeterminant, precision: Precision) -> int:
+        """Return the probes for the precision that is aimed at, or else needed."""
+        scatter = determinant.scatter / 2 / self.problem.dataset.geometry.count
+        wanted, needed = (
+            (scatter / x) ** 2 for x in (precision.aimed, precision.needed)
+        )
+        seconds = determinant.steps * self._system().step_seconds + 1e-9
+        affordable = min(wanted, _SPARE_SECONDS / seconds)
+        return round_probes(max(affordable, needed, len(determinant.probes)))
+
+    def _extend(self, determinant: ProbedDeterminant, count: int, order: int) -> None:
+        assert self._precision is not None
+        system = self._system()
+        count = min(count, max(system.room // _VECTORS_A_PROBE, 2)) if order else count
+        most = min(self._precision.most_steps, system.settings.iterations)
+        determinant.extend(count, most)
+        self._n_probes = len(determinant.probes)
+
+    def _determinant(self, precision: Precision, order: int) -> ProbedDeterminant:
+        """Take more neighbours or more probes, whichever is quicker, until precise."""
+        system, advice = (
+            self._system(order),
+            "More noise or fewer rows would shorten it.",
+        )
+        budget = Budget(precision.seconds, LongWork("The log likelihood", advice))
+        first = min(self._first_probes(order), _FIRST_SEARCH_PROBES)
+        given = system.whitened, len(system), system.in_blocks, precision.residual
         while True:
-            first = self._inverse_root(white[:1], error, _LEAST_STEPS)
-            seconds = len(white) * first.steps * self.step_seconds
-            if not self.refine_if_quicker(seconds, budget):
+            determinant = ProbedDeterminant(*given, keep=order > 0)
+            determinant.extend(first, TRIAL_STEPS)
+            count = max(self._probes_for(determinant, precision), self._n_probes)
+            solves = count - first * determinant.converged + self.n_outputs
+            seconds = (
+                (solves + self.n_covariates) * determinant.steps * system.step_seconds
+            )
+            if not system.refine_if_quicker(seconds, budget):
                 break
         budget.expect(seconds)
-        parts, rest = [first] * first.converged, white[int(first.converged) :]
-        parts += self.in_blocks(
-            lambda piece: self._inverse_root(rest[piece], error, np.inf),
-            len(rest),
-            int(first.steps),
-        )
-        values = np.vstack([part.values for part in parts])
-        return Roots(values, first.steps, all(part.converged for part in parts))
+        least = self._n_probes
+        if not determinant.converged:
+            determinant = ProbedDeterminant(*given, keep=order > 0)
+            self._extend(determinant, first, order)
+        if determinant.converged:
+            count = max(self._probes_for(determinant, precision), least)
+            self._extend(determinant, count, order)
+        return determinant
 
-    def mean_of(self, duals: Array) -> SplitMean:
-        """Return the function ``k(x, X) duals`` for some duals (k, n)."""
-        errors, split = dict.fromkeys(CAUSES, 0.0), self.products.plan.split
-        return SplitMean(0, errors, 0.0, None, split, self.tree.X, duals, self.tree)
+    def _bias(self, precision: Precision) -> float:
+        """Return the nats that the products' error would add, if all of one sign."""
+        return precision.products * len(self._system())
+
+    def log_determinant(self, order: int) -> LogDeterminant:
+        assert self._precision is not None
+        determinant = self._determinant(self._precision, order)
+        places, system = self._set_up
+        derivatives = Derivatives(
+            system, self.kernel if order else None, self._noise_of
+        )
+        self._probed = determinant, derivatives
+        value = system.factor.log_determinant + determinant.value(derivatives.traces[0])
+        bias = 2 * _VALUE_BIAS * self._bias(self._precision)
+        least = LEAST_JITTER * self.kernel.spectrum.stationary_variance
+        return LogDeterminant(
+            value + places.log_determinant(self.problem.total_noise),
+            float(np.hypot(determinant.standard_error, bias)),
+            bool(determinant.converged and system.noise.min() > least),
+        )
+
+    def slopes(self, solved: Solved, order: int) -> Slopes:
+        """Return them, with more probes while their scatter would mislead a search."""
+        precision = self._precision
+        assert self._probed and precision
+        (determinant, derivatives), (places, system) = self._probed, self._set_up
+        bias = _SLOPE_BIAS * self.n_outputs * self._bias(precision)
+        information, kept = np.zeros((len(self.kernel.theta),) * 2), self.n_outputs
+        while True:
+            of_misfit, plain, each, changes = derivatives.terms(
+                solved.solutions, determinant, kept * (order == 2)
+            )
+            for change in changes:
+                information += average_information(system, change, precision.most_steps)
+            count, kept = len(determinant.probes), 0
+            known = min(determinant.control, 1) * (
+                derivatives.traces[1][:, None] - plain
+            )
+            if order == 2:
+                known = trust_in_traces(information / count, bias) @ known
+            each = self.n_outputs * (each + known) / 2
+            loss = expected_loss(each, information) if order == 2 else 0.0
+            if loss > precision.loss and determinant.converged:
+                wanted = round_probes(count * loss / precision.loss)
+                self._extend(determinant, wanted, order)
+            if len(determinant.probes) == count:
+                break
+        noise = self.problem.total_noise
+        repeats = places.slopes(solved.within, noise, derivatives.of_white)
+        return Slopes(-of_misfit / 2 - each.mean(axis=1), information) + repeats

@@ -11,6 +11,7 @@ from scipy import fft
 from ..fourier.grid import Box
 from ..fourier.hartley import Array, Modes
 from ..kernel.mixture import GaussianMixture
+from ..support.bundles import BUNDLE
 
 ORDERS = (4, 6, 8, 10)
 # Frequencies, in standard deviations, at which a Gaussian's error is summed.
@@ -34,22 +35,22 @@ def _interpolation_error(
 
 
 def _widest_step(
-    mixture: GaussianMixture, axis: int, order: int, level: float
+    mixture: GaussianMixture, axis: int, order: int, tolerance: float
 ) -> float:
-    """Return about the largest step along an axis whose error is below a level."""
+    """Return about the largest step along an axis whose error is below a tolerance."""
     frequencies = mixture.widths[:, axis, None] * _SIGMAS
     frequencies += mixture.shifts[:, None] * (axis == 0)
-    if not frequencies.any() or 2 * mixture.weights.sum() <= level:
+    if not frequencies.any() or 2 * mixture.weights.sum() <= tolerance:
         return np.inf
     # Start where the error is a plain power of the step, and then correct.
     top = frequencies.max()
     power = 2 * mixture.weights @ (frequencies / top) ** order @ _MASSES
-    cycles = (level / power) ** (1 / order)
+    cycles = (tolerance / power) ** (1 / order)
     step = cycles / top
     while (
         error := _interpolation_error(mixture.weights, frequencies, step, order)
-    ) > level:
-        step *= min(0.97, (level / error) ** (0.5 / order))
+    ) > tolerance:
+        step *= min(0.97, (tolerance / error) ** (0.5 / order))
     return step
 
 
@@ -75,16 +76,18 @@ class SplineGrid:
 
     @classmethod
     def of(
-        cls, mixture: GaussianMixture, box: Box, order: int, level: float
+        cls, mixture: GaussianMixture, box: Box, order: int, tolerance: float
     ) -> SplineGrid:
-        """Return the coarsest grid that keeps the kernel's error below a level."""
+        """Return the coarsest grid that keeps the kernel's error below a tolerance."""
         step, shape, padded = np.ones(len(box.lower)), [], []
         # The dual weights at a distance can add up, so the wrap has to be far smaller.
-        sigmas = np.sqrt(2 * np.log(np.maximum(1e3 * mixture.weights / level, 1)))
+        sigmas = np.sqrt(2 * np.log(np.maximum(1e3 * mixture.weights / tolerance, 1)))
         for axis, extent in enumerate(box.extent):
             nodes = length = 1
             if extent:
-                widest = _widest_step(mixture, axis, order, level / box.active.sum())
+                widest = _widest_step(
+                    mixture, axis, order, tolerance / box.active.sum()
+                )
                 cells = np.ceil(np.clip(extent / widest, 1, _MAX_NODES))
                 step[axis], nodes = extent / cells, int(cells) + order - 1
                 reach = (sigmas * mixture.scales[:, axis]).max(initial=0) / step[axis]
@@ -98,12 +101,12 @@ class SplineGrid:
         cls,
         mixture: GaussianMixture,
         box: Box,
-        level: float,
+        tolerance: float,
         points: float,
         memory: float = np.inf,
     ) -> SplineGrid:
         """Return the grid whose product is quickest for these points, within memory."""
-        grids = (cls.of(mixture, box, order, level) for order in ORDERS)
+        grids = (cls.of(mixture, box, order, tolerance) for order in ORDERS)
         return min(grids, key=lambda g: (max(g.bytes, memory), g.nanoseconds(points)))
 
     @property
@@ -115,6 +118,11 @@ class SplineGrid:
     def bytes(self) -> float:
         """The peak memory of a convolution."""
         return 28 * self.size
+
+    @property
+    def bundle_bytes(self) -> float:
+        """The memory that a whole bundle takes on the nodes, with its copies."""
+        return 4 * 8 * BUNDLE * prod(map(float, self.shape))
 
     def nanoseconds(self, points: float) -> float:
         """Return the rough time on one core to spread, convolve and interpolate."""

@@ -10,8 +10,8 @@ from ..data.rows import add, chunks
 from ..fourier import nufft
 from ..fourier.hartley import Array
 from ..kernel.prior import Prior
-from ..plan.mean_plan import mean_planner
 from ..plan.problem import Problem
+from ..weight_space.mean_plan import mean_planner
 from .result import SplitMean
 
 # No prediction uses these weights, so a larger grid is not worth its memory.
@@ -38,4 +38,4 @@ def feature_weights(problem: Problem, mean: SplitMean) -> Array:
         nufft.analyse(grid.phases(mean.X[p]), list(mean.duals[:, p]), grid.modes, 1e-13)
         for p in chunks(len(mean.X), _CHUNK_ROWS)
     )
-    return Prior(planner.spectrum, grid, layout.split).transpose(sums)
+    return Prior(planner.spectrum, grid, layout.partition).transpose(sums)

@@ -19,6 +19,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -28,6 +29,8 @@ Result = TypeVar("Result")
 _THREADED_ORDER = 1400
 # Waking a thread takes up to half a millisecond, so it needs several times that work.
 _LEAST_NANOSECONDS = 1.5e6
+# Just under the 32 MiB at which glibc's threshold stops growing.
+_LARGEST_KEPT_BYTES = 31 * 2**20
 
 _CHANGED = threading.Condition()
 # For each thread that has lowered limits, their former values by library path.
@@ -40,10 +43,21 @@ def _libraries(*kinds: str) -> Any:
     return ThreadpoolController().select(user_api=list(kinds))
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block, which is never touched.
+
+    glibc then keeps freed blocks up to that size for reuse; see mallopt(3). Until some
+    such array happens to be freed, page faults take a quarter of a search's time.
+    """
+    np.empty(_LARGEST_KEPT_BYTES, np.uint8)
+
+
 class _Crew:
     """The threads that help one call. They start on first use, and end with it."""
 
     def __init__(self) -> None:
+        _keep_freed_memory()
         self.size = _allowed_threads()
         self.helpers = ThreadPoolExecutor(max(1, self.size - 1))
 

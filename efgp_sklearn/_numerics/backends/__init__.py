@@ -1,1 +1,0 @@
-"""The algorithms for mean, variance, likelihood and samples, behind one interface."""

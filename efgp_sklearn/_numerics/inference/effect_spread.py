@@ -1,0 +1,53 @@
+"""Covariates in a variance, for any `Solver`. See `solver.effects` for the algebra."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..solver.base import Solver
+from ..solver.mean import Mean
+from .likelihood import solve_with_effects
+
+
+@dataclass(frozen=True)
+class EffectSpread:
+    """What the doubt about the effects adds to the posterior.
+
+    That is ``r' cov(b) r``, where r is a point's covariates less the posterior mean
+    that each would have if it were y.
+
+    Attributes
+    ----------
+    spread : ndarray of shape (p, p)
+        A root of ``cov(b)``.
+    mean : Mean
+        Of the covariates times that root.
+    resolution : float
+        Beside a smaller variance than this, what is added may be mostly error.
+    """
+
+    spread: Array
+    mean: Mean
+    resolution: float
+
+    @classmethod
+    def of(cls, solver: Solver) -> EffectSpread:
+        """Solve for the covariates."""
+        effects, solved = solve_with_effects(solver, outputs=False)
+        mean = solver.mean_of(solved.solutions[solver.n_outputs :])
+        return cls(
+            effects.spread, mean, solver.resolution if solved.trusted else np.inf
+        )
+
+    def __call__(self, X: Array, Z: Array) -> Array:
+        """Return L (n, p) at points and their covariates; ``L L'`` is what is added."""
+        return Z @ self.spread - self.mean(X)
+
+    def errors(self, factor: Array, variance: Array) -> Array:
+        """Bound the errors (n,) of stds, from L (n, p) and the rest of the variance."""
+        added = np.einsum("ij,ij->i", factor, factor)
+        share = added / (added + variance + 1e-300)
+        return np.where(variance < self.resolution, 1 - np.sqrt(1 - share), 0)

@@ -1,0 +1,92 @@
+"""Variances and covariances by one solve for each point, where nothing else serves."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.rows import chunks
+from ..fourier.hartley import Array
+from ..plan.problem import Problem
+from ..solver.mean import Mean
+from ..support.notices import LongWork
+from ..variance.base import Estimate, Variances
+from ..weight_space.series import SeriesMean
+from ..weight_space.solve import WeightSpaceSolve, build_system
+from .routes import Refits, solver_name
+
+# The error of a covariance on the rows, over the least variance. A column is large only
+# near its own point, while the solve's goal is an RMS over all the rows.
+_COVARIANCE_ERROR = 1e-3
+# The same in weight space, where the error is of second order in that of the solve.
+_SERIES_ERROR = 1e-4
+_SOLVED_POINTS = 32
+
+
+class SolvedVariances(Variances):
+    """For a problem and its mean, accurately beside the least variance of a query."""
+
+    def __init__(self, problem: Problem, mean: Mean, least: float) -> None:
+        self._problem, self._mean = problem.without_covariates().fresh(), mean
+        self._least = least
+
+    @property
+    def name(self) -> str:
+        return solver_name(self._mean)
+
+    def variance(self, X: Array) -> Estimate:
+        values, error = np.empty(len(X)), 0.0
+        work = LongWork(
+            f"The std at {len(X):,} points", "Fewer points would shorten it."
+        )
+        for piece in chunks(len(X), _SOLVED_POINTS):
+            found = self.covariance(X[piece])
+            values[piece], error = np.diag(found.values), max(error, found.error)
+            work.reached(piece.stop / len(X))
+        return Estimate(np.maximum(values, 0), error)
+
+    def covariance(self, X: Array) -> Estimate:
+        mean = self._mean
+        found = (
+            self._on_grid(mean, X) if isinstance(mean, SeriesMean) else self._on_rows(X)
+        )
+        explained = (found.values + found.values.T) / 2
+        return Estimate(self._problem.kernel.between(X) - explained, found.error)
+
+    def _pieces(self, n_points: int, size: int) -> list[slice]:
+        """Return runs of points whose right sides, of this size each, fit in memory."""
+        entries = min(2**22, self._problem.settings.dense_memory / 400)
+        return chunks(n_points, max(1, int(entries / size)))
+
+    def _on_grid(self, mean: SeriesMean, X: Array) -> Estimate:
+        """Return what the summary explains: ``phi' (I - s2 inverse(A)) phi``."""
+        problem, prior = self._problem, mean.prior
+        settings, noise = problem.settings, problem.total_noise
+        added = problem.dataset.truncation_noise(prior.tail)
+        summary = problem.dataset.summary_on(
+            prior.grid, mean.eps, noise, added, settings
+        )
+        system = build_system(prior, summary, noise + added, settings, len(X))
+        allowed = _SERIES_ERROR * self._least / system.noise + 1e-300
+        modes = np.arange(prior.grid.size, dtype=np.intp)
+        explained, converged = np.empty((len(X), len(X))), True
+        for piece in self._pieces(len(X), 4 * prior.size):
+            features = prior.features(X[piece], modes)
+            cg = WeightSpaceSolve(system, features)
+            converged &= cg.run_to_energy(allowed, settings.iterations)
+            weights = features - system.noise * cg.solution
+            explained[:, piece] = prior.evaluate(weights, X, 1e-12)
+        return Estimate(explained, 0.0 if converged else np.inf)
+
+    def _on_rows(self, X: Array) -> Estimate:
+        """Return what the rows explain (eq. 4): the mean, given the kernel as y."""
+        problem, kernel = self._problem, self._problem.kernel
+        rows, unit = problem.dataset.scaled_rows(), kernel.spectrum.stationary_variance
+        least = max(self._least + kernel.spectrum.white, 1e-10 * unit)
+        refits = Refits(problem, unit, _COVARIANCE_ERROR * least)
+        explained, worst = np.empty((len(X), len(X))), 0.0
+        for piece in self._pieces(len(X), len(rows)):
+            mean = refits(replace(rows, y=kernel.between(rows.X, X[piece])))
+            explained[:, piece], worst = mean(X), max(worst, mean.error * unit / least)
+        return Estimate(explained, worst)

@@ -1,1 +1,0 @@
-"""Small dense systems on neighbourhoods, where the modes are too many to factor."""

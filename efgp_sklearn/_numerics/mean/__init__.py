@@ -1,1 +1,0 @@
-"""The posterior mean to a tolerance: solve, measure the error, refine."""

@@ -1,0 +1,139 @@
+"""The interface that the dense, weight-space and split solvers each implement whole.
+
+A solver is for ``C = K + noise``: one kernel on one set of rows. Their *columns* are
+the outputs y and then any covariates Z. `inference` writes the likelihood, the search,
+the covariates' share of a variance and the draws once, in these terms.
+
+Set-up waits for the first call that needs it. A solver belongs to one thread.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+from ..data.rows import Rows
+from ..fourier.hartley import Array
+from ..kernel.spectrum import Kernel
+from ..support.budget import Budget
+from ..support.lazy import Lazy
+from .effects import Effects
+from .mean import Mean
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The columns times a ``mixing`` (c, c), solved with C.
+
+    Attributes
+    ----------
+    solutions : ndarray of shape (c, size)
+        In the solver's own terms: duals of its places, or weights of its modes.
+    gram, within : ndarray of shape (c, c)
+        The Gram matrix under the inverse of C is their sum. The second is what repeated
+        rows add to that of their places. Without covariates only the diagonals count.
+    trusted : bool
+        False if rounding or the iteration limit spoiled the result.
+    """
+
+    mixing: Array
+    solutions: Array
+    gram: Array
+    within: Array
+    trusted: bool = True
+
+    def mixed(self, change: Array) -> Solved:
+        """Return the same for these columns times a further matrix (c, c)."""
+        return replace(
+            self,
+            mixing=self.mixing @ change,
+            solutions=change.T @ self.solutions,
+            gram=change.T @ self.gram @ change,
+            within=change.T @ self.within @ change,
+        )
+
+
+@dataclass(frozen=True)
+class LogDeterminant:
+    """``log det(2 pi C)``, where a weight counts as repeated rows."""
+
+    value: float
+    standard_error: float = 0.0
+    trusted: bool = True
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The gradient (p,) of a log likelihood by theta, and its information (p, p)."""
+
+    gradient: Array
+    information: Array
+
+    def __add__(self, other: Slopes) -> Slopes:
+        return Slopes(
+            self.gradient + other.gradient, self.information + other.information
+        )
+
+
+class Solver(Lazy, ABC):
+    """C for one kernel on one set of rows, in the kernel's units.
+
+    Attributes
+    ----------
+    n_outputs, n_covariates : int
+        The numbers of columns.
+    """
+
+    kernel: Kernel
+    n_outputs: int
+    n_covariates: int
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What `solver_info_` calls it."""
+
+    @abstractmethod
+    def mean(self, budget: Budget) -> Mean:
+        """Return the posterior mean, as near ``tol`` as the limits allow."""
+
+    @abstractmethod
+    def guess_effects(self, earlier: Effects | None = None) -> Effects:
+        """Return a quick posterior of the effects, to mix the columns by."""
+
+    @abstractmethod
+    def solve(
+        self, mixing: Array, start: Array | None = None, outputs: bool = True
+    ) -> Solved:
+        """Solve for the columns times a matrix, perhaps from earlier solutions.
+
+        Unless ``outputs`` is set, only the covariates' solutions need be right.
+        """
+
+    @abstractmethod
+    def mean_of(self, solutions: Array) -> Mean:
+        """Return the function that some solutions (k, size) predict."""
+
+    @property
+    @abstractmethod
+    def resolution(self) -> float:
+        """A variance beside which the error of such a function is no longer small."""
+
+    @abstractmethod
+    def log_determinant(self, order: int) -> LogDeterminant:
+        """Return it, and keep what `slopes` of this order will need."""
+
+    @abstractmethod
+    def slopes(self, solved: Solved, order: int) -> Slopes:
+        """Return those of ``-(tr(Gram matrix) + n_outputs log det C) / 2``.
+
+        Below order 2, the information is zero.
+        """
+
+    @abstractmethod
+    def with_kernel(self, kernel: Kernel) -> Solver | None:
+        """Return a solver for other hyperparameters on this set-up, if that serves."""
+
+    @abstractmethod
+    def with_rows(self, rows: Rows) -> Solver:
+        """Return a solver for the same X with another y or noise, on this set-up."""

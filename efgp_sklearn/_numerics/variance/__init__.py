@@ -1,0 +1,1 @@
+"""Posterior variances and covariances: factored, local and checked, or by solves."""

@@ -1,0 +1,73 @@
+"""The interface of every way to posterior variances.
+
+Results are in the kernel's units, without its white noise or any covariates. Set-up
+waits for the first query, happens once, and is safe from many threads.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..solver import cholesky
+from ..solver.dense import DenseSolver
+from ..support.lazy import Lazy
+from ..support.threads import threaded_blas
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Values, with the estimated relative error of a standard deviation at worst."""
+
+    values: Array
+    error: float = 0.0
+
+
+class Variances(Lazy, ABC):
+    """One algorithm for one problem."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What `solver_info_` calls it."""
+
+    def serving(self, n_points: int) -> Variances:
+        """Return the algorithm that answers a query of this size."""
+        return self
+
+    @abstractmethod
+    def variance(self, X: Array) -> Estimate:
+        """Return the posterior variance (n,) at X (n, d)."""
+
+    @abstractmethod
+    def covariance(self, X: Array) -> Estimate | None:
+        """Return the posterior covariance (n, n), or None if X needs too much."""
+
+    @property
+    def variance_error(self) -> float:
+        """The error of a standard deviation, as far as it is known before a query."""
+        return 0.0
+
+
+class DenseVariances(Variances):
+    """Eq. 4, by a factor of all the rows."""
+
+    name = DenseSolver.name
+
+    def __init__(self, solver: DenseSolver) -> None:
+        self._solver = solver
+
+    def variance(self, X: Array) -> Estimate:
+        solver = self._solver
+        given = solver.covariance, solver.rows.X, solver.factor
+        with threaded_blas(min(len(solver.rows), 8 * len(X))):
+            explained = cholesky.explained_variance(*given, X)
+        return Estimate(np.maximum(solver.kernel.variance(X) - explained, 0))
+
+    def covariance(self, X: Array) -> Estimate:
+        solver = self._solver
+        given = solver.covariance, solver.rows.X, solver.factor
+        return Estimate(cholesky.posterior_covariance(*given, X))

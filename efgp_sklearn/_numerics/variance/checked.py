@@ -1,0 +1,242 @@
+"""Variances by kriging on some rows, each checked against the exact products.
+
+A predictor with weights w has the true variance plus ``r' inverse(C) r``, where
+``r = k(X, x) - C w``. For probes u whose covariance is the inverse of C,
+
+    r' inverse(C) r = E (k(x, X) u - w' C u)**2.
+
+So the same neighbourhoods also krige ``C u``, and one prediction for each probe checks
+all points at once. A small excess is taken off. A point with a large one gets more
+rows, and at last a solve.
+"""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.cells import Sites
+from ..data.rows import Rows, chunks, distinct_points
+from ..fourier import costs
+from ..fourier.hartley import Array
+from ..kernel.spectrum import Kernel
+from ..plan.problem import Problem
+from ..solver import cholesky
+from ..solver.dense import DenseSolver
+from ..solver.determinant import signs
+from ..split.plan import SplitPlanner, Workload, greedy_seconds
+from ..split.result import SplitMean
+from ..split.system import Iterated, SplitSystem
+from ..support.budget import Budget
+from ..support.lazy import Lazy, lazy
+from ..support.notices import LongWork
+from ..support.threads import map_in_threads
+from . import small_systems
+from .base import DenseVariances, Estimate
+from .kriging import LocalKriging
+
+# The probes, and the share of its variance that a point's estimated excess may be. One
+# estimate in a few thousand is then so low that a std could pass 10% off. Where no one
+# distance suits the kernel, neighbourhoods leave more excess, and so get more probes.
+_WITH_DISTANCE, _WITHOUT_DISTANCE = (16, 0.05), (32, 0.08)
+# The relative error of the probes, and that of a product beside a posterior std.
+_PROBE_ERROR, _PRODUCT_ERROR = 0.4, 0.04
+# The rows that a point gets in turn, and the nearest that those are chosen from.
+_NEIGHBOURHOODS = ((40, 160), (80, 600), (200, 2000))
+# The steps of a point's solve, over those of a probe.
+_SOLVE_STEPS = 4
+# The relative residual of a solve. Small eigenvalues of B magnify what it leaves.
+_SOLVE_ERROR = 1e-3
+# Its products are planned for this share of the variance, since weights on precise rows
+# are large and magnify their errors.
+_SOLVE_MARGIN = 0.01
+_TASK_POINTS = 64
+
+
+@dataclass(frozen=True)
+class _Probes:
+    """``C u`` at the rows (n, k), and ``k(x, X) u`` as a function.
+
+    Attributes
+    ----------
+    floor : float
+        The excess that the products' own errors can show.
+    """
+
+    system: SplitSystem
+    images: Array
+    sums: SplitMean
+    floor: float
+    roots: Iterated
+
+
+class CheckedKriging(Lazy):
+    """Variances for a problem's built-in kernel, or a part of it, given some sites.
+
+    Parameters
+    ----------
+    typical : float
+        About the posterior variance among the sites.
+    greedy_only : bool
+        Whether no one distance suits the kernel.
+    most_dense_sites : float
+        Up to this many, a dense system may stand in for the last solves.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        kernel: Kernel,
+        sites: Sites,
+        typical: float,
+        greedy_only: bool,
+        most_dense_sites: float,
+    ) -> None:
+        self._typical = typical
+        self._n_probes, self._passed = (
+            _WITHOUT_DISTANCE if greedy_only else _WITH_DISTANCE
+        )
+        self._kernel, self._white = kernel, problem.kernel.spectrum.white
+        X, self._places = distinct_points(sites.points)
+        weights = np.bincount(self._places, sites.weights)
+        rows = Rows(X, np.zeros((len(X), 1)), weights)
+        self._problem = Problem.of_rows(
+            kernel, rows, problem.total_noise, problem.settings
+        )
+        self._X, self._noise = X, problem.total_noise / weights
+        dense = DenseSolver(
+            kernel, rows, self._problem.noise, problem.settings, jitter=True
+        )
+        self._dense = DenseVariances(dense) if len(X) <= most_dense_sites else None
+
+    def _plan_products(
+        self, system: SplitSystem, variance: float, work: Workload
+    ) -> float:
+        """Make the products accurate beside a variance; return their `floor`."""
+        planner = system.planner
+        least = min(1 / planner.precision, variance + self._white)
+        error = _PRODUCT_ERROR * np.sqrt(least / planner.precision)
+        system.plan_products(planner.plan_for(min(error, 0.3 * least), work))
+        return error**2 * planner.precision
+
+    @lazy
+    def _probes(self) -> _Probes:
+        system = SplitSystem(SplitPlanner(self._problem), self._X, self._noise)
+        # Loose probes take about a third of a solve's steps.
+        work = Workload(self._n_probes, system.planner.iterations / 3)
+        floor = self._plan_products(system, self._typical, work)
+        budget = Budget(
+            work=LongWork("Checking the std", "More noise would shorten it.")
+        )
+        white = signs(slice(0, self._n_probes), len(system))
+        error = _PROBE_ERROR
+        if self._kernel.spectrum.mixture.has_partial:
+            # A term of some axes alone leaves B a few small eigenvalues, which hold the
+            # excess. A probe has one unit along each, so its residual must be less.
+            error /= np.sqrt(len(system))
+        roots = system.inverse_roots(white, error, budget)
+        images, sums = system.times(roots.values).T, system.mean_of(roots.values)
+        return _Probes(system, images, sums, floor, roots)
+
+    def _cells(self, X: Array, count: int, candidates: int) -> list[small_systems.Cell]:
+        near = self._probes.system.neighbours_of(X, count, candidates)
+        return [(row[row >= 0], np.full(1, i, np.intp)) for i, row in enumerate(near)]
+
+    def _greedily(self, X: Array, count: int, candidates: int) -> Array:
+        """Return what each point's best rows explain, then their probes: (n, 1 + k)."""
+        probes, system = self._probes, self._probes.system
+        given = self._kernel, system.tree.X, system.noise, probes.images
+
+        def krige(piece: slice) -> Array:
+            cells = self._cells(X[piece], count, candidates)
+            return small_systems.krige(*given, X[piece], cells)
+
+        return np.vstack(map_in_threads(krige, chunks(len(X), _TASK_POINTS)))
+
+    def _solved(self, X: Array, least: float, work: LongWork) -> Estimate:
+        """Return exact variances: those of small neighbourhoods, less the excess.
+
+        ``least`` is about the smallest of them.
+        """
+        system, values, converged = copy(self._probes.system), np.empty(len(X)), True
+        load = Workload(len(X), _SOLVE_STEPS * self._probes.roots.steps)
+        floor = self._plan_products(
+            system, _SOLVE_MARGIN * min(least, self._typical), load
+        )
+        kernel, points = self._kernel.spectrum.term_sum or self._kernel, system.tree.X
+        for piece in chunks(len(X), int(np.clip(system.room // 16, 1, _TASK_POINTS))):
+            columns = kernel.between(X[piece], points)
+            weights, local = np.zeros(columns.shape), self._kernel.variance(X[piece])
+            for nodes, (i,) in self._cells(X[piece], *_NEIGHBOURHOODS[0]):
+                matrix = kernel.between(points[nodes])
+                factor = cholesky.cholesky_with_jitter(matrix, system.noise[nodes])
+                half = cholesky.solve(factor, columns[i, nodes, None])
+                weights[i, nodes] = cholesky.solve(factor, half, transposed=True)[:, 0]
+                local[i] -= np.sum(half**2)
+            allowed = _SOLVE_ERROR**2 * np.abs(local) + _SOLVE_ERROR * floor
+            # At a point's own rows, only the products' error would be left.
+            residuals = np.where(weights, 0, columns - system.times(weights))
+            _, gram, done = system.solve(residuals, allowed, _SOLVE_ERROR**2)
+            values[piece], converged = local - np.diag(gram), converged and done
+            work.reached(piece.stop / len(X))
+        return Estimate(np.maximum(values, 0), 0.0 if converged else np.inf)
+
+    def _exact_seconds(self, n_points: int) -> tuple[float, float]:
+        """Return the time for exact variances: by solves, and by a dense system."""
+        probes, count = self._probes, len(self._X)
+        solves = (
+            n_points * _SOLVE_STEPS * probes.roots.steps * probes.system.step_seconds
+        )
+        if self._dense is None:
+            return solves, np.inf
+        return solves, costs.exact_seconds(count) + 3e-11 * count**2 * n_points
+
+    def variance(self, X: Array, first: LocalKriging | None = None) -> Estimate:
+        """Return the variance (n,) at X (n, d); ``first`` has the first try, if any."""
+        probes, prior = self._probes, self._kernel.variance(X)
+        values, expected = np.full(len(X), self._typical), probes.sums(X)
+        work = LongWork(
+            f"The std at {len(X):,} points", "Fewer points would shorten it."
+        )
+
+        def failing(points: Array, found: Array, merged: bool = False) -> Array:
+            own = np.maximum(prior[points] - found[:, 0], 0)
+            excess = np.mean((expected[points] - found[:, 1:]) ** 2, axis=1)
+            # Merged rows only approximate their predictor's variance, so it stands.
+            values[points] = (
+                own
+                if merged
+                else np.maximum(own - np.maximum(excess - probes.floor, 0), own / 2)
+            )
+            # Under the floor the check is blind. The tree's sizes have at least agreed.
+            allowed = self._passed * (own + self._white)
+            if merged:
+                allowed += probes.floor
+            return points[~(excess <= allowed)]
+
+        pending, error = np.arange(len(X), dtype=np.intp), 0.0
+        if first:
+            images = np.empty_like(probes.images)
+            images[probes.system.tree.order] = probes.images
+            pending = failing(
+                pending, first.krige(X, images[self._places])[0], merged=True
+            )
+        for sizes in _NEIGHBOURHOODS:
+            seconds = greedy_seconds(len(pending), *sizes, self._kernel.spectrum)
+            if not len(pending) or 2 * seconds > min(self._exact_seconds(len(pending))):
+                break
+            work.expect(seconds)
+            pending = failing(pending, self._greedily(X[pending], *sizes))
+        if len(pending):
+            by_solves, by_dense = self._exact_seconds(len(pending))
+            work.expect(min(by_solves, by_dense))
+            work.restart()
+            if self._dense and by_dense < by_solves:
+                found = self._dense.variance(X[pending])
+            else:
+                least = max(values[pending].min(), self._noise.min() / len(self._X))
+                found = self._solved(X[pending], least, work)
+            values[pending], error = found.values, found.error
+        return Estimate(values, error if probes.roots.converged else np.inf)

@@ -1,0 +1,140 @@
+"""Variances from dense systems on neighbourhoods of the rows."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..data.cells import Sites
+from ..fourier.hartley import Array
+from ..kernel.spectrum import Kernel
+from ..plan.truncation import TruncationTable
+from ..support.lazy import Lazy, lazy
+from ..support.resources import TooLargeError
+from ..weight_space.goals import Goal
+from .base import Estimate, Variances
+from .checked import CheckedKriging
+from .kriging import LocalKriging
+from .tree import sites_for
+from .trend import TrendShare
+
+# A trend's share below this much of the variance moves its root by 1% at most.
+_SMALL_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class LocalPlan:
+    """The choices that `selection` makes for local variances.
+
+    Attributes
+    ----------
+    bin_rows : bool
+        Whether the rows are too many to take one by one as sites.
+    most_joint_sites : float
+        The largest system that all query points may share.
+    checks : bool
+        Whether to check each variance against the exact products.
+    greedy_only : bool
+        Whether to choose each point's rows under the whole kernel, without the tree.
+    most_greedy_points : int
+        Otherwise, up to this many points in a call still start with such rows.
+    most_dense_sites : float
+        Up to this many sites, a dense system may settle what the check rejects.
+    """
+
+    bin_rows: bool = False
+    most_joint_sites: float = np.inf
+    checks: bool = False
+    greedy_only: bool = False
+    most_greedy_points: int = 0
+    most_dense_sites: float = 0
+
+
+class _Neighbourhoods(Lazy):
+    """A goal's sites under its kernel or a part of it, and the ways to krige them."""
+
+    def __init__(self, goal: Goal, kernel: Kernel, plan: LocalPlan) -> None:
+        self._problem, self.kernel, self._plan = goal.problem, kernel, plan
+        self._table = table = goal.planner.table
+        if kernel is not goal.problem.kernel:
+            noise = goal.planner.noise
+            self._table = TruncationTable(kernel.spectrum, table.geometry, noise)
+
+    @lazy
+    def _sites(self) -> Sites:
+        dataset, noise = self._problem.dataset, self._problem.total_noise
+        return sites_for(dataset, noise, self._table, self._plan.bin_rows)
+
+    @lazy
+    def by_tree(self) -> LocalKriging:
+        problem, sites = self._problem, self._sites
+        # A system, its factor and their temporaries take six matrices.
+        room = np.sqrt(problem.settings.dense_memory / 48)
+        most = int(min(self._plan.most_joint_sites, room))
+        return LocalKriging(self.kernel, sites, self._table, problem.total_noise, most)
+
+    @lazy
+    def checked(self) -> CheckedKriging:
+        plan, typical = self._plan, self._table.posterior_variance
+        given = self._problem, self.kernel, self._sites, typical
+        return CheckedKriging(*given, plan.greedy_only, plan.most_dense_sites)
+
+
+class LocalVariances(Variances):
+    """Time in proportion to the query points, for any number of modes."""
+
+    name = "local"
+
+    def __init__(self, goal: Goal, plan: LocalPlan) -> None:
+        kernel, self._goal, self._plan = goal.problem.kernel, goal, plan
+        self._whole = self._local = _Neighbourhoods(goal, kernel, plan)
+        if local := kernel.local_part():
+            self._local = _Neighbourhoods(goal, local, replace(plan, greedy_only=False))
+
+    @lazy
+    def _trend(self) -> TrendShare | None:
+        return None if self._local is self._whole else TrendShare(self._goal)
+
+    @property
+    def variance_error(self) -> float:
+        return self._local.by_tree.binning_error if self._plan.bin_rows else 0.0
+
+    def _without_trend(self, X: Array) -> Estimate:
+        local, plan = self._local, self._plan
+        if plan.checks and local.kernel.spectrum.terms and not plan.greedy_only:
+            # Without room for the products, two neighbourhoods have to agree.
+            with suppress(TooLargeError):
+                if len(X) <= plan.most_greedy_points:
+                    return local.checked.variance(X)
+                found = local.checked.variance(X, local.by_tree)
+                binning = local.by_tree.binning_error_beside(found.values)
+                return Estimate(found.values, max(found.error, binning))
+        return Estimate(*local.by_tree.variance(X))
+
+    def variance(self, X: Array) -> Estimate:
+        if self._plan.greedy_only:
+            with suppress(TooLargeError):
+                return self._whole.checked.variance(X)
+        found, trend = self._without_trend(X), self._trend
+        if trend is None:
+            return found
+        local, white = found.values, self._goal.problem.kernel.spectrum.white
+        added, coarse = trend.variance(X)
+        total = local + added
+        # The coarse grid overstates a trend's share among rows that it cannot resolve.
+        # Kriging with the trend does so far from them, so the lower result is nearer.
+        unresolved = 1 if trend.is_linear else 1 - local / (coarse + 1e-300)
+        if (doubted := added * unresolved > _SMALL_SHARE * (local + white)).any():
+            bound = self._whole.by_tree.variance(X[doubted])[0]
+            total[doubted] = np.clip(bound, local[doubted], total[doubted])
+        # What the coarse grid drops of the trend is taken as unknown, perhaps wrongly.
+        dropped = np.minimum(trend.dropped_variance, total - local)
+        error = np.max(dropped / (total + white + 1e-300)) / 2
+        return Estimate(total, max(found.error, error))
+
+    def covariance(self, X: Array) -> Estimate | None:
+        if (matrix := self._local.by_tree.covariance(X)) is None:
+            return None
+        return Estimate(matrix + self._trend.covariance(X) if self._trend else matrix)

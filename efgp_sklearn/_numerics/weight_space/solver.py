@@ -1,0 +1,330 @@
+"""The paper's algorithm as a `Solver`. It needs only a summary of the rows.
+
+With A and beta as in eq. 8, and a noise variance s2,
+
+    misfit = |y - Phi beta|**2 / s2 + |beta|**2,
+    log det(K + s2 I) = log det(A / s2) + N log(s2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..data.rows import Rows
+from ..data.stats import Scaling
+from ..data.summary import Summary
+from ..fourier.grid import Grid
+from ..fourier.hartley import Array
+from ..fourier.toeplitz import Toeplitz
+from ..kernel.prior import Prior
+from ..kernel.spectrum import Kernel
+from ..plan.problem import PROMISED_NATS
+from ..solver.base import LogDeterminant, Slopes, Solved, Solver
+from ..solver.cg import row_dots
+from ..solver.effects import COVARIATE_ENERGY, Effects, covariates_work
+from ..solver.mean import Mean, no_errors
+from ..support.budget import Budget
+from ..support.lazy import lazy
+from .factored import FactoredSystem, factor_system
+from .goals import LikelihoodGoal
+from .iterative import IterativeSystem
+from .mean_plan import MeanPlan
+from .planner import Layout
+from .refinement import fit_mean
+from .sensitivity import Sensitivity, Tangents, differentiable_prior
+from .series import SeriesMean
+from .system import strongest_modes
+
+# The relative step for derivatives by the noise, where it reweights the rows.
+_NOISE_STEP = 1e-5
+# The solves that y, a covariate and a probe each count as, to size a preconditioner.
+_COVARIATE_SOLVES, _PROBE_SOLVES = 0.2, 1.0
+
+
+@dataclass(frozen=True)
+class GridPlan:
+    """A grid, its summary's accuracy, and how to solve on it.
+
+    Attributes
+    ----------
+    factored : int or None
+        The number of modes to factor. Without one, solves iterate on them all.
+    probes, standard_error : int and float
+        The least probes for a determinant, and the nats that more have to reach.
+    """
+
+    grid: Grid
+    eps: float
+    factored: int | None = None
+    probes: int = 0
+    standard_error: float = np.inf
+
+
+def _noise_logs(rows: Rows, noise: float, truncation_variance: float) -> float:
+    """Return the log-determinant of the noise, counting a weight as repeats."""
+    counts = np.ones(len(rows)) if rows.counts is None else rows.counts
+    variances = rows.variances(noise)
+    return float(
+        counts @ np.log(variances * counts)
+        + np.log1p(truncation_variance / variances).sum()
+    )
+
+
+class WeightSpaceSolver(Solver):
+    """A solver for a goal's problem. Its `mean` finds a grid of its own.
+
+    Parameters
+    ----------
+    plan : GridPlan, optional
+        For all else. By default that is on the grid of the ``previous`` mean.
+    previous : SeriesMean, optional
+        An earlier fit, which `mean` starts from.
+    defer_outside : bool
+        Whether the mean need hold only in a box that the rows fill.
+    """
+
+    def __init__(
+        self,
+        goal: LikelihoodGoal,
+        plan: GridPlan | None = None,
+        previous: SeriesMean | None = None,
+        defer_outside: bool = False,
+    ) -> None:
+        self.goal, self.problem, self.kernel = goal, goal.problem, goal.problem.kernel
+        self._plan, self._previous, self._defer_outside = plan, previous, defer_outside
+        self._dataset, self._noise = self.problem.dataset, self.problem.total_noise
+        self.n_outputs = self._dataset.geometry.n_outputs
+        self.n_covariates = self._dataset.geometry.n_covariates
+
+    @property
+    def name(self) -> str:
+        return "factored" if self._plan and self._plan.factored else "iterative"
+
+    @lazy
+    def mean_plans(self) -> tuple[MeanPlan, MeanPlan | None]:
+        """The plan for a mean everywhere, and one for the box alone if that may do."""
+        plan = MeanPlan.of(self.problem)
+        return plan, plan.interior() if self._defer_outside else None
+
+    def mean(self, budget: Budget) -> Mean:
+        everywhere, interior = self.mean_plans
+        return fit_mean(everywhere, budget, self._previous, interior)
+
+    def with_rows(self, rows: Rows) -> WeightSpaceSolver:
+        goal = replace(self.goal, problem=self.problem.with_rows(rows))
+        return WeightSpaceSolver(goal, self._plan, None, self._defer_outside)
+
+    def with_kernel(self, kernel: Kernel) -> WeightSpaceSolver | None:
+        other = WeightSpaceSolver(self.goal.at(kernel), self._grid_plan)
+        layout = other._layout
+        return other if layout and self._grid_plan.grid.covers(layout.base) else None
+
+    @lazy
+    def _fitted(self) -> SeriesMean:
+        found = self._previous or self.mean(Budget())
+        assert isinstance(found, SeriesMean)
+        return found
+
+    @lazy
+    def _grid_plan(self) -> GridPlan:
+        return self._plan or GridPlan(self._fitted.grid, 3 * self._fitted.eps)
+
+    @lazy
+    def _layout(self) -> Layout | None:
+        return self.goal.planner.layout_on(self._grid_plan.grid.period)
+
+    @lazy
+    def prior(self) -> Prior:
+        """The kernel on the grid."""
+        if self._plan is None:
+            return self._fitted.prior
+        assert self._layout is not None
+        return differentiable_prior(
+            self.kernel.spectrum, self._plan.grid, self._layout.partition
+        )
+
+    def _summary(self, noise: float, truncation_variance: float) -> Summary:
+        """Return the summary, with the rows weighted for this noise."""
+        plan, added = (
+            self._grid_plan,
+            self._dataset.truncation_noise(truncation_variance),
+        )
+        settings = self.problem.settings
+        return self._dataset.summary_on(plan.grid, plan.eps, noise, added, settings)
+
+    @lazy
+    def _system(self) -> FactoredSystem | IterativeSystem:
+        problem, prior, plan = self.problem, self.prior, self._grid_plan
+        if self._plan:
+            self.goal.summarise_ahead(plan.grid, plan.eps)
+        if plan.factored:
+            positions = strongest_modes(prior, plan.factored)
+            return factor_system(problem, prior, positions, plan.eps)
+        summary = self._summary(self._noise, prior.tail)
+        noise = self._noise + self._dataset.truncation_noise(prior.tail)
+        solves = self.n_outputs + _COVARIATE_SOLVES * self.n_covariates
+        solves += _PROBE_SOLVES * plan.probes
+        return IterativeSystem(prior, summary, noise, problem.settings, solves)
+
+    @property
+    def resolution(self) -> float:
+        # The grid takes what it drops as noise, and so cannot follow rows more precise.
+        return 10 * self.prior.tail
+
+    def guess_effects(self, earlier: Effects | None = None) -> Effects:
+        variances, system = self.kernel.spectrum.effects, self._system
+        if earlier:
+            return earlier.with_prior(variances)
+        given = system.summary.moments, self._dataset.scaling, system.noise
+        return Effects.least_squares(variances, *given)
+
+    def _scaling(self, mixing: Array) -> Scaling:
+        scaling = self._dataset.scaling
+        return scaling.mixed(mixing) if self.n_covariates else scaling
+
+    def _gram(
+        self, summary: Summary, noise: float, mixing: Array, weights: Array
+    ) -> Array:
+        """Return the misfits that weights reach, whose error is of second order."""
+        scaling, modes = self._scaling(mixing), self.prior.grid.modes
+        series, sums = self.prior.series(weights), summary.projections(scaling, modes)
+        sums = 2 * sums - Toeplitz(summary.toeplitz_vector, modes)(series)
+        series, sums = (each.reshape(len(weights), -1) for each in (series, sums))
+        if not self.n_covariates:
+            squares = np.maximum(summary.squares(scaling) - row_dots(series, sums), 0)
+            return np.diag(squares / noise + row_dots(weights, weights))
+        explained = series @ sums.T
+        squares = summary.moments.gram(scaling) - (explained + explained.T) / 2
+        return squares / noise + weights @ weights.T
+
+    def _is_resolved(self, weights: Array) -> bool:
+        """Return whether the summary has the digits for the misfit of some weights."""
+        system, dataset = self._system, self._dataset
+        summary, allowed = system.summary, PROMISED_NATS * dataset.geometry.count
+        # The misfit is a difference of terms as large as the sum of squares of y.
+        nats = summary.eps * summary.squares(dataset.scaling).max() / 2
+        if summary.cell_error is not None:
+            series = self.prior.series(weights)
+            projections, image = summary.cell_errors(series, dataset.scaling)
+            nats = max(nats, abs(float(np.vdot(series, projections - image / 2))))
+        return bool(nats / system.noise < allowed)
+
+    def solve(
+        self, mixing: Array, start: Array | None = None, outputs: bool = True
+    ) -> Solved:
+        system, prior = self._system, self.prior
+        sums = system.summary.projections(self._scaling(mixing), prior.grid.modes)
+        allowed = np.full(len(mixing), COVARIATE_ENERGY)
+        allowed[: self.n_outputs] = self.goal.solve_nats if outputs else np.inf
+        budget = None if outputs else Budget(work=covariates_work())
+        weights, trusted = system.solve(prior.transpose(sums), allowed, start, budget)
+        gram = self._gram(system.summary, system.noise, mixing, weights)
+        trusted &= not outputs or self._is_resolved(weights)
+        return Solved(mixing, weights, gram, 0 * gram, trusted)
+
+    def mean_of(self, solutions: Array) -> Mean:
+        return SeriesMean.of(
+            self.prior, solutions, self._grid_plan.eps / 3, **no_errors()
+        )
+
+    def _noise_logs(self, noise: float, truncation_variance: float) -> float:
+        dataset, geometry = self._dataset, self._dataset.geometry
+        if dataset.reweights and dataset.source is not None:
+            logs = partial(
+                _noise_logs, noise=noise, truncation_variance=truncation_variance
+            )
+            return float(dataset.source.reduce(logs, 2**20))
+        extra = np.log1p(dataset.truncation_noise(truncation_variance) / noise)
+        return float(geometry.weight * np.log(noise) + geometry.count * extra)
+
+    @lazy
+    def _raised(self) -> float:
+        """The variance that rounding adds to the noise, as if it were truncated."""
+        system, dataset = self._system, self._dataset
+        whole = (system.noise - self._noise) / dataset.truncation_noise(1.0)
+        return whole - system.truncation_variance
+
+    @lazy
+    def _logs(self) -> float:
+        """``log det C``."""
+        system, plan = self._system, self._grid_plan
+        if isinstance(system, IterativeSystem):
+            system.probe(max(plan.probes, 3), 2 * plan.standard_error)
+        truncated = system.truncation_variance + self._raised
+        return system.log_determinant() + self._noise_logs(self._noise, truncated)
+
+    def log_determinant(self, order: int) -> LogDeterminant:
+        system, dataset = self._system, self._dataset
+        value = self._logs + dataset.geometry.weight * np.log(2 * np.pi)
+        trusted = dataset.truncation_noise(self._raised) <= 0.01 * system.noise
+        if np.isinf(error := system.standard_error):
+            return LogDeterminant(value, trusted=False)
+        return LogDeterminant(value, error, bool(trusted))
+
+    def _by_differences(
+        self, term: Callable[[float, float], float], value: float
+    ) -> tuple[float, float]:
+        """Differentiate ``term(noise, truncation_variance)`` by each argument."""
+        noise, truncated = self._noise, self._system.truncation_variance
+        step = _NOISE_STEP * self.goal.planner.noise
+        nudge = step / self._dataset.geometry.mean_weight + _NOISE_STEP * truncated
+        by_noise = (term(noise + step, truncated) - value) / step
+        return by_noise, (term(noise, truncated + nudge) - value) / nudge
+
+    def _by_noise(self, solved: Solved, determined: float) -> tuple[float, float]:
+        """Differentiate the deviance by the noise and by the truncation variance."""
+        system, dataset, weights = self._system, self._dataset, solved.solutions
+        misfit, geometry = float(np.trace(solved.gram)), dataset.geometry
+        if not dataset.reweights:
+            slope = self.n_outputs * (geometry.count - determined)
+            slope = (slope - misfit + np.vdot(weights, weights)) / system.noise
+            repeats = self.n_outputs * (geometry.weight - geometry.count) / self._noise
+            return slope + repeats, dataset.truncation_noise(slope)
+
+        # The weights minimise the misfit, so its derivative holds them fixed.
+        def deviance(noise: float, truncated: float) -> float:
+            summary, total = self._summary(noise, truncated), noise + truncated
+            given = summary, total + self._raised
+            logs = system.log_determinant_near(*given)
+            logs += self._noise_logs(noise, truncated + self._raised)
+            gram = self._gram(*given, solved.mixing, weights)
+            return self.n_outputs * logs + float(np.trace(gram))
+
+        return self._by_differences(deviance, self.n_outputs * self._logs + misfit)
+
+    def slopes(self, solved: Solved, order: int) -> Slopes:
+        system, prior, weights = self._system, self.prior, solved.solutions
+        determined, features = system.determined(), system.determined_features()
+        own = weights[:, prior.grid.size :][:, : len(features)]
+        tangents = Tangents(self.kernel, prior)
+        gradient = -0.5 * tangents.gradient(
+            Sensitivity(
+                prior,
+                self.n_outputs * determined - np.sum(weights**2, axis=0),
+                self.n_outputs * features - own.T @ own,
+                *self._by_noise(solved, determined.sum()),
+                system.positions,
+            )
+        )
+        if order < 2:
+            return Slopes(gradient, np.zeros((len(gradient), len(gradient))))
+        return Slopes(gradient, self._average_information(solved, tangents))
+
+    def _average_information(self, solved: Solved, tangents: Tangents) -> Array:
+        """Return ``(dK alpha)' inverse(C) (dK alpha) / 2``."""
+        system, weights, total = self._system, solved.solutions, self._system.noise
+        # Where rows are reweighted, the common noise is only part of a typical row's.
+        share = min(1, system.summary.moments.weight / self._dataset.geometry.weight)
+        noise = (tangents.white + self._dataset.truncation_noise(tangents.tail)) * share
+        squares = (np.trace(solved.gram) - np.vdot(weights, weights)) / total
+        matrix = np.outer(noise, noise) * squares / total
+        for row in weights[: self.n_outputs]:
+            moves = tangents.weight_moves(row)
+            combined = moves - np.outer(noise / total, row)
+            matrix += moves @ moves.T
+            matrix -= total * combined @ system.solve_roughly(combined).T
+        return (matrix + matrix.T) / 4
