@@ -486,7 +486,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def solver_info_(self) -> dict[str, Any]:
-        """What has run: back ends, modes, iterations and the error by cause."""
+        """What has run: algorithms, modes, iterations and the error by cause."""
         return self._model().solver_info()
 
     @property

@@ -136,8 +136,8 @@ def test_the_std_beside_precise_rows_takes_few_steps(monkeypatch):
     ) as product:
         std = model.predict(Z, return_std=True)[1]
     assert_std_close(std, exact_twin(model).fit(X, y).predict(Z, return_std=True)[1])
-    # With the first preconditioner throughout, it takes 1,800.
-    assert 0 < product.call_count < 700
+    # With the first preconditioner throughout, it takes 3,400 products of one vector.
+    assert 0 < product.call_count < 1400
 
 
 def test_a_dot_product_alone_takes_any_number_of_columns():

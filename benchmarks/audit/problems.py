@@ -311,7 +311,7 @@ def random_problem(seed: int) -> Problem:
         weights = alpha / noise
         traits.append("as weights")
     elif rng.random() < 0.2:
-        weights = rng.integers(0, 5, len(X)).astype(float)
+        weights = rng.integers(int(large), 5, len(X)).astype(float)
         traits.append("counts")
     if rng.random() < 0.15:
         rows = rng.integers(len(X), size=rng.integers(1, 6))

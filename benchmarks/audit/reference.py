@@ -26,6 +26,7 @@ class Reference:
         mean = np.average(y, weights=weights)
         self.spread = np.sqrt(np.average((y - mean) ** 2, weights=weights))
         self.offset, self.scale = (mean, self.spread) if problem.normalize else (0, 1)
+        self._on_globe = "globe" in problem.description
         self.latent, self.white = problem.latent, problem.white
         self.noise, y = single / weights, (y - self.offset) / self.scale
         self.factor = dense_factor(self.latent, self.X, self.noise)
@@ -99,7 +100,7 @@ class Reference:
             return low + side * moved
 
         rows = X[rng.integers(len(X), size=count)]
-        return {
+        regions = {
             "rows": rows,
             "near rows": rows + 2e-3 * side * rng.standard_normal(rows.shape),
             "box": low + side * unit,
@@ -108,6 +109,9 @@ class Reference:
             "outside": outside(0.2),
             "far": outside(2.0),
         }
+        for Z in regions.values() if self._on_globe else ():
+            Z[:, 1] = np.clip(Z[:, 1], -90, 90)
+        return regions
 
     def everywhere(self, count: int) -> np.ndarray:
         """Return points in each region, and at the most precise rows."""

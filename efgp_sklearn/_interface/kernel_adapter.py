@@ -17,22 +17,16 @@ from .._numerics.support.lazy import Lazy, lazy
 from .._numerics.weight_space.sensitivity import central_differences
 from .._wrapper import Wrapper
 from ..kernels import Columns, Rotated
-from .kernel_blocks import Backward, Silenced, block, own_gradient, smoothness
+from .kernel_blocks import Silenced, block, own_gradient
 from .kernel_frame import frame_of, leaves, on_frame
-from .kernel_spectrum import Covariates, spectrum_of
+from .kernel_spectrum import spectrum_of
+from .leaf_blocks import Backward
+from .leaf_kernels import is_smooth, reach_of
 from .subclasses import is_a, is_built_in
 
 
-def _is_constant(leaf: sk.Kernel) -> bool:
-    return is_a(leaf, sk.ConstantKernel) or isinstance(leaf, Covariates)
-
-
-def _is_smooth(leaf: sk.Kernel) -> bool:
-    return _is_constant(leaf) or smoothness(leaf) == np.inf
-
-
 def _reaches_far(leaf: sk.Kernel) -> bool:
-    return is_a(leaf, sk.DotProduct) or is_a(leaf, sk.ExpSineSquared)
+    return reach_of(leaf) == "far"
 
 
 def _decays(kernel: sk.Kernel, ndim: int) -> Array:
@@ -44,7 +38,7 @@ def _decays(kernel: sk.Kernel, ndim: int) -> Array:
         return _decays(kernel.kernel, ndim)
     leaf = kernel.kernel if is_a(kernel, Columns) else kernel
     axes = np.zeros(ndim, dtype=bool)
-    if not (_is_constant(leaf) or _reaches_far(leaf)):
+    if reach_of(leaf) in ("local", "white"):
         axes[slice(None) if leaf is kernel else kernel.columns] = True
     return axes
 
@@ -64,14 +58,14 @@ def _only(kernel: sk.Kernel, trend: bool, envelope: Array) -> sk.Kernel:
         one, two = (
             envelope | _decays(k, len(envelope)) for k in (kernel.k1, kernel.k2)
         )
-        if all(map(_is_smooth, leaves(kernel.k1))):
+        if all(map(is_smooth, leaves(kernel.k1))):
             return sk.Product(kernel.k1, _only(kernel.k2, trend, one))
-        if all(map(_is_smooth, leaves(kernel.k2))):
+        if all(map(is_smooth, leaves(kernel.k2))):
             return sk.Product(_only(kernel.k1, trend, two), kernel.k2)
     own, axes = leaves(kernel), envelope | _decays(kernel, len(envelope))
     is_trend = axes.any() != axes.all() or (
         any(map(_reaches_far, own))
-        and all(_reaches_far(leaf) or _is_smooth(leaf) for leaf in own)
+        and all(_reaches_far(leaf) or is_smooth(leaf) for leaf in own)
     )
     # Multiplying by zero keeps the layout of theta.
     zero = sk.ConstantKernel(0.0, "fixed")

@@ -14,8 +14,8 @@ from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.weight_space.planner import MAX_DIMENSIONS
 from .._wrapper import Wrapper
-from ..kernels import Columns, LonLat, Oscillator, Rotated
-from .kernel_spectrum import Covariates
+from ..kernels import Columns, LonLat, Rotated
+from .leaf_kernels import Covariates, leaf_of, reach_of
 from .subclasses import is_a
 
 # The columns that a kernel is given, as `Frame.keys` has them.
@@ -23,7 +23,7 @@ Keys = list[int | tuple]
 
 
 def _is_plain(kernel: sk.Kernel) -> bool:
-    return is_a(kernel, sk.ConstantKernel) or is_a(kernel, sk.WhiteKernel)
+    return reach_of(kernel) in ("constant", "white")
 
 
 def _rebuilt(
@@ -90,9 +90,8 @@ def frame_of(
         if is_a(leaf, sk.DotProduct):
             covariates.update(keys)
             return leaf
-        rank = isinstance(leaf, Rotated) - isinstance(
-            leaf, Oscillator | sk.ExpSineSquared
-        )
+        record = leaf_of(leaf)
+        rank = isinstance(leaf, Rotated) - bool(record and record.waves)
         ranks.update({key: ranks.get(key) or rank for key in keys})
         return leaf
 

@@ -8,11 +8,13 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._numerics.fourier.costs import grid_bytes
 from .._numerics.inference.duals import DOUBTFUL_DUALS
+from .._numerics.inference.selection import MOST_SOLVED_POINTS
 from .._numerics.plan.problem import PROMISED_NATS, PROMISED_STD_ERROR, Problem
 from .._numerics.solver.mean import Mean
 from .._numerics.split.result import SplitMean
 from .._numerics.support import notices
 from .._numerics.support.resources import format_bytes
+from .._numerics.variance.base import Estimate
 
 
 def warn(message: str) -> None:
@@ -108,13 +110,27 @@ def warn_of_missing_noise(std: float, alpha: float) -> None:
     )
 
 
-def warn_of_rough_stds(error: float) -> None:
+_STD_CAUSES = {
+    "grid": "the grid is too coarse for rows this precise. Increase alpha or sigma, "
+    "raise max_memory, or fit arrays with copy_X_train=True.",
+    "bins": "the rows are known only by bins, which are too wide for rows this "
+    "precise. Increase alpha or sigma, or fit fewer rows as arrays with "
+    "copy_X_train=True.",
+    "neighbourhoods": "the largest neighbourhoods of rows had not settled. Increase "
+    "alpha or sigma.",
+    "trend": "a season or a term of some columns alone is too rough for its grid. Ask "
+    f"for at most {MOST_SOLVED_POINTS} points at a time, or make that term smoother.",
+    "iterations": "a solve did not converge. Raise max_iter, or increase alpha or "
+    "sigma.",
+}
+
+
+def warn_of_rough_stds(found: Estimate) -> None:
     """Warn if standard deviations may miss their promise."""
-    if error > PROMISED_STD_ERROR:
+    if found.error > PROMISED_STD_ERROR:
         warn(
-            f"Some standard deviations may be off by {min(error, 1):.0%} or more: "
-            "the noise is too low for these data and limits. Increase alpha or "
-            "sigma, raise max_memory, or keep the rows with copy_X_train=True."
+            f"Some standard deviations may be off by {min(found.error, 1):.0%} or "
+            f"more: {_STD_CAUSES[found.cause]}"
         )
 
 

@@ -65,7 +65,7 @@ class ExactModel(Model):
     Attributes
     ----------
     backends : dict
-        The name of the back end for each kind of request that has been made.
+        The name of the algorithm for each kind of request that has been made.
     """
 
     method = "exact"

@@ -168,12 +168,12 @@ class FourierModel(Model):
 
     def _variance_on_axes(self, X: Array) -> Array:
         found = self.posterior.variance(X)
-        messages.warn_of_rough_stds(found.error)
+        messages.warn_of_rough_stds(found)
         return found.values
 
     def _effect_spread(self, X: Array, Z: Array, variance: Array) -> Array:
         found = self.posterior.effect_spread(X, Z, variance)
-        messages.warn_of_rough_stds(found.error)
+        messages.warn_of_rough_stds(found)
         return found.values
 
     def _variance_of_chunk(self, columns: Array) -> Array:

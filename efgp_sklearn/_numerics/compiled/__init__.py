@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from . import greedy as greedy
     from . import kdtree as kdtree
     from . import lookup as lookup
+    from . import simd as simd
     from . import sparse as sparse
     from . import stencil as stencil
 
@@ -25,6 +26,7 @@ _MODULES = {
     "greedy",
     "kdtree",
     "lookup",
+    "simd",
     "sparse",
     "stencil",
 }

@@ -81,7 +81,7 @@ def quickest_pass_seconds(rows: float, modes: Modes) -> float:
 
 
 def exact_seconds(rows: float) -> float:
-    """Return the time of the dense back end's fit."""
+    """Return the time of the dense solver's fit."""
     return 1e-3 + 1.6e-8 * rows**2 + 4e-12 * rows**3
 
 

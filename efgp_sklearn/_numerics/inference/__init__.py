@@ -1,1 +1,1 @@
-"""Choose back ends, hold the posterior, and search for hyperparameters."""
+"""Above the solvers: the likelihood, the search, draws, and which solver runs."""

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..fourier.hartley import Array
-from ..solver.base import Solver
+from ..solver.base import Solver, solve_with_effects
 from ..solver.mean import Mean
-from .likelihood import solve_with_effects
 
 
 @dataclass(frozen=True)

@@ -18,15 +18,9 @@ from ..data.rows import add
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..plan.groups import Groups
-from ..solver.base import Slopes, Solved, Solver
+from ..solver.base import Slopes, Solver, solve_with_effects
 from ..solver.effects import Effects
 from ..support.budget import OverBudget
-
-# Each round gains three digits or more on a covariate that the kernel nearly explains.
-_MOST_ROUNDS = 8
-# The solutions of y err by their last shift, in posterior deviations of the effects,
-# times the errors of the covariates' own.
-_MOST_SHIFT = 3.0
 
 
 @dataclass(frozen=True)
@@ -66,26 +60,6 @@ class Likelihood(Protocol):
 
         ``order`` is 0 for the value, 1 for the gradient and 2 for the information too.
         """
-
-
-def solve_with_effects(
-    solver: Solver, earlier: Effects | None = None, outputs: bool = True
-) -> tuple[Effects, Solved]:
-    """Return the effects' posterior, and the solve for the columns as it mixes them.
-
-    This is Woodbury's step. It is repeated until its own mixing proves about right.
-    """
-    effects, n_outputs, start = solver.guess_effects(earlier), solver.n_outputs, None
-    for _ in range(_MOST_ROUNDS):
-        solved = solver.solve(effects.mixing, start, outputs)
-        effects, change = effects.updated(solved.gram + solved.within)
-        solved = solved.mixed(change)
-        shift, half = np.hsplit(change[n_outputs:], [n_outputs])
-        stretch = np.abs(np.log(np.linalg.svd(half, compute_uv=False))).max()
-        if stretch < 0.5 and (not outputs or np.linalg.norm(shift) <= _MOST_SHIFT):
-            break
-        start = solved.solutions
-    return effects, solved
 
 
 def with_effects(

@@ -5,15 +5,19 @@ The thresholds are in `selection`.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from ..data.rows import Rows
 from ..plan.groups import Groups
-from ..plan.problem import PROMISED_NATS
+from ..plan.problem import PROMISED_NATS, Problem
+from ..solver.base import Solver
 from ..split.metric import Metric, kernel_metric
 from ..split.solver import Precision, SplitSolver
+from ..variance.tree import sites_for
 from ..weight_space.factor_plan import FactorPlan, coarse_plan, factor_plan
 from ..weight_space.goals import LikelihoodGoal
 from ..weight_space.solver import GridPlan, WeightSpaceSolver
@@ -120,6 +124,34 @@ def factored_likelihood(
     return None
 
 
+def _sites_solver(goal: LikelihoodGoal, for_search: bool) -> Solver | None:
+    """Return the split on the rows or their bins, where it is the one to probe.
+
+    Probes in weight space do better only if crowded rows fill their box, which cannot
+    be told without the rows.
+    """
+    problem, dataset, table = goal.problem, goal.problem.dataset, goal.planner.table
+    crowded = (
+        dataset.geometry.count
+        > selection.MOST_NEIGHBOUR_CROWD * table.degrees_of_freedom
+    )
+    if dataset.reweights or (
+        dataset.rows is not None and (crowded or problem.settings.solver)
+    ):
+        return None
+    sites = sites_for(dataset, problem.total_noise, table, selection.bins_rows(dataset))
+    rows = Rows(sites.points, np.zeros((len(sites.points), 1)), sites.weights)
+    if len(rows) > selection.MOST_DETERMINANT_SITES or selection.split_obstacle(
+        problem.kernel.spectrum, dataset.stats.box, rows
+    ):
+        return None
+    own = Problem.of_rows(problem.kernel, rows, problem.total_noise, problem.settings)
+    # A precision counts nats for each site, and a site stands for this many rows.
+    rows_a_site = 1 if for_search else dataset.geometry.count / len(rows)
+    aimed, needed = rows_a_site * Precision.aimed, rows_a_site * Precision.needed
+    return SplitSolver(replace(own, noise=problem.noise), Precision(aimed, needed))
+
+
 def iterative_likelihood(
     goal: LikelihoodGoal, for_search: bool = False
 ) -> LikelihoodPlan:
@@ -145,20 +177,21 @@ def iterative_likelihood(
         coarse = coarse_plan(planner, layout, dataset, index, selection.TRUNCATED_MODES)
         return LikelihoodPlan(goal, _factored(goal, coarse), np.inf, limited=True)
     eps, negligible = goal.transform_tolerance(index), 0.0
-    plan = GridPlan(grid, eps, None, selection.VALUE_PROBES, Precision.aimed * count)
+    probes, error = selection.VALUE_PROBES, Precision.aimed * count
+    energy = Precision.energy
     if for_search:
         # With k probes, each hyperparameter costs at most 1 / (2 k) nats.
-        probes = len(goal.problem.kernel.theta) / (2 * _loss(goal))
-        plan, negligible = (
-            GridPlan(grid, eps, None, 2 * int(probes / 2 + 1)),
-            _loss(goal),
-        )
+        probes = 2 * math.ceil(len(goal.problem.kernel.theta) / (4 * _loss(goal)))
+        error, energy = np.inf, selection.SEARCH_PRECISION.energy
+        negligible = _SAFE_LOSSES / 4 * _loss(goal)
+    sites = _sites_solver(goal, for_search)
+    plan = GridPlan(grid, eps, None, 0 if sites else probes, error, energy)
     return LikelihoodPlan(
         goal,
-        SolverLikelihood(WeightSpaceSolver(goal, plan)),
+        SolverLikelihood(WeightSpaceSolver(goal, plan, sites=sites)),
         count * nats_a_row if limited else None,
         limited,
-        negligible=_SAFE_LOSSES / 4 * negligible,
+        negligible=negligible,
     )
 
 
@@ -203,8 +236,11 @@ def _search_on_grid(goal: LikelihoodGoal) -> LikelihoodPlan | None:
     crowd = count / max(goal.planner.table.degrees_of_freedom, 1)
     many = count > max(selection.EXACT_SEARCH_ROWS, modes)
     if many and crowd > selection.MOST_NEIGHBOUR_CROWD:
-        plan = iterative_likelihood(goal, for_search=True)
-        return None if plan.limited else replace(plan, is_last=True)
+        grid = goal.planner.grid(goal.layout, goal.cutoff_index)
+        seconds = goal.planner.seconds(goal.layout, grid)
+        if seconds <= selection.MOST_GRID_SECONDS * count:
+            plan = iterative_likelihood(goal, for_search=True)
+            return None if plan.limited else replace(plan, is_last=True)
     return None
 
 

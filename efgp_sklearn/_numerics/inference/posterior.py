@@ -18,7 +18,7 @@ from ..split.solver import SplitSolver
 from ..split.weights import feature_weights
 from ..support.lazy import Lazy, lazy, lock_of
 from ..support.resources import TooLargeError
-from ..variance.base import Estimate, Variances
+from ..variance.base import DenseVariances, Estimate, Variances
 from ..variance.local import LocalVariances
 from ..weight_space.goals import LikelihoodGoal
 from ..weight_space.series import SeriesMean
@@ -52,7 +52,7 @@ class FourierPosterior(Lazy):
         The caller's own arrays, read only where the summary falls short. They never
         leave this process.
     backends : dict
-        The name of the back end that last served each kind of request.
+        The name of the algorithm that last served each kind of request.
     likelihood_error : float or None
         The standard error in nats of the last likelihood.
     """
@@ -172,7 +172,11 @@ class FourierPosterior(Lazy):
             )
             if not len(pending):
                 break
-        return Estimate(factor, float(errors.max()))
+        return Estimate(
+            factor,
+            float(errors.max()),
+            "iterations" if np.isinf(resolution) else "grid",
+        )
 
     def variance(self, X: Array) -> Estimate:
         """Return the latent function's variance (n,) at X (n, d)."""
@@ -201,8 +205,13 @@ class FourierPosterior(Lazy):
             isinstance(backend, LocalVariances)
             and self._mismatch(X, found.values, variance) > PROMISED_STD_ERROR / 2
         ):
-            backend = SolvedVariances(*self.outer, variance.min())
+            if selection.covariance_is_dense(self.problem, len(X)):
+                problem = self.problem.without_covariates()
+                backend = DenseVariances(selection.dense_solver(problem))
+            else:
+                backend = SolvedVariances(*self.outer, variance.min())
             found = backend.covariance(X)
+        assert found is not None
         self.backends["covariance"] = backend.name
         error = self._mismatch(X, found.values, variance)
         if isinstance(backend, SolvedVariances):

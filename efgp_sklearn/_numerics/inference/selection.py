@@ -1,6 +1,6 @@
 """Which algorithm runs when. Every threshold between two of them is here.
 
-Times are for two cores. `docs/method.md` has the same choices as a table.
+Times are for two cores. `docs/beyond.md` has the same choices as a table.
 """
 
 from __future__ import annotations
@@ -71,6 +71,8 @@ DOUBTFUL_STD_ERROR = 3 * TYPICAL_STD_ERROR
 # One system of this many rows or sites takes seconds, and 800 MB for each matrix. It is
 # the last resort where iterating proves slower.
 MOST_DENSE_ROWS = 10_000
+# It takes about as long as this many solves to the digits of a covariance.
+DENSE_SOLVES = 32
 # One covariance takes up to this many sites; past it, solve by points.
 MOST_JOINT_SITES = 10_000
 # A term of some axes alone may be too rough for the coarse grid of its share. Up to
@@ -106,6 +108,8 @@ MOST_SPLIT_ROWS, MOST_BORROWED_SPLIT_ROWS = 500_000, 125_000
 ALWAYS_SPLIT_ROWS = 20_000
 # The least probes for a value that is iterated in weight space.
 VALUE_PROBES = 7
+# Up to this many sites may give the determinant for a misfit in weight space.
+MOST_DETERMINANT_SITES = 100_000
 # Past this mean square of y over the noise, a summary's rounding spoils the misfit.
 MOST_SUMMARY_SNR = 1e9
 # A search gives up on a solve that would take more iterations than this.
@@ -130,13 +134,13 @@ COARSE_LOSS, FINAL_LOSS = 2.0, 0.25
 # A search needs the gradient and not the value. These products and solves cost it
 # under 0.1 nats on the surveys, and a solve of more steps is given up.
 SEARCH_PRECISION = Precision(
-    np.inf, np.inf, products=1e-3, residual=3e-4, most_steps=500
+    np.inf, np.inf, products=1e-3, residual=3e-4, energy=0.1, most_steps=500
 )
 # Neighbours tell little of a trend, so they lead its search only past these rows.
 LEAST_TREND_NEIGHBOUR_ROWS = 20_000
 # With more rows than this to a degree of freedom, neighbours tell too little, and the
-# finer steps iterate on a grid.
-MOST_NEIGHBOUR_CROWD = 100
+# finer steps iterate on a grid, if one solve there takes at most these seconds a row.
+MOST_NEIGHBOUR_CROWD, MOST_GRID_SECONDS = 20, 5e-6
 
 # Samples
 
@@ -253,6 +257,11 @@ def dense_fits(problem: Problem, most: float | None = None) -> bool:
 def spreads_exactly(problem: Problem, n_points: int) -> bool:
     """Return whether a dense factor gives the covariates' share of some variances."""
     return n_points <= MOST_DENSE_POINTS and dense_fits(problem)
+
+
+def covariance_is_dense(problem: Problem, n_points: int) -> bool:
+    """Return whether a dense factor is quicker than a solve for each point."""
+    return n_points >= DENSE_SOLVES and dense_fits(problem, MOST_DENSE_ROWS)
 
 
 def local_plan(goal: VarianceGoal) -> LocalPlan:

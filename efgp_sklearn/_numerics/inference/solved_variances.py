@@ -44,7 +44,7 @@ class SolvedVariances(Variances):
             found = self.covariance(X[piece])
             values[piece], error = np.diag(found.values), max(error, found.error)
             work.reached(piece.stop / len(X))
-        return Estimate(np.maximum(values, 0), error)
+        return Estimate(np.maximum(values, 0), error, "iterations")
 
     def covariance(self, X: Array) -> Estimate:
         mean = self._mean

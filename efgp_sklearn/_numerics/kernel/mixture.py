@@ -29,7 +29,7 @@ MAX_GAUSSIANS = 60_000
 _MAX_HARMONICS = 2000
 MOST_CORRELATION = 1 - 1e-14
 # Fewer Gaussians than this are summed sooner than they are sorted into factors.
-_MANY_GAUSSIANS = 1000
+_MANY_GAUSSIANS = 300
 # This rate, over a box's side squared, peaks like one mode of a period of 1.5 sides.
 _BLUR = 2.8
 
@@ -291,22 +291,29 @@ class GaussianMixture(Lazy):
         return outside
 
     @lazy
-    def _factors(self) -> tuple[GaussianMixture, Array, GaussianMixture] | None:
-        """Few Gaussians on the first and on the last axes, and each pair's weight."""
-        for cut in range(1, self.rates.shape[1] - (self.shears is not None)):
-            (first, i), (last, j) = map(self._distinct, (slice(cut), slice(cut, None)))
-            if len(first) * len(last) <= 30 * len(self):
-                weights = np.zeros((len(first), len(last)))
+    def as_product(self) -> tuple[int, Array, Array, Array] | None:
+        """The Gaussians as products of a few on the first axes and a few on the rest.
+
+        That is the number of first axes, the places (i,) of the distinct Gaussians on
+        them, the pairs' weights (i, j), and the places (j,) of those on the rest.
+        """
+        cuts = range(1, self.rates.shape[1] - (self.shears is not None))
+        for cut in cuts if len(self) >= _MANY_GAUSSIANS else ():
+            (_, i), (_, j) = map(self._distinct, (slice(cut), slice(cut, None)))
+            firsts, lasts = (np.unique(each, return_index=True)[1] for each in (i, j))
+            if len(firsts) * len(lasts) <= 30 * len(self):
+                weights = np.zeros((len(firsts), len(lasts)))
                 np.add.at(weights, (i, j), self.weights)
-                return first, weights, last
+                return cut, firsts, weights, lasts
         return None
 
     def tail(self, cutoffs: Array) -> Array:
         """Return the variance outside each of the boxes ``cutoffs`` (n, d)."""
-        if len(self) < _MANY_GAUSSIANS or len(cutoffs) == 1 or not self._factors:
+        if len(cutoffs) == 1 or not self.as_product:
             return self._outside(cutoffs) @ self.weights
-        first, weights, last = self._factors
-        cut = first.rates.shape[1]
+        cut, firsts, weights, lasts = self.as_product
+        first = self[firsts]._distinct(slice(cut))[0]
+        last = self[lasts]._distinct(slice(cut, None))[0]
         one, two = first._outside(cutoffs[:, :cut]), last._outside(cutoffs[:, cut:])
         return one @ weights.sum(axis=1) + np.sum((1 - one) @ weights * two, axis=1)
 

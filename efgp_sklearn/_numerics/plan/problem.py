@@ -1,4 +1,4 @@
-"""A regression problem: what every plan and back end starts from."""
+"""A regression problem: what every plan and solver starts from."""
 
 from __future__ import annotations
 

@@ -12,6 +12,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..data.rows import Rows
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
@@ -19,6 +21,12 @@ from ..support.budget import Budget
 from ..support.lazy import Lazy
 from .effects import Effects
 from .mean import Mean
+
+# Each round gains three digits or more on a covariate that the kernel nearly explains.
+_MOST_ROUNDS = 8
+# The solutions of y err by their last shift, in posterior deviations of the effects,
+# times the errors of the covariates' own.
+_MOST_SHIFT = 3.0
 
 
 @dataclass(frozen=True)
@@ -137,3 +145,23 @@ class Solver(Lazy, ABC):
     @abstractmethod
     def with_rows(self, rows: Rows) -> Solver:
         """Return a solver for the same X with another y or noise, on this set-up."""
+
+
+def solve_with_effects(
+    solver: Solver, earlier: Effects | None = None, outputs: bool = True
+) -> tuple[Effects, Solved]:
+    """Return the effects' posterior, and the solve for the columns as it mixes them.
+
+    This is Woodbury's step. It is repeated until its own mixing proves about right.
+    """
+    effects, n_outputs, start = solver.guess_effects(earlier), solver.n_outputs, None
+    for _ in range(_MOST_ROUNDS):
+        solved = solver.solve(effects.mixing, start, outputs)
+        effects, change = effects.updated(solved.gram + solved.within)
+        solved = solved.mixed(change)
+        shift, half = np.hsplit(change[n_outputs:], [n_outputs])
+        stretch = np.abs(np.log(np.linalg.svd(half, compute_uv=False))).max()
+        if stretch < 0.5 and (not outputs or np.linalg.norm(shift) <= _MOST_SHIFT):
+            break
+        start = solved.solutions
+    return effects, solved

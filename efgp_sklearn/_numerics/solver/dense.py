@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +17,7 @@ from ..support.lazy import lazy
 from ..support.resources import Settings
 from ..support.threads import threaded_blas
 from . import cholesky
-from .base import LogDeterminant, Slopes, Solved, Solver
+from .base import LogDeterminant, Slopes, Solved, Solver, solve_with_effects
 from .effects import Effects
 from .mean import DirectMean, Mean
 from .places import Places
@@ -118,7 +119,12 @@ class DenseSolver(Solver):
         )
 
     def mean(self, budget: Budget) -> Mean:
-        return DirectMean.of(self.kernel, self.rows.X, self.duals.T)
+        if not self.n_covariates:
+            return DirectMean.of(self.kernel, self.rows.X, self.duals.T)
+        effects, solved = solve_with_effects(self)
+        return replace(
+            self.mean_of(solved.solutions[: self.n_outputs]), effects=effects.mean
+        )
 
     @lazy
     def places(self) -> Places:

@@ -21,7 +21,7 @@ from .cg import ConjugateGradients, steps_to
 
 # Applies a function to runs of ``range(count)``, and returns its results in order.
 InBlocks = Callable[[Callable[[slice], list["Probe"]], int], list[list["Probe"]]]
-_MOST_PROBES = 127
+_MOST_PROBES, _GRADIENT_SHARE = 127, 0.003
 
 
 def signs(which: slice, count: int) -> Array:
@@ -38,6 +38,15 @@ def round_probes(count: float) -> int:
     The probes and y then fill whole bundles.
     """
     return int(min(2 ** np.ceil(np.log2(count + 1)) - 1, _MOST_PROBES))
+
+
+def probes_for_gradient(each: Array, gradient: Array, allowed: float) -> float:
+    """Return the probes that bring a gradient's standard errors within a limit.
+
+    ``each`` (p, k) has the probes' own terms. A large entry may err by a share more.
+    """
+    limits = allowed + _GRADIENT_SHARE * np.abs(gradient)
+    return float((each.var(axis=1, ddof=1) / limits**2).max())
 
 
 @dataclass(frozen=True)

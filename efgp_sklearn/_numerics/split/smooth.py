@@ -21,7 +21,7 @@ from scipy import fft
 from scipy.interpolate import BSpline
 
 from .. import compiled
-from ..data.rows import chunks, distinct_points
+from ..data.rows import chunks
 from ..fourier.hartley import Array, outer_rows, outer_sum
 from ..kernel.mixture import GaussianMixture
 from ..support.bundles import aligned_zeros, by_column, summed
@@ -164,22 +164,17 @@ def _profiles(mixture: GaussianMixture, axis: int, lags: Array, summed: bool) ->
     return values
 
 
-def _sum_of_products(
-    weights: Array, factors: list[Array], mixture: GaussianMixture
-) -> Array:
-    """Return `outer_sum`, taking each distinct product of leading factors once.
+def _sum_of_products(mixture: GaussianMixture, factors: list[Array]) -> Array:
+    """Return the `outer_sum` of a mixture's factors (a, n) on each axis.
 
     A product of two kernels has thousands of Gaussians, but few on each one's axes.
     """
-    *leading, last = factors
-    if not leading or len(weights) == 1:
-        return outer_sum(weights, factors)
-    keys = np.column_stack([mixture.shifts, mixture.rates[:, :-1]])
-    places = distinct_points(keys)[1]
-    first, sums = np.unique(places, return_index=True)[1], np.zeros(last.shape)
-    np.add.at(sums, places, weights[:, None] * last)
-    distinct = [*(each[first] for each in leading), sums[: len(first)]]
-    return outer_sum(np.ones(len(first)), distinct)
+    if (found := mixture.as_product) is None:
+        return outer_sum(mixture.weights, factors)
+    cut, firsts, weights, lasts = found
+    left = outer_rows(len(firsts), [each[firsts] for each in factors[:cut]])
+    right = outer_rows(len(lasts), [each[lasts] for each in factors[cut:]])
+    return (left.T @ weights @ right).reshape([each.shape[1] for each in factors])
 
 
 class Convolution:
@@ -199,9 +194,11 @@ class Convolution:
             factors.append(
                 spectrum[:, : length // 2 + 1 if axis == self._axes[-1] else None]
             )
+        if on_a_line:
+            self._eigenvalues = outer_sum(np.ones(1), factors)
+            return
         if not sheared:
-            weights = np.ones(1) if on_a_line else mixture.weights
-            self._eigenvalues = _sum_of_products(weights, factors, mixture)
+            self._eigenvalues = _sum_of_products(mixture, factors)
             return
         planes, sums = mixture.by_plane(outer_rows(len(mixture), factors))
         if len(self._axes) == 2:

@@ -16,7 +16,7 @@ from ..kernel.spectrum import Kernel, Spectrum
 from ..plan.problem import PROMISED_NATS, Problem
 from ..solver.base import LogDeterminant, Slopes, Solved, Solver
 from ..solver.cholesky import LEAST_JITTER
-from ..solver.determinant import ProbedDeterminant, round_probes
+from ..solver.determinant import ProbedDeterminant, probes_for_gradient, round_probes
 from ..solver.effects import COVARIATE_ENERGY, Effects, covariates_work
 from ..solver.mean import Mean
 from ..solver.places import Places
@@ -32,12 +32,12 @@ from .derivatives import (
 )
 from .mean import ENERGY_ALLOWANCE, fit_split
 from .plan import SplitPlanner, Workload
-from .system import TRIAL_STEPS, SplitSystem
+from .system import TRIAL_GROWTH, TRIAL_STEPS, SplitSystem
 
 # Products planned for one theta serve others this near.
 _PRODUCT_REACH = 0.12
 # A few probes tell the scatter of the value, but it takes more to show the gradient's.
-_FIRST_PROBES, _FIRST_SEARCH_PROBES = 3, 7
+_FIRST_PROBES, _FIRST_SLOPE_PROBES = 3, 7
 # The share of the products' error that has one sign, in the value and in a derivative.
 # The surveys show up to 0.04 and 0.2.
 _VALUE_BIAS, _SLOPE_BIAS = 0.05, 0.3
@@ -60,7 +60,10 @@ class Precision:
     products : float
         The error of a product, times the precision of a row given all the others.
     residual : float
-        The squared residual a row that a solve leaves. The value errs by about as much.
+        The squared residual a row that a probe leaves. The value errs by about as much.
+    energy : float
+        The squared energy error of the solve for y. The gradient errs by up to its
+        root, in units of the root of the information.
     loss : float
         The nats by which the gradient's scatter may put a search below the optimum.
     most_steps : float
@@ -73,6 +76,7 @@ class Precision:
     needed: float = PROMISED_NATS / 4
     products: float = 3e-4
     residual: float = 1e-5
+    energy: float = 1e-5
     loss: float = np.inf
     most_steps: float = np.inf
     seconds: float = np.inf
@@ -206,7 +210,7 @@ class SplitSolver(Solver):
     ) -> Solved:
         places, system, budget = self._set_up[0], self._system(), None
         if precision := self._precision:
-            goal, most = precision.residual * len(system), precision.most_steps
+            goal, most = precision.energy, precision.most_steps
         else:
             variance = self.kernel.spectrum.stationary_variance + 1e-300
             goal, most = (
@@ -226,9 +230,7 @@ class SplitSolver(Solver):
         return self._system().mean_of(np.ascontiguousarray(solutions))
 
     def _first_probes(self, order: int) -> int:
-        return max(
-            self._n_probes, _FIRST_SEARCH_PROBES if order == 2 else _FIRST_PROBES
-        )
+        return max(self._n_probes, _FIRST_SLOPE_PROBES if order else _FIRST_PROBES)
 
     def _probes_for(self, determinant: ProbedDeterminant, precision: Precision) -> int:
         """Return the probes for the precision that is aimed at, or else needed."""
@@ -255,25 +257,23 @@ class SplitSolver(Solver):
             "More noise or fewer rows would shorten it.",
         )
         budget = Budget(precision.seconds, LongWork("The log likelihood", advice))
-        first = min(self._first_probes(order), _FIRST_SEARCH_PROBES)
+        first = min(self._first_probes(order), _FIRST_SLOPE_PROBES)
         given = system.whitened, len(system), system.in_blocks, precision.residual
+        most = min(precision.most_steps, system.settings.iterations)
+        allowed = min(TRIAL_STEPS, most)
         while True:
             determinant = ProbedDeterminant(*given, keep=order > 0)
-            determinant.extend(first, TRIAL_STEPS)
+            determinant.extend(first, allowed)
             count = max(self._probes_for(determinant, precision), self._n_probes)
             solves = count - first * determinant.converged + self.n_outputs
-            seconds = (
-                (solves + self.n_covariates) * determinant.steps * system.step_seconds
-            )
-            if not system.refine_if_quicker(seconds, budget):
+            steps = (solves + self.n_covariates) * determinant.steps
+            if system.refine_if_quicker(steps * system.step_seconds, budget):
+                continue
+            budget.expect(steps * system.step_seconds)
+            if determinant.converged or allowed == most:
                 break
-        budget.expect(seconds)
-        least = self._n_probes
-        if not determinant.converged:
-            determinant = ProbedDeterminant(*given, keep=order > 0)
-            self._extend(determinant, first, order)
+            allowed = min(TRIAL_GROWTH * allowed, most)
         if determinant.converged:
-            count = max(self._probes_for(determinant, precision), least)
             self._extend(determinant, count, order)
         return determinant
 
@@ -299,7 +299,7 @@ class SplitSolver(Solver):
         )
 
     def slopes(self, solved: Solved, order: int) -> Slopes:
-        """Return them, with more probes while their scatter would mislead a search."""
+        """Return them, with more probes while they scatter too much."""
         precision = self._precision
         assert self._probed and precision
         (determinant, derivatives), (places, system) = self._probed, self._set_up
@@ -318,12 +318,16 @@ class SplitSolver(Solver):
             if order == 2:
                 known = trust_in_traces(information / count, bias) @ known
             each = self.n_outputs * (each + known) / 2
-            loss = expected_loss(each, information) if order == 2 else 0.0
-            if loss > precision.loss and determinant.converged:
-                wanted = round_probes(count * loss / precision.loss)
-                self._extend(determinant, wanted, order)
+            gradient = -of_misfit / 2 - each.mean(axis=1)
+            if order == 2:
+                wanted = count * expected_loss(each, information) / precision.loss
+            else:
+                allowed = precision.needed * self.problem.dataset.geometry.count
+                wanted = probes_for_gradient(each, gradient, allowed)
+            if wanted > count and determinant.converged:
+                self._extend(determinant, round_probes(wanted), order)
             if len(determinant.probes) == count:
                 break
         noise = self.problem.total_noise
         repeats = places.slopes(solved.within, noise, derivatives.of_white)
-        return Slopes(-of_misfit / 2 - each.mean(axis=1), information) + repeats
+        return Slopes(gradient, information) + repeats

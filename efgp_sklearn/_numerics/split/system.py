@@ -35,8 +35,9 @@ Result = TypeVar("Result")
 # from, over the first one's neighbours. Each about halves the steps of a solve.
 _REFINEMENTS = ((1, 1), (2, 2), (2, 8), (4, 16))
 _NEIGHBOUR_BYTES = 16
-# A preconditioner gets these steps before it is judged.
-TRIAL_STEPS = 28
+# A preconditioner gets these steps before it is judged. Early steps understate a slow
+# solve, so one that stays is judged again after so many times more.
+TRIAL_STEPS, TRIAL_GROWTH = 28, 6
 # The arrays that an iteration keeps for each right side.
 _ARRAYS_A_SIDE = 12
 
@@ -200,16 +201,18 @@ class SplitSystem:
         """
         most_steps = min(most_steps, self.settings.iterations)
         parts: list[Iterated] = []
-        done, steps = 0, 0.0
+        done, steps, allowed = 0, 0.0, min(TRIAL_STEPS, most_steps)
         while budget:
-            first = slice(0, min(count, self._sides(TRIAL_STEPS * keeps_steps)[0]))
-            trial = iterate(first, min(TRIAL_STEPS, most_steps))
-            done, steps = first.stop * trial.converged, trial.steps
-            seconds = (count - done) * steps * self.step_seconds
-            if not self.refine_if_quicker(seconds, budget):
-                budget.expect(seconds)
-                parts = [trial] * trial.converged
+            first = slice(0, min(count, self._sides(allowed * keeps_steps)[0]))
+            trial = iterate(first, allowed)
+            seconds = (count - first.stop * trial.converged) * trial.steps
+            if self.refine_if_quicker(seconds := seconds * self.step_seconds, budget):
+                continue
+            budget.expect(seconds)
+            if trial.converged or allowed == most_steps:
+                parts, done, steps = [trial], first.stop, trial.steps
                 break
+            allowed = min(TRIAL_GROWTH * allowed, most_steps)
 
         def rest(piece: slice) -> Iterated:
             return iterate(slice(done + piece.start, done + piece.stop), most_steps)
@@ -234,17 +237,21 @@ class SplitSystem:
         The squared energy error of each is ``allowed``, plus a share of its own energy.
         """
         limits = np.broadcast_to(allowed, len(columns))
+        # The first run has to show how slow the solves are.
+        order = np.argsort(limits, kind="stable")
 
         def iterate(piece: slice, most_steps: float) -> Iterated:
-            cg = ConjugateGradients(self.whitened, self.factor.whiten(columns[piece]))
-            goals = limits[piece] + share * cg.energy + 1e-300
+            cg = ConjugateGradients(
+                self.whitened, self.factor.whiten(columns[order[piece]])
+            )
+            goals = limits[order[piece]] + share * cg.energy + 1e-300
             cg.resting |= np.isinf(goals)
             done = cg.run(lambda _: cg.energy_error(goals) / goals, most_steps)
             both = np.stack([cg.solution, cg.residual], axis=1)
             return Iterated(both, cg.steps_to(goals), done)
 
         found = self._iterated(iterate, len(columns), budget, most_steps)
-        solutions, residuals = found.values[:, 0], found.values[:, 1]
+        solutions, residuals = found.values[np.argsort(order)].swapaxes(0, 1)
         duals = self.factor.transposed(solutions)
         # In this form, the error is of second order in that of the solutions.
         return duals, columns @ duals.T + solutions @ residuals.T, found.converged

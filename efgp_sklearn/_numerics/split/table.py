@@ -11,10 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.rows import Rows, distinct_points
+from ..data.rows import Rows, chunks, distinct_points
 from ..fourier.hartley import Array
 from ..kernel.radial import Term, TermSum
 from ..support.bundles import by_column
+
+# Sorted days are correlated only near the diagonal. Entries below rounding are nil.
+_BLOCK_COLUMNS, _NIL = 96, 1e-16
 
 
 def _axis_groups(terms: tuple[Term, ...]) -> list[Array]:
@@ -73,6 +76,21 @@ class Table:
         )
 
 
+class _Banded:
+    """A symmetric matrix in blocks of columns, without the rows that are nil there."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._blocks = []
+        for columns in chunks(len(matrix), _BLOCK_COLUMNS):
+            felt = np.flatnonzero(np.abs(matrix[columns]).max(axis=0) > _NIL)
+            rows = slice(felt[0], felt[-1] + 1)
+            self._blocks.append((rows, matrix[rows, columns].copy()))
+
+    def __call__(self, table: Array) -> Array:
+        """Multiply each row of a table by the matrix."""
+        return np.hstack([table[:, rows] @ block for rows, block in self._blocks])
+
+
 class TableProducts:
     """Some terms between points X (n, d) on a table."""
 
@@ -81,18 +99,20 @@ class TableProducts:
         (first, row), (second, column) = (distinct_points(X * a) for a in self._sides)
         self._places, self._shape = (first, second), (len(first), len(second))
         self._cells = row * len(second) + column
-        self._known: dict[tuple, Array] = {}
+        self._known: dict[tuple, _Banded] = {}
         self._terms = [self._matrices(term) for term in terms]
 
-    def _matrices(self, term: Term) -> tuple[float, Array | None, Array | None]:
+    def _matrices(self, term: Term) -> tuple[float, _Banded | None, _Banded | None]:
         """Return a term's coefficient and its two matrices; None stands for ones."""
-        found: list[Array | None] = []
+        found: list[_Banded | None] = []
         for axes, places in zip(self._sides, self._places, strict=True):
             own = tuple(
                 f for f in term.factors if np.isfinite(f.length_scale[axes]).any()
             )
             if own and (key := tuple(factor.key for factor in own)) not in self._known:
-                self._known[key] = TermSum((Term(1.0, own),), 0.0).between(places)
+                self._known[key] = _Banded(
+                    TermSum((Term(1.0, own),), 0.0).between(places)
+                )
             found.append(self._known[key] if own else None)
         return term.coefficient, found[0], found[1]
 
@@ -110,8 +130,8 @@ class TableProducts:
         table, total = cells.reshape(self._shape), np.zeros(self._shape)
         for coefficient, A, B in self._terms:
             part = table.sum(axis=0, keepdims=True) if A is None else table
-            part = part.sum(axis=1, keepdims=True) if B is None else part @ B
-            total += coefficient * (part if A is None else A @ part)
+            part = part.sum(axis=1, keepdims=True) if B is None else B(part)
+            total += coefficient * (part if A is None else A(part.T).T)
         return total.ravel()[self._cells]
 
     def __call__(self, bundle: Array) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from ..solver.dense import DenseSolver
 from ..support.lazy import Lazy
 from ..support.threads import threaded_blas
 
+Cause = Literal["grid", "bins", "neighbourhoods", "trend", "iterations"]
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -24,6 +27,11 @@ class Estimate:
 
     values: Array
     error: float = 0.0
+    cause: Cause = "grid"
+
+    def or_worse(self, error: float, cause: Cause) -> Estimate:
+        """Return the same values, with another error if that is the larger."""
+        return Estimate(self.values, error, cause) if error > self.error else self
 
 
 class Variances(Lazy, ABC):

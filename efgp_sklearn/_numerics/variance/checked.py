@@ -41,12 +41,12 @@ from .kriging import LocalKriging
 # estimate in a few thousand is then so low that a std could pass 10% off. Where no one
 # distance suits the kernel, neighbourhoods leave more excess, and so get more probes.
 _WITH_DISTANCE, _WITHOUT_DISTANCE = (16, 0.05), (32, 0.08)
-# The relative error of the probes, and that of a product beside a posterior std.
+# The residual that a probe may leave, and a product's error beside a posterior std.
 _PROBE_ERROR, _PRODUCT_ERROR = 0.4, 0.04
 # The rows that a point gets in turn, and the nearest that those are chosen from.
 _NEIGHBOURHOODS = ((40, 160), (80, 600), (200, 2000))
 # The steps of a point's solve, over those of a probe.
-_SOLVE_STEPS = 4
+_SOLVE_STEPS = 1.5
 # The relative residual of a solve. Small eigenvalues of B magnify what it leaves.
 _SOLVE_ERROR = 1e-3
 # Its products are planned for this share of the variance, since weights on precise rows
@@ -124,18 +124,15 @@ class CheckedKriging(Lazy):
     @lazy
     def _probes(self) -> _Probes:
         system = SplitSystem(SplitPlanner(self._problem), self._X, self._noise)
-        # Loose probes take about a third of a solve's steps.
-        work = Workload(self._n_probes, system.planner.iterations / 3)
+        work = Workload(self._n_probes, system.planner.iterations)
         floor = self._plan_products(system, self._typical, work)
         budget = Budget(
             work=LongWork("Checking the std", "More noise would shorten it.")
         )
         white = signs(slice(0, self._n_probes), len(system))
-        error = _PROBE_ERROR
-        if self._kernel.spectrum.mixture.has_partial:
-            # A term of some axes alone leaves B a few small eigenvalues, which hold the
-            # excess. A probe has one unit along each, so its residual must be less.
-            error /= np.sqrt(len(system))
+        # A few small eigenvalues of B can hold most of the excess. A probe has one unit
+        # along each of them, so its whole residual has to be less than that.
+        error = _PROBE_ERROR / np.sqrt(len(system))
         roots = system.inverse_roots(white, error, budget)
         images, sums = system.times(roots.values).T, system.mean_of(roots.values)
         return _Probes(system, images, sums, floor, roots)
@@ -239,4 +236,6 @@ class CheckedKriging(Lazy):
                 least = max(values[pending].min(), self._noise.min() / len(self._X))
                 found = self._solved(X[pending], least, work)
             values[pending], error = found.values, found.error
-        return Estimate(values, error if probes.roots.converged else np.inf)
+        return Estimate(
+            values, error if probes.roots.converged else np.inf, "iterations"
+        )

@@ -37,13 +37,14 @@ class GroupedVariances(Variances):
 
     def variance(self, X: Array) -> Estimate:
         prior = self._kernel.variance(X)
-        values, error = prior.copy(), 0.0
+        whole = Estimate(values := prior.copy())
         for part, near in self._near(X):
             found = part.variance(X[near])
             # In this order, a small variance beside a large prior keeps its digits.
             low, high = np.sort([values[near], found.values], axis=0)
-            values[near], error = low - (prior[near] - high), max(error, found.error)
-        return Estimate(np.maximum(values, 0), error)
+            values[near] = np.maximum(low - (prior[near] - high), 0)
+            whole = whole.or_worse(found.error, found.cause)
+        return whole
 
     def covariance(self, X: Array) -> Estimate | None:
         prior = self._kernel.between(X)

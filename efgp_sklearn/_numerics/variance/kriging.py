@@ -252,10 +252,10 @@ class LocalKriging(Lazy):
         )
 
     def variance(self, X: Array) -> tuple[Array, float]:
-        """Return the variance (n,) at X (n, d), and the worst error of its root."""
+        """Return the variance (n,) at X (n, d), and how far its root may yet move."""
         found, change = self.krige(X, np.zeros((len(self._site_weights), 0)))
         values = np.maximum(self.kernel.spectrum.variance(X) - found[:, 0], 0)
-        return values, max(self.binning_error_beside(values), change / 2)
+        return values, change / 2
 
     def _joint_nodes(self, X: Array, level: int, limit: int) -> Array | None:
         """Return the finest nodes that any point needs, which partition the data."""

@@ -108,10 +108,13 @@ class LocalVariances(Variances):
             with suppress(TooLargeError):
                 if len(X) <= plan.most_greedy_points:
                     return local.checked.variance(X)
-                found = local.checked.variance(X, local.by_tree)
-                binning = local.by_tree.binning_error_beside(found.values)
-                return Estimate(found.values, max(found.error, binning))
-        return Estimate(*local.by_tree.variance(X))
+                return self._with_binning(local.checked.variance(X, local.by_tree))
+        values, error = local.by_tree.variance(X)
+        return self._with_binning(Estimate(values, error, "neighbourhoods"))
+
+    def _with_binning(self, found: Estimate) -> Estimate:
+        error = self._local.by_tree.binning_error_beside(found.values)
+        return found.or_worse(error, "bins")
 
     def variance(self, X: Array) -> Estimate:
         if self._plan.greedy_only:
@@ -132,7 +135,7 @@ class LocalVariances(Variances):
         # What the coarse grid drops of the trend is taken as unknown, perhaps wrongly.
         dropped = np.minimum(trend.dropped_variance, total - local)
         error = np.max(dropped / (total + white + 1e-300)) / 2
-        return Estimate(total, max(found.error, error))
+        return replace(found, values=total).or_worse(error, "trend")
 
     def covariance(self, X: Array) -> Estimate | None:
         if (matrix := self._local.by_tree.covariance(X)) is None:

@@ -7,6 +7,8 @@ weights have the posterior covariance ``s2 inverse(A)``, so the variance at x is
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import linalg
 
@@ -82,17 +84,17 @@ class FactoredSystem(Lazy):
         root *= np.sqrt(self.noise)
         return root
 
-    def determined(self) -> Array:
-        """Return the share (size,) of each weight's variance that the data remove."""
-        shares = np.zeros(self.prior.size)
-        shares[self.places] = 1 - np.einsum("ij,ij->j", self._root, self._root)
-        return shares
+    def determined(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the share (size,) of each weight's variance that the data remove.
 
-    def determined_features(self) -> Array:
-        """Return `determined` as a matrix, for the low-rank part's Gaussians."""
-        first, low_rank = len(self.positions), self.prior.low_rank
-        root = self._root[:, first : first + (low_rank.rank if low_rank else 0)]
-        return np.eye(root.shape[1]) - root.T @ root
+        With it comes the same as a matrix, for the low-rank part's Gaussians.
+        """
+        shares, low_rank = np.zeros(self.prior.size), self.prior.low_rank
+        shares[self.places] = 1 - np.einsum("ij,ij->j", self._root, self._root)
+        root = self._root[:, len(self.positions) :][
+            :, : low_rank.rank if low_rank else 0
+        ]
+        yield shares, np.eye(root.shape[1]) - root.T @ root
 
     @lazy
     def _variance_series(self) -> Array:

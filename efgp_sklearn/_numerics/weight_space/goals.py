@@ -25,7 +25,7 @@ CHECK_FACTOR = 30.0
 
 @dataclass(frozen=True)
 class Goal(Lazy, ABC):
-    """A problem, and the accuracy that a back end should reach on it."""
+    """A problem, and the accuracy that a result should reach on it."""
 
     problem: Problem
 
@@ -162,11 +162,6 @@ class LikelihoodGoal(Goal):
         count = self.problem.dataset.geometry.count
         evidence = max(4e-3 * self.planner.table.degrees_of_freedom, 0.3)
         return min(PROMISED_NATS / 2 * count, evidence) / 4**self.level
-
-    @property
-    def solve_nats(self) -> float:
-        """The part of that which an iteration may leave in the misfit."""
-        return max(0.01, self.nats / 100)
 
     def index_for(self, share: float) -> float:
         """Return the cutoff index at which truncation costs a share of `nats`."""

@@ -3,12 +3,14 @@
 Solves are by conjugate gradients. With their preconditioner as ``W' W``, probes of
 ``B = W A W'`` give the determinant (see `solver.determinant`) and, for random signs z,
 
-    inverse(A) = W' W + E (W' (inverse(B) - I) z) (W' z)'.
+    inverse(A) = W' (2 I - B) W + E (W' (I - inverse(B)) z) (W' (B - I) z)'.
+
+Only the last term is probed, and it is of second order in ``B - I``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,7 +20,6 @@ from ..fourier.hartley import Array, size_of
 from ..kernel.prior import Prior
 from ..solver.determinant import ProbedDeterminant, round_probes
 from ..support.budget import Budget
-from ..support.lazy import Lazy, lazy
 from ..support.notices import LongWork
 from ..support.resources import Settings
 from ..support.threads import map_in_threads, thread_count
@@ -30,11 +31,14 @@ from .system import System
 _RESIDUAL = 0.02
 # The steps of a rough solve, for each decade of the condition number.
 _ROUGH_STEPS = 12
-# The probes of one block, and the bytes that each takes for an entry of the summary.
+# Past this many times the solves that it was sized for, the block is made again for so
+# many solves, and gets a few new probes. A larger block leaves less to them.
+_REPLANNED, _MOST_SOLVES, _FRESH_PROBES = 4, 200, 7
+# The probes of one run, and the bytes that each takes for an entry of the summary.
 _BLOCK_PROBES, _PROBE_BYTES = 4, 48
 
 
-class IterativeSystem(Lazy):
+class IterativeSystem:
     """A on all of a prior's modes, with the methods of `FactoredSystem`.
 
     Parameters
@@ -54,9 +58,16 @@ class IterativeSystem(Lazy):
         solves: float,
     ) -> None:
         self.prior, self.summary, self._settings = prior, summary, settings
-        self._system = build_system(prior, summary, noise, settings, solves)
-        self.noise, self.truncation_variance = self._system.noise, prior.tail
-        residual = _RESIDUAL / np.sqrt(prior.size)
+        self.noise, self.truncation_variance = noise, prior.tail
+        self._precondition_for(solves)
+
+    def _precondition_for(self, solves: float) -> None:
+        """Factor the block that suits so many solves, and start the probes anew."""
+        prior, self._solves = self.prior, solves
+        self._system = build_system(
+            prior, self.summary, self.noise, self._settings, solves
+        )
+        self.noise, residual = self._system.noise, _RESIDUAL / np.sqrt(prior.size)
         self._determinant = ProbedDeterminant(
             self._whitened, prior.size, self._in_blocks, residual, keep=True
         )
@@ -94,16 +105,27 @@ class IterativeSystem(Lazy):
         size = min(room, _BLOCK_PROBES, -(-count // threads))
         return map_in_threads(function, chunks(count, size))
 
-    def probe(self, least: int, allowed: float) -> None:
-        """Take so many probes, and more until `standard_error` is below a limit."""
+    def probe(self, count: float, allowed: float = np.inf) -> bool:
+        """Take so many probes, and more until `standard_error` is below a limit.
+
+        If that is far more than were planned for, take a larger block in their place,
+        and return True.
+        """
         determinant, most = self._determinant, self._settings.iterations
-        determinant.extend(least, most)
-        wanted = (determinant.scatter / allowed) ** 2
-        if determinant.converged and wanted > least:
-            count = round_probes(wanted)
-            work = LongWork("The log likelihood", "More noise would shorten it.")
-            work.expect(count * determinant.steps * self._system.step_seconds)
-            determinant.extend(count, most)
+        if not (first := len(determinant.probes)):
+            determinant.extend(first := int(count), most)
+        wanted = max(count, (determinant.scatter / allowed) ** 2)
+        if not determinant.converged or wanted <= first:
+            return False
+        if wanted > _REPLANNED * self._solves and self._solves < _MOST_SOLVES:
+            self._precondition_for(_MOST_SOLVES)
+            self.probe(min(first, _FRESH_PROBES), allowed)
+            return True
+        count = round_probes(wanted)
+        work = LongWork("The log likelihood", "More noise would shorten it.")
+        work.expect(count * determinant.steps * self._system.step_seconds)
+        determinant.extend(count, most)
+        return False
 
     @property
     def standard_error(self) -> float:
@@ -118,36 +140,32 @@ class IterativeSystem(Lazy):
         logs -= np.log(inverse[inverse > 0] * self.noise).sum()
         return float(logs + self._determinant.value(len(block) + inverse @ diagonal))
 
-    @lazy
-    def _vectors(self) -> tuple[Array, Array]:
-        """The probes' ``W' z`` and ``W' inverse(B) z``, (k, size) each."""
+    def _vectors(self) -> tuple[Array, ...]:
+        """Return W' times the probes' z, ``inverse(B) z`` and ``B z``."""
         given, solved = self._determinant.vectors()
-        root = self._system.inverse_root
-        return root(given, transposed=True), root(solved, transposed=True)
+        images = self._in_blocks(lambda p: [*self._whitened(given[p])], len(given))
+        each = given, solved, np.concatenate(images)
+        return tuple(self._system.inverse_root(x, transposed=True) for x in each)
 
     def log_determinant_near(self, summary: Summary, noise: float) -> float:
         """Return `log_determinant` for rows that are weighted slightly otherwise."""
-        (given, solved), system = self._vectors, self._system
+        (given, solved, _), system = self._vectors(), self._system
         other = System(self.prior, summary, noise, system.block)
         change = other(given) * (self.noise / noise) - system(given)
         return self.log_determinant() + float(np.vdot(solved, change)) / len(given)
 
-    @lazy
-    def _block_root(self) -> Array:
-        return self._system.block.inverse_factor()
-
-    def determined(self) -> Array:
-        """Return the share (size,) of each weight's variance that the data remove."""
-        (given, solved), root = self._vectors, self._block_root
-        inverse = self._system.outside_block[0]
-        inverse[self._system.positions] = np.einsum("ij,ij->j", root, root)
-        return 1 - self.noise * (inverse + np.mean((solved - given) * given, axis=0))
-
-    def determined_features(self) -> Array:
-        """Return `determined` as a matrix, for the low-rank part's Gaussians."""
-        low_rank, first = self.prior.low_rank, self.prior.grid.size
+    def determined(self) -> Iterator[tuple[Array, Array]]:
+        """Yield each probe's estimate of `FactoredSystem.determined`."""
+        system, low_rank = self._system, self.prior.low_rank
+        root, (inverse, diagonal) = system.block.inverse_factor(), system.outside_block
+        inverse *= 2 - inverse * diagonal
+        inverse[system.positions] = np.einsum("ij,ij->j", root, root)
         rank = low_rank.rank if low_rank else 0
-        given, solved = (each[:, first : first + rank] for each in self._vectors)
-        root = self._block_root[:, len(self._system.block.indices) :][:, :rank]
-        probed = (solved - given).T @ given / len(given)
-        return np.eye(rank) - self.noise * (root.T @ root + (probed + probed.T) / 2)
+        root = root[:, len(system.block.indices) :][:, :rank]
+        features = np.eye(rank) - self.noise * root.T @ root
+        own = slice(self.prior.grid.size, self.prior.grid.size + rank)
+        for given, solved, image in zip(*self._vectors(), strict=True):
+            left, right = self.noise * (given - solved), image - given
+            probed = np.outer(left[own], right[own])
+            shares = 1 - self.noise * inverse - left * right
+            yield shares, features - (probed + probed.T) / 2

@@ -25,6 +25,7 @@ from ..kernel.spectrum import Kernel
 from ..plan.problem import PROMISED_NATS
 from ..solver.base import LogDeterminant, Slopes, Solved, Solver
 from ..solver.cg import row_dots
+from ..solver.determinant import probes_for_gradient
 from ..solver.effects import COVARIATE_ENERGY, Effects, covariates_work
 from ..solver.mean import Mean, no_errors
 from ..support.budget import Budget
@@ -55,6 +56,8 @@ class GridPlan:
         The number of modes to factor. Without one, solves iterate on them all.
     probes, standard_error : int and float
         The least probes for a determinant, and the nats that more have to reach.
+    energy : float
+        The squared energy error that the solve for y may leave.
     """
 
     grid: Grid
@@ -62,6 +65,7 @@ class GridPlan:
     factored: int | None = None
     probes: int = 0
     standard_error: float = np.inf
+    energy: float = 0.0
 
 
 def _noise_logs(rows: Rows, noise: float, truncation_variance: float) -> float:
@@ -85,6 +89,9 @@ class WeightSpaceSolver(Solver):
         An earlier fit, which `mean` starts from.
     defer_outside : bool
         Whether the mean need hold only in a box that the rows fill.
+    sites : Solver, optional
+        One for the rows' bins, as weighted rows without y. It then gives the
+        determinant, which takes far fewer probes where the rows fill little of the box.
     """
 
     def __init__(
@@ -93,7 +100,9 @@ class WeightSpaceSolver(Solver):
         plan: GridPlan | None = None,
         previous: SeriesMean | None = None,
         defer_outside: bool = False,
+        sites: Solver | None = None,
     ) -> None:
+        self._sites = sites
         self.goal, self.problem, self.kernel = goal, goal.problem, goal.problem.kernel
         self._plan, self._previous, self._defer_outside = plan, previous, defer_outside
         self._dataset, self._noise = self.problem.dataset, self.problem.total_noise
@@ -119,7 +128,8 @@ class WeightSpaceSolver(Solver):
         return WeightSpaceSolver(goal, self._plan, None, self._defer_outside)
 
     def with_kernel(self, kernel: Kernel) -> WeightSpaceSolver | None:
-        other = WeightSpaceSolver(self.goal.at(kernel), self._grid_plan)
+        sites = self._sites and self._sites.with_kernel(kernel)
+        other = WeightSpaceSolver(self.goal.at(kernel), self._grid_plan, sites=sites)
         layout = other._layout
         return other if layout and self._grid_plan.grid.covers(layout.base) else None
 
@@ -219,7 +229,7 @@ class WeightSpaceSolver(Solver):
         system, prior = self._system, self.prior
         sums = system.summary.projections(self._scaling(mixing), prior.grid.modes)
         allowed = np.full(len(mixing), COVARIATE_ENERGY)
-        allowed[: self.n_outputs] = self.goal.solve_nats if outputs else np.inf
+        allowed[: self.n_outputs] = self._grid_plan.energy if outputs else np.inf
         budget = None if outputs else Budget(work=covariates_work())
         weights, trusted = system.solve(prior.transpose(sums), allowed, start, budget)
         gram = self._gram(system.summary, system.noise, mixing, weights)
@@ -248,19 +258,21 @@ class WeightSpaceSolver(Solver):
         whole = (system.noise - self._noise) / dataset.truncation_noise(1.0)
         return whole - system.truncation_variance
 
-    @lazy
     def _logs(self) -> float:
-        """``log det C``."""
-        system, plan = self._system, self._grid_plan
-        if isinstance(system, IterativeSystem):
-            system.probe(max(plan.probes, 3), 2 * plan.standard_error)
-        truncated = system.truncation_variance + self._raised
-        return system.log_determinant() + self._noise_logs(self._noise, truncated)
+        """Return ``log det C``."""
+        truncated = self._system.truncation_variance + self._raised
+        return self._system.log_determinant() + self._noise_logs(self._noise, truncated)
 
     def log_determinant(self, order: int) -> LogDeterminant:
         system, dataset = self._system, self._dataset
-        value = self._logs + dataset.geometry.weight * np.log(2 * np.pi)
         trusted = dataset.truncation_noise(self._raised) <= 0.01 * system.noise
+        if self._sites:
+            found = self._sites.log_determinant(min(order, 1))
+            return replace(found, trusted=found.trusted and trusted)
+        if isinstance(system, IterativeSystem):
+            plan = self._grid_plan
+            system.probe(max(plan.probes, 3), 2 * plan.standard_error)
+        value = self._logs() + dataset.geometry.weight * np.log(2 * np.pi)
         if np.isinf(error := system.standard_error):
             return LogDeterminant(value, trusted=False)
         return LogDeterminant(value, error, bool(trusted))
@@ -280,9 +292,10 @@ class WeightSpaceSolver(Solver):
         system, dataset, weights = self._system, self._dataset, solved.solutions
         misfit, geometry = float(np.trace(solved.gram)), dataset.geometry
         if not dataset.reweights:
-            slope = self.n_outputs * (geometry.count - determined)
+            counted = 0 if self._sites else self.n_outputs
+            slope = counted * (geometry.count - determined)
             slope = (slope - misfit + np.vdot(weights, weights)) / system.noise
-            repeats = self.n_outputs * (geometry.weight - geometry.count) / self._noise
+            repeats = counted * (geometry.weight - geometry.count) / self._noise
             return slope + repeats, dataset.truncation_noise(slope)
 
         # The weights minimise the misfit, so its derivative holds them fixed.
@@ -294,22 +307,47 @@ class WeightSpaceSolver(Solver):
             gram = self._gram(*given, solved.mixing, weights)
             return self.n_outputs * logs + float(np.trace(gram))
 
-        return self._by_differences(deviance, self.n_outputs * self._logs + misfit)
+        return self._by_differences(deviance, self.n_outputs * self._logs() + misfit)
+
+    def _by_prior(self, tangents: Tangents) -> tuple[Array, Array]:
+        """Return the gradient (p, k) of log det C at a fixed noise, by each probe.
+
+        Also returns the degrees of freedom (k,) that the data determine.
+        """
+        system, each = self._system, []
+        for shares, features in system.determined():
+            found = Sensitivity(self.prior, shares, features, 0, 0, system.positions)
+            each.append(np.r_[tangents.gradient(found), shares.sum()])
+        return np.transpose(each)[:-1], np.transpose(each)[-1]
 
     def slopes(self, solved: Solved, order: int) -> Slopes:
         system, prior, weights = self._system, self.prior, solved.solutions
-        determined, features = system.determined(), system.determined_features()
-        own = weights[:, prior.grid.size :][:, : len(features)]
         tangents = Tangents(self.kernel, prior)
-        gradient = -0.5 * tangents.gradient(
-            Sensitivity(
-                prior,
-                self.n_outputs * determined - np.sum(weights**2, axis=0),
-                self.n_outputs * features - own.T @ own,
-                *self._by_noise(solved, determined.sum()),
-                system.positions,
+        own = weights[:, prior.grid.size :][
+            :, : prior.low_rank.rank if prior.low_rank else 0
+        ]
+
+        def with_determinant(each: Array, determined: Array) -> Array:
+            by_noise = self._by_noise(solved, determined.mean())
+            of_misfit = -np.sum(weights**2, axis=0), -own.T @ own
+            rest = Sensitivity(prior, *of_misfit, *by_noise, system.positions)
+            return -(tangents.gradient(rest) + self.n_outputs * each.mean(axis=1)) / 2
+
+        if sites := self._sites:
+            gradient = with_determinant(np.zeros((1, 1)), np.zeros(1))
+            gradient += (
+                self.n_outputs * sites.slopes(sites.solve(np.eye(1)), 1).gradient
             )
-        )
+        else:
+            gradient = with_determinant(*(probed := self._by_prior(tangents)))
+            again = order == 1
+            while again and isinstance(system, IterativeSystem):
+                allowed = 2 * self._grid_plan.standard_error
+                wanted = probes_for_gradient(probed[0] / 2, gradient, allowed)
+                if wanted <= len(probed[1]):
+                    break
+                again = system.probe(wanted)
+                gradient = with_determinant(*(probed := self._by_prior(tangents)))
         if order < 2:
             return Slopes(gradient, np.zeros((len(gradient), len(gradient))))
         return Slopes(gradient, self._average_information(solved, tangents))
