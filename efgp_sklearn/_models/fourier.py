@@ -30,7 +30,7 @@ from .._numerics.variance.base import Estimate
 from .base import Model, in_chunks
 from .learning import learn
 
-_VARIANCE_CHUNK, _VARIANCE_ENTRIES = 2**21, 2**24
+_VARIANCE_CHUNK = 2**21
 
 
 def _plus_effects(values: Array, mean: Mean, covariates: Array | None) -> Array:
@@ -187,7 +187,8 @@ class FourierModel(Model):
 
     @single_threaded_blas()
     def variance(self, X: Array) -> Array:
-        size = min(_VARIANCE_CHUNK, _VARIANCE_ENTRIES // X.shape[1])
+        each = 32 * (1 + X.shape[1])
+        size = int(np.clip(self.settings.dense_memory / 4 / each, 256, _VARIANCE_CHUNK))
         return in_chunks(self._variance_of_chunk, X, size, ())
 
     @single_threaded_blas()

@@ -82,16 +82,21 @@ class Derivatives(Lazy):
         """Yield each dC times vectors (k, n)."""
         system = self._system
         here = system.kernel_times(vectors)
-        once = system.products.plan.in_bundles and len(vectors) <= BUNDLE
+        plan = system.products.plan
+        once = plan.in_bundles and len(vectors) <= BUNDLE
+        keeps = not once and system.room * 8 * len(system) > 8 * plan.pairs
         for move in self._moves:
-            change = (move.noise - system.noise) * vectors
             if (ratio := move.spectrum.ratio_to(system.spectrum)) is not None:
                 # An amplitude or the noise takes no new products.
-                change += (ratio - 1) * here
+                change = (ratio - 1) * here
             else:
-                moved = system.products.with_kernel(move.spectrum, keeps=not once)
-                change += system.kernel_times(vectors, moved) - here
-            yield change / move.step
+                moved = system.products.with_kernel(move.spectrum, keeps)
+                change = system.kernel_times(vectors, moved)
+                change -= here
+            for own, vector in zip(change, vectors, strict=True):
+                own += (move.noise - system.noise) * vector
+            change /= move.step
+            yield change
 
     def terms(
         self, duals: Array, determinant: ProbedDeterminant, kept: int

@@ -107,12 +107,14 @@ class SplitPlan:
 class Workload:
     """What products are set up for: so many steps of so many right sides at once.
 
-    ``kernels`` counts the times that their entries are computed.
+    ``kernels`` counts the times that their entries are computed, and ``kept`` the
+    vectors that the caller holds beside them.
     """
 
     sides: int
     steps: float
     kernels: int = 1
+    kept: int = 0
 
 
 @dataclass(frozen=True)
@@ -289,6 +291,7 @@ class SplitPlanner:
         )
         step = self._step_seconds(request, request.pair_step * pairs + on_grid)
         a_row = _ROW_BYTES + 64 * geometry.n_outputs + 32 * geometry.n_covariates
+        a_row += 8 * work.kept
         memory = _PAIR_BYTES * pairs * request.keeps_pairs + a_row * self.count
         for grid in grids:
             nodes = 8 * geometry.n_outputs * np.prod(grid.shape, dtype=float)
@@ -319,11 +322,11 @@ class SplitPlanner:
             and sum(grid.bytes for grid in plan.grids) <= settings.grid_memory
         )
 
-    def plan(self, dual_size: Array, sides: int | None = None) -> SplitPlan | None:
+    def plan(self, dual_size: Array, work: Workload | None = None) -> SplitPlan | None:
         """Return the quickest plan for a mean, whose duals have this RMS (k,)."""
         settings, unit = self.problem.settings, self.problem.dataset.scaling.unit
         error = PRODUCT_SHARE * settings.tol / max((dual_size / unit).max(), 1e-300)
-        work = Workload(sides or len(dual_size), self.iterations)
+        work = work or Workload(len(dual_size), self.iterations)
         return self.plan_for(error, work, at_rows=False)
 
     def plan_for(

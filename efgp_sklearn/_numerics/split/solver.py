@@ -41,8 +41,8 @@ _FIRST_PROBES, _FIRST_SLOPE_PROBES = 3, 7
 # The share of the products' error that has one sign, in the value and in a derivative.
 # The surveys show up to 0.04 and 0.2.
 _VALUE_BIAS, _SLOPE_BIAS = 0.05, 0.3
-# The vectors that a probe keeps for the gradient.
-_VECTORS_A_PROBE = 6
+# The vectors that a column or a probe keeps, for its solve and the gradient.
+_VECTORS_A_SIDE = 6
 # Probes beyond those that are needed may take these modelled seconds.
 _SPARE_SECONDS = 2.0
 # The error of a covariate's mean at its worst place, over tol.
@@ -184,14 +184,16 @@ class SplitSolver(Solver):
         if self.n_covariates:
             y = y @ self._guess.mixing[:, : self.n_outputs]
         squares = np.mean(system.factor(y.T) ** 2, axis=1)
-        if (precision := self._precision) is None:
-            plan = planner.plan(np.sqrt(squares), places.rows.y.shape[1])
+        precision, sides = self._precision, self.n_outputs + self.n_covariates
+        sides += self._first_probes(order) if precision else 0
+        kernels = 1 + max(len(self.kernel.theta) - 2, 0) * (order > 0)
+        work = Workload(sides, planner.iterations, kernels, _VECTORS_A_SIDE * sides)
+        if precision is None:
+            plan = planner.plan(np.sqrt(squares), work)
         else:
             # The misfit errs by the products' error times the square of a typical dual.
             error = precision.products / max(planner.precision, squares.mean())
-            sides = self._first_probes(order) + places.rows.y.shape[1]
-            kernels = 1 + max(len(self.kernel.theta) - 2, 0) * (order > 0)
-            plan = planner.plan_for(error, Workload(sides, planner.iterations, kernels))
+            plan = planner.plan_for(error, work)
         system.plan_products(plan)
         return system
 
@@ -245,7 +247,8 @@ class SplitSolver(Solver):
     def _extend(self, determinant: ProbedDeterminant, count: int, order: int) -> None:
         assert self._precision is not None
         system = self._system()
-        count = min(count, max(system.room // _VECTORS_A_PROBE, 2)) if order else count
+        if order:
+            count = min(count, _FIRST_SLOPE_PROBES + system.room // _VECTORS_A_SIDE)
         most = min(self._precision.most_steps, system.settings.iterations)
         determinant.extend(count, most)
         self._n_probes = len(determinant.probes)

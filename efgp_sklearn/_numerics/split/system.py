@@ -251,10 +251,11 @@ class SplitSystem:
             return Iterated(both, cg.steps_to(goals), done)
 
         found = self._iterated(iterate, len(columns), budget, most_steps)
-        solutions, residuals = found.values[np.argsort(order)].swapaxes(0, 1)
-        duals = self.factor.transposed(solutions)
+        (solutions, residuals), back = found.values.swapaxes(0, 1), np.argsort(order)
+        duals = self.factor.transposed(solutions)[back]
         # In this form, the error is of second order in that of the solutions.
-        return duals, columns @ duals.T + solutions @ residuals.T, found.converged
+        gram = columns @ duals.T + (solutions @ residuals.T)[np.ix_(back, back)]
+        return duals, gram, found.converged
 
     def inverse_roots(self, white: Array, error: float, budget: Budget) -> Iterated:
         """Return ``W' B**-0.5`` times vectors (k, n), to about a relative error.

@@ -43,9 +43,12 @@ def in_bundles(
     """Apply a linear map of bundles to vectors (k, n); one by one unless together."""
     if len(vectors) < LEAST_BUNDLE or not together:
         return np.array([function(np.ascontiguousarray(each)) for each in vectors])
-    runs = (vectors[start : start + BUNDLE] for start in range(0, len(vectors), BUNDLE))
-    images = [function(bundled(run)).T[: len(run)] for run in runs]
-    return np.concatenate(images, out=np.empty((len(vectors), images[0].shape[1])))
+    images = np.zeros(0)
+    for start in range(0, len(vectors), BUNDLE):
+        image = function(bundled(run := vectors[start : start + BUNDLE]))
+        images = images if start else np.empty((len(vectors), len(image)))
+        images[start : start + BUNDLE] = image.T[: len(run)]
+    return images
 
 
 def by_column(

@@ -28,7 +28,7 @@ from ..solver.dense import DenseSolver
 from ..solver.determinant import signs
 from ..split.plan import SplitPlanner, Workload, greedy_seconds
 from ..split.result import SplitMean
-from ..split.system import Iterated, SplitSystem
+from ..split.system import SplitSystem
 from ..support.budget import Budget
 from ..support.lazy import Lazy, lazy
 from ..support.notices import LongWork
@@ -53,6 +53,8 @@ _SOLVE_ERROR = 1e-3
 # are large and magnify their errors.
 _SOLVE_MARGIN = 0.01
 _TASK_POINTS = 64
+# The arrays with a number for each probe: at each site, and at each point of a query.
+_SITE_ARRAYS, _POINT_ARRAYS = 4, 6
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,17 @@ class _Probes:
     ----------
     floor : float
         The excess that the products' own errors can show.
+    solve_seconds, steps : float
+        The forecasts for a solve at one point.
     """
 
     system: SplitSystem
     images: Array
     sums: SplitMean
     floor: float
-    roots: Iterated
+    solve_seconds: float
+    steps: float
+    converged: bool
 
 
 class CheckedKriging(Lazy):
@@ -124,7 +130,11 @@ class CheckedKriging(Lazy):
     @lazy
     def _probes(self) -> _Probes:
         system = SplitSystem(SplitPlanner(self._problem), self._X, self._noise)
-        work = Workload(self._n_probes, system.planner.iterations)
+        work = Workload(
+            self._n_probes,
+            system.planner.iterations,
+            kept=_SITE_ARRAYS * self._n_probes,
+        )
         floor = self._plan_products(system, self._typical, work)
         budget = Budget(
             work=LongWork("Checking the std", "More noise would shorten it.")
@@ -135,7 +145,11 @@ class CheckedKriging(Lazy):
         error = _PROBE_ERROR / np.sqrt(len(system))
         roots = system.inverse_roots(white, error, budget)
         images, sums = system.times(roots.values).T, system.mean_of(roots.values)
-        return _Probes(system, images, sums, floor, roots)
+        steps = _SOLVE_STEPS * roots.steps
+        seconds = steps * system.step_seconds
+        # Solves plan their own products, so these need not stay in memory.
+        del system.products
+        return _Probes(system, images, sums, floor, seconds, steps, roots.converged)
 
     def _cells(self, X: Array, count: int, candidates: int) -> list[small_systems.Cell]:
         near = self._probes.system.neighbours_of(X, count, candidates)
@@ -158,7 +172,7 @@ class CheckedKriging(Lazy):
         ``least`` is about the smallest of them.
         """
         system, values, converged = copy(self._probes.system), np.empty(len(X)), True
-        load = Workload(len(X), _SOLVE_STEPS * self._probes.roots.steps)
+        load = Workload(len(X), self._probes.steps)
         floor = self._plan_products(
             system, _SOLVE_MARGIN * min(least, self._typical), load
         )
@@ -182,16 +196,27 @@ class CheckedKriging(Lazy):
 
     def _exact_seconds(self, n_points: int) -> tuple[float, float]:
         """Return the time for exact variances: by solves, and by a dense system."""
-        probes, count = self._probes, len(self._X)
-        solves = (
-            n_points * _SOLVE_STEPS * probes.roots.steps * probes.system.step_seconds
-        )
+        solves, count = n_points * self._probes.solve_seconds, len(self._X)
         if self._dense is None:
             return solves, np.inf
         return solves, costs.exact_seconds(count) + 3e-11 * count**2 * n_points
 
     def variance(self, X: Array, first: LocalKriging | None = None) -> Estimate:
         """Return the variance (n,) at X (n, d); ``first`` has the first try, if any."""
+        room = self._problem.settings.dense_memory / 4
+        size = max(_TASK_POINTS, int(room / (8 * _POINT_ARRAYS * self._n_probes)))
+        # Near points share their work, so each run takes a strip of them.
+        order = (
+            np.argsort(X[:, 0]) if len(X) > size else np.arange(len(X), dtype=np.intp)
+        )
+        whole = Estimate(np.empty(len(X)))
+        for run in chunks(len(X), size):
+            found = self._checked(X[order[run]], first)
+            whole.values[order[run]] = found.values
+            whole = whole.or_worse(found.error, found.cause)
+        return whole
+
+    def _checked(self, X: Array, first: LocalKriging | None) -> Estimate:
         probes, prior = self._probes, self._kernel.variance(X)
         values, expected = np.full(len(X), self._typical), probes.sums(X)
         work = LongWork(
@@ -236,6 +261,4 @@ class CheckedKriging(Lazy):
                 least = max(values[pending].min(), self._noise.min() / len(self._X))
                 found = self._solved(X[pending], least, work)
             values[pending], error = found.values, found.error
-        return Estimate(
-            values, error if probes.roots.converged else np.inf, "iterations"
-        )
+        return Estimate(values, error if probes.converged else np.inf, "iterations")

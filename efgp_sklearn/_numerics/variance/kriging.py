@@ -89,7 +89,7 @@ class LocalKriging(Lazy):
         self._first_level = max(
             int(np.searchsorted(_SMOOTH, steepness)), int(uneven or is_product)
         )
-        self._factors = RecentArrays(_KEPT_ENTRIES)
+        self._factors = RecentArrays(min(_KEPT_ENTRIES, most_nodes**2))
         shared = sites.weights[sites.weights > 1.5 * table.geometry.mean_weight]
         self.binning_error = self._within_bins = 0.0
         if self._cube.bin_size and len(shared):
