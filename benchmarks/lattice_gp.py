@@ -23,6 +23,30 @@ def draw(kernel: Kernel, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndar
     return np.column_stack(nodes) / SIDE, field[nodes]
 
 
+def standard_errors(kernel: Kernel, count: int) -> np.ndarray:
+    """Return those of theta for so many rows of the unit square, by Whittle's formula.
+
+    The kernel is ``amplitude * (Matern or RBF) + WhiteKernel``.
+    """
+    modes = np.arange(-300, 301) ** 2
+    squares = (2 * np.pi) ** 2 * np.add.outer(modes, modes).ravel()
+    nu = getattr(kernel.k1.k2, "nu", 1e6)
+
+    def log_power(theta: np.ndarray) -> np.ndarray:
+        amplitude, scale, noise = np.exp(theta)
+        shape = np.exp(-(nu + 1) * np.log1p(scale**2 * squares / (2 * nu)))
+        return np.log(count * amplitude * 2 * np.pi * scale**2 * shape + noise)
+
+    here = log_power(kernel.theta)
+    slopes = (
+        np.array([log_power(kernel.theta + e) - here for e in 1e-6 * np.eye(3)]) / 1e-6
+    )
+    information = slopes @ slopes.T / 2
+    # All higher modes are noise alone.
+    information[2, 2] += max(count - len(squares), 0) / 2
+    return np.sqrt(np.diag(np.linalg.inv(information)))
+
+
 def patches(seed: int = 1) -> list[np.ndarray]:
     """Return groups of points inside the square, across its edges and at a corner."""
     rng, size = np.random.default_rng(seed), (_PATCH_POINTS, 2)

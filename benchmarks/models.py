@@ -13,18 +13,47 @@ from efgp_sklearn import Columns, EFGPRegressor, LonLat, Matern, Oscillator, Rot
 
 from . import lattice_gp
 from .measure import Run
-from .surveys import arrays, learned, scores, watched
+from .surveys import arrays, learned, peak_gib, scores, watched
 
 OSCILLATORS = ((1.0, 1.0, 10.0), (0.5, 23.0, 3.0))
 STARTS = {"rough guesses": (2.0, 10.0), "defaults": (1.0, 1.0)}
 
 
 def _globe(run: Run) -> None:
-    for label, kernel in (
-        ("on the globe", LonLat(Matern(2000.0, nu=0.5))),
-        ("in the plane", Matern([20.0, 10.0], nu=0.5)),
-    ):
-        learned(run, "argo_2d", 1.0 * kernel + WhiteKernel(0.05), label)
+    noise, days = WhiteKernel(0.05), Columns(Matern(100.0), [2])
+    learned(run, "argo_2d", 1.0 * Matern([20.0, 10.0], nu=0.5) + noise, "in the plane")
+    kernel = 1.0 * LonLat(Matern(2000.0, nu=0.5)) + noise
+    if model := learned(run, "argo_2d", kernel, "on the globe"):
+        axes = np.linspace(model.X_train_.min(axis=0), model.X_train_.max(axis=0), 500)
+        Z = np.stack(np.meshgrid(*axes.T), axis=-1).reshape(-1, 2)
+        draws, seconds, warned = watched(lambda: model.sample_y(Z, 5), repeats=1)
+        mean, std = model.predict(Z[::50], return_std=True)
+        spread = np.std((draws[::50] - mean[:, None]) / std[:, None])
+        run.record(
+            work="argo_2d, five draws", seconds=seconds, spread=spread, warnings=warned
+        )
+    learned(run, "argo_3d", 1.0 * Matern([20.0, 10.0, 100.0]) + noise, "in the plane")
+    kernel = 1.0 * Columns(LonLat(Matern(1000.0)), [0, 1]) * days + noise
+    learned(run, "argo_3d", kernel, "on the globe")
+
+
+def _memory(run: Run) -> None:
+    """The peak of each call, apart from what earlier calls have left in the model."""
+    rng, count = np.random.default_rng(0), 10**4 if run.quick else 10**5
+    X, Z = rng.random((2, count, 22))
+    y = np.sin(5 * X[:, 0]) + X[:, 2] + rng.normal(0, 0.1, count)
+    kernel = 1.0 * Columns(Matern(0.1, nu=0.5), [0, 1]) + WhiteKernel(0.01)
+    kernel += 1.0 * Columns(DotProduct(sigma_0_bounds="fixed"), range(2, 22))
+    model = EFGPRegressor(kernel, optimizer=None, max_memory=4e8)
+    calls = {
+        "fit": lambda: model.fit(X, y),
+        "std": lambda: model.predict(Z[:2000], return_std=True),
+        "covariance": lambda: model.predict(Z[:20], return_cov=True),
+        "gradient": lambda: model.log_marginal_likelihood(kernel.theta, True),
+        "samples": lambda: model.sample_y(Z[:5000], 3),
+    }
+    peaks = {name: peak_gib(call) * 2**30 / 1e6 for name, call in calls.items()}
+    run.record(work="20 covariates, peak MB for a limit of 400", N=count, **peaks)
 
 
 def _covariates(run: Run) -> None:
@@ -109,11 +138,11 @@ def _oscillators(run: Run) -> None:
 def _space_and_time(run: Run) -> None:
     weather = Columns(Matern([5.0, 5.0]), [0, 1]) * Columns(Matern(5.0, nu=0.5), [2])
     season = Columns(ExpSineSquared(2.0, 365.25, periodicity_bounds="fixed"), [2])
-    for label, kernel in (
-        ("space x time + season", 0.5 * weather + 1.0 * season),
-        ("one Matern", 1.0 * Matern([5.0, 5.0, 5.0])),
-    ):
-        learned(run, "noaa_tmax", kernel + WhiteKernel(0.05), label)
+    kernel = 0.5 * weather + 1.0 * season + WhiteKernel(0.05)
+    learned(run, "noaa_tmax", kernel, "space x time + season")
+    region, station = (Columns(Matern(km, nu=0.5), [0, 1]) for km in (200.0, 20.0))
+    kernel = 0.5 * region * Columns(Matern(3.0, nu=0.5), [2]) + 0.2 * station
+    learned(run, "pm10", kernel + WhiteKernel(0.05), "space x time + station")
 
 
 def heaton_kernels() -> dict[str, object]:
@@ -163,6 +192,7 @@ def _heaton(run: Run) -> None:
 
 def run(run: Run) -> None:
     _covariates(run)
+    _memory(run)
     _oscillators(run)
     if not run.quick:
         _globe(run)

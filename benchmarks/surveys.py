@@ -81,6 +81,27 @@ def _fixed(run: Run, name: str, survey: Survey, rival: Callable | None) -> None:
     run.record(work=f"{name}, fixed", N=len(y), **row, warnings=warned)
 
 
+def _likelihood(run: Run, name: str, survey: Survey) -> None:
+    """Time one likelihood with its gradient, beside the fit of the same kernel."""
+    if not (data := arrays(run, name)):
+        return
+    kernel = survey.variance * Matern(survey.scale, nu=survey.nu)
+    kernel += WhiteKernel(survey.noise)
+    model = EFGPRegressor(kernel, optimizer=None, normalize_y=True)
+    fit_seconds = timed(lambda: model.fit(data["X_train"], data["y_train"]))[1]
+    _, seconds, warned = watched(
+        lambda: model.log_marginal_likelihood(kernel.theta, True)
+    )
+    run.record(
+        work=f"{name}, likelihood and gradient",
+        seconds=seconds,
+        fit_seconds=fit_seconds,
+        nats_a_row=model.solver_info_["likelihood_standard_error"]
+        / len(data["y_train"]),
+        warnings=warned,
+    )
+
+
 def _gpboost(X: np.ndarray, y: np.ndarray, Z: np.ndarray, survey: Survey) -> np.ndarray:
     """Learn, then predict with variances: Vecchia's 20 neighbours and the defaults."""
     import gpboost
@@ -150,6 +171,7 @@ def run_surveys(run: Run) -> None:
         return
     for name, survey in SURVEYS.items():
         if survey.start:
+            _likelihood(run, name, survey)
             kernel = 1.0 * Matern(survey.start, nu=survey.nu) + WhiteKernel(0.05)
             if (model := learned(run, name, kernel)) and name == "rio_magnetic":
                 _map(run, model)
@@ -165,7 +187,7 @@ def _exponential(count: int, ndim: int, scale: float, sigma: float) -> Problem:
     return Problem(X, y, targets, 0.5, sigma, scale)
 
 
-def _peak_gib(action: Callable[[], Any]) -> float:
+def peak_gib(action: Callable[[], Any]) -> float:
     tracemalloc.start()
     action()
     peak = tracemalloc.get_traced_memory()[1]
@@ -193,10 +215,10 @@ def run_rough(run: Run) -> None:
 
         if checked:
             mean, seconds, warned = watched(ours)
-            row = {"seconds": seconds, "warnings": warned, "GiB": _peak_gib(ours)}
+            row = {"seconds": seconds, "warnings": warned, "GiB": peak_gib(ours)}
         else:
             start = time.perf_counter()
-            row = {"GiB": _peak_gib(ours), "seconds": time.perf_counter() - start}
+            row = {"GiB": peak_gib(ours), "seconds": time.perf_counter() - start}
         if ndim == 1 and find_spec("celerite2"):
             exact, row["celerite2_seconds"] = timed(lambda p=problem: celerite(p))
             row["error"] = rms(mean - exact) / problem.y.std()

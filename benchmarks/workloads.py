@@ -57,6 +57,7 @@ def _learning(run: Run) -> None:
         true = C(1.0) * (RBF(0.1) if np.isinf(nu) else Matern(0.1)) + WhiteKernel(0.01)
         X, y = lattice_gp.draw(true.k1, count)
         y += rng.normal(0, 0.1, count)
+        errors = lattice_gp.standard_errors(true, count)
         for factor in (5, 0.2):
             model = EFGPRegressor(true.clone_with_theta(true.theta + np.log(factor)))
             seconds = timed(partial(model.fit, X, y))[1]
@@ -68,6 +69,9 @@ def _learning(run: Run) -> None:
                 seconds=seconds,
                 truth=[1, 0.1, 0.01],
                 learned=learned,
+                deviations=((model.kernel_.theta - true.theta) / errors)
+                .round(1)
+                .tolist(),
             )
         start = time.perf_counter()
         model.predict(targets, return_std=True)

@@ -1,6 +1,7 @@
 """Each solver by name, and the measured errors of the split's likelihood and std."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -158,3 +159,21 @@ def test_draws_on_the_globe_have_the_exact_spread():
     white = np.linalg.solve(np.linalg.cholesky(exact.covariance(Z[2:])), draws[2:])
     assert backends(model)["samples"] == "split"
     assert white.std() == pytest.approx(1, abs=0.06)
+
+
+def test_each_query_keeps_to_max_memory():
+    (X, Z), limit = np.random.default_rng(0).random((2, 12_000, 10)), 6e7
+    kernel = C() * Columns(Matern(0.1, nu=0.5), [0, 1]) + White(0.01)
+    kernel += Columns(DotProduct(), slice(2, None))
+    model = by_split(kernel, max_memory=limit)
+    for query in (
+        lambda: model.fit(X, wave(X[:, :2])),
+        lambda: model.predict(Z[:300], return_std=True),
+        lambda: model.log_marginal_likelihood(kernel.theta, eval_gradient=True),
+        lambda: model.sample_y(Z[:300], 2),
+    ):
+        tracemalloc.start()
+        query()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < limit

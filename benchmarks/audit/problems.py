@@ -225,7 +225,8 @@ def dense_factor(
 
 
 def _draw(rng: np.random.Generator, kernel: sk.Kernel, X: np.ndarray) -> np.ndarray:
-    return dense_factor(kernel, X, 1e-10) @ rng.standard_normal(len(X))
+    jitter = 1e-10 if len(X) < LARGE_ROWS else 1e-8
+    return dense_factor(kernel, X, jitter) @ rng.standard_normal(len(X))
 
 
 def _in_units(kernel: sk.Kernel, side: float) -> sk.Kernel:

@@ -87,6 +87,8 @@ MOST_GREEDY_TREND_ROWS = 50_000
 # With up to these rows to a degree of freedom, a few chosen rows tell nearly all. They
 # are then quicker than the tree, unless the points are enough to share its systems.
 MOST_GREEDY_CROWD, MOST_GREEDY_POINTS = 4, 20_000
+# That holds for a tail that falls no faster than this power, as a Matern 3/2's does.
+MOST_GREEDY_STEEPNESS = 3.5
 # A tree over more rows than this takes gigabytes, so they are binned first. A model
 # that was asked to keep no rows allows less.
 MOST_SITE_ROWS, MOST_BORROWED_SITE_ROWS = 2**21, 2**17
@@ -281,14 +283,15 @@ def local_plan(goal: VarianceGoal) -> LocalPlan:
         all(t.is_radial for t in spectrum.terms) and local.stretch <= MOST_STRETCH
     )
     suits_tree |= spectrum.mixture.has_partial and count > MOST_GREEDY_TREND_ROWS
-    crowd = dataset.count_places() / max(goal.planner.table.degrees_of_freedom, 1)
+    table = goal.planner.table
+    screens = count_places(dataset) <= MOST_GREEDY_CROWD * table.degrees_of_freedom
+    screens &= table.steepness(table.resolved_index) <= MOST_GREEDY_STEEPNESS
     room = np.sqrt(problem.settings.dense_memory / 24)
     return replace(
         plan,
         checks=True,
         greedy_only=not (suits_tree or plan.bin_rows or spectrum.slope),
-        most_greedy_points=MOST_GREEDY_POINTS
-        * (crowd <= MOST_GREEDY_CROWD and not plan.bin_rows),
+        most_greedy_points=MOST_GREEDY_POINTS * (screens and not plan.bin_rows),
         most_dense_sites=0 if problem.settings.solver else min(MOST_DENSE_ROWS, room),
     )
 

@@ -29,7 +29,7 @@ from ..solver.determinant import signs
 from ..split.plan import SplitPlanner, Workload, greedy_seconds
 from ..split.result import SplitMean
 from ..split.system import SplitSystem
-from ..support.budget import Budget
+from ..support.budget import Budget, OverBudget
 from ..support.lazy import Lazy, lazy
 from ..support.notices import LongWork
 from ..support.threads import map_in_threads
@@ -128,7 +128,23 @@ class CheckedKriging(Lazy):
         return error**2 * planner.precision
 
     @lazy
+    def _quick_probes(self) -> _Probes | None:
+        """The probes, unless a dense system is at hand and would be quicker."""
+        try:
+            return self._probes_within(self._dense_seconds(0))
+        except OverBudget:
+            return None
+
+    @lazy
     def _probes(self) -> _Probes:
+        return self._quick_probes or self._probes_within(np.inf)
+
+    def _dense_seconds(self, n_points: int) -> float:
+        count = len(self._X)
+        seconds = costs.exact_seconds(count) + 3e-11 * count**2 * n_points
+        return seconds if self._dense else np.inf
+
+    def _probes_within(self, seconds: float) -> _Probes:
         system = SplitSystem(SplitPlanner(self._problem), self._X, self._noise)
         work = Workload(
             self._n_probes,
@@ -137,7 +153,7 @@ class CheckedKriging(Lazy):
         )
         floor = self._plan_products(system, self._typical, work)
         budget = Budget(
-            work=LongWork("Checking the std", "More noise would shorten it.")
+            seconds, LongWork("Checking the std", "More noise would shorten it.")
         )
         white = signs(slice(0, self._n_probes), len(system))
         # A few small eigenvalues of B can hold most of the excess. A probe has one unit
@@ -196,13 +212,13 @@ class CheckedKriging(Lazy):
 
     def _exact_seconds(self, n_points: int) -> tuple[float, float]:
         """Return the time for exact variances: by solves, and by a dense system."""
-        solves, count = n_points * self._probes.solve_seconds, len(self._X)
-        if self._dense is None:
-            return solves, np.inf
-        return solves, costs.exact_seconds(count) + 3e-11 * count**2 * n_points
+        return n_points * self._probes.solve_seconds, self._dense_seconds(n_points)
 
     def variance(self, X: Array, first: LocalKriging | None = None) -> Estimate:
         """Return the variance (n,) at X (n, d); ``first`` has the first try, if any."""
+        few = self._dense_seconds(len(X)) <= 2 * self._dense_seconds(0)
+        if self._dense and few and not self._quick_probes:
+            return self._dense.variance(X)
         room = self._problem.settings.dense_memory / 4
         size = max(_TASK_POINTS, int(room / (8 * _POINT_ARRAYS * self._n_probes)))
         # Near points share their work, so each run takes a strip of them.
