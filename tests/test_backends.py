@@ -1,4 +1,4 @@
-"""Each back end against scikit-learn's exact GP, and which one a problem gets."""
+"""Each algorithm against scikit-learn's exact GP, and which one a problem gets."""
 
 import json
 from dataclasses import replace
@@ -145,7 +145,7 @@ def test_a_covariance_too_large_for_one_system_takes_solves():
 
 @pytest.mark.parametrize("bin_rows", [True, False])
 def test_local_variances_on_dense_rows(bin_rows):
-    """Too many rows for the exact GP, so the factored back end is the reference."""
+    """Too many rows for the exact GP, so the factored variance is the reference."""
     X = points("gaps", 150_000, 2)
     model, Z = efgp(Matern(0.3, nu=2.5), sigma=1.5).fit(X, wave(X)), everywhere(X, 40)
     both = local(model, bin_rows=bin_rows), factored(model)
@@ -162,12 +162,15 @@ def assert_likelihood(name, model, exact, theta, nats_a_row=0.002):
     np.testing.assert_allclose(found.gradient, gradient, rtol=0.01, atol=2 * allowed)
 
 
-@pytest.mark.parametrize(("scale", "layout"), [(0.1, "gaps"), (0.5, "uniform")])
-@pytest.mark.parametrize(
+probed_likelihoods = pytest.mark.parametrize(
     ("name", "method"),
     [("split", "split"), ("iterative", "efgp"), ("iterative", "weight_space")],
     ids=["split", "probes on the rows", "probes on the grid"],
 )
+
+
+@pytest.mark.parametrize(("scale", "layout"), [(0.1, "gaps"), (0.5, "uniform")])
+@probed_likelihoods
 def test_likelihood_with_many_modes(name, method, scale, layout):
     X, kernel = points(layout, 1500, 2), C() * Matern(scale) + White(0.1)
     y = draw(kernel, X)
@@ -175,18 +178,18 @@ def test_likelihood_with_many_modes(name, method, scale, layout):
     assert_likelihood(name, model, exact_twin(model).fit(X, y), kernel.theta + 0.2)
 
 
-@pytest.mark.parametrize("name", ["split", "iterative"])
+@probed_likelihoods
 @pytest.mark.parametrize("latent", [SEASONAL, NESTED], ids=["flat", "nested"])
-def test_likelihood_with_a_trend_and_a_season(name, latent):
+def test_likelihood_with_a_trend_and_a_season(name, method, latent):
     X, kernel = 20 * points("gaps", 900, 1), clone(latent) + White(0.05)
-    if name == "split":
-        # Its probes hold a period's slope to a tenth of a deviation, and not to 1%.
+    if method != "weight_space":
+        # Probes on the rows hold a period's slope to a tenth of a deviation, not to 1%.
         periods = (
             key for key in kernel.get_params() if key.endswith("periodicity_bounds")
         )
         kernel.set_params(**dict.fromkeys(periods, "fixed"))
     y = draw(kernel, X)
-    model = efgp(kernel, tol=0.1, method="split" if name == "split" else "efgp")
+    model = efgp(kernel, tol=0.1, method=method)
     exact = exact_twin(model.fit(X, y)).fit(X, y)
     assert_likelihood(name, model, exact, kernel.theta + 0.003)
 
@@ -244,7 +247,7 @@ def test_the_gradient_of_a_low_rank_kernel_at_a_million_rows():
 
 
 @pytest.mark.parametrize("name", ["dense", "split", "iterative"])
-def test_each_back_end_can_lead_a_search(name):
+def test_each_likelihood_can_lead_a_search(name):
     X, start = points("uniform", 700, 2), C(3.0) * Matern(0.6) + White(0.5)
     y = draw(Matern(0.2), X, 0.3)
     model = efgp(start, tol=0.1).fit(X, y)

@@ -110,7 +110,7 @@ def test_local_variances(name):
     assert_std_close(np.sqrt(found.values), exact_gp(name).std(Z))
 
 
-def test_a_term_too_rough_for_the_local_back_end_takes_solves():
+def test_a_term_too_rough_for_local_variances_takes_solves():
     name = "station seasons"
     model, Z = pickle.loads(pickle.dumps(fitted(name))), some_targets(name, 1)
     vars(model._fitted.posterior)["_variances"] = local(model)

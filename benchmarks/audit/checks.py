@@ -129,7 +129,7 @@ def _check_std(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
 def _check_bulk_std(
     model: EFGPRegressor, problem: Problem, truth: Reference
 ) -> Finding:
-    """Check the back end that a call for many points, or on more rows, would get."""
+    """Check the algorithm that a call for many points, or on more rows, would get."""
     with mock.patch.multiple(selection, MOST_DENSE_POINTS=0, MOST_DENSE_ROWS=0):
         return replace(_check_std(model, problem, truth), quantity="bulk std")
 
@@ -191,7 +191,7 @@ def _check_samples(model: EFGPRegressor, _: Problem, truth: Reference) -> Findin
 def _check_bulk_likelihood(
     model: EFGPRegressor, problem: Problem, truth: Reference
 ) -> Finding:
-    """Check the back end that more rows would get."""
+    """Check the algorithm that more rows would get."""
     if model.solver_info_["backends"]["likelihood"] == "dense":
         model = pickle.loads(pickle.dumps(model))
     with mock.patch.multiple(selection, SOMETIMES_DENSE_ROWS=0, MOST_DENSE_ROWS=0):
