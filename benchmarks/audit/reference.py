@@ -11,6 +11,8 @@ from .problems import Problem, dense_factor
 
 # The step in theta for differences of the kernel.
 _STEP = 1e-6
+# The nats by which large covariates may round a likelihood, if they are added into K.
+_MOST_ROUNDING = 0.1
 
 
 class Reference:
@@ -34,6 +36,22 @@ class Reference:
         repeats = np.log(self.noise) - weights * np.log(2 * np.pi * single)
         self.likelihood = (repeats.sum() - y @ self.duals) / 2
         self.likelihood -= np.log(np.diag(self.factor)).sum()
+        rounding = np.finfo(float).eps * self.latent.diag(self.X) @ self.duals**2
+        if "covariates" in problem.description and rounding > _MOST_ROUNDING:
+            self.likelihood = repeats.sum() / 2 + self._with_effects_apart(y)
+
+    def _with_effects_apart(self, y: np.ndarray) -> float:
+        """Return ``-(misfit + log det C) / 2``, without adding covariates into K."""
+        linear, width = self.latent.k2, self.X.shape[1]
+        intercept = linear.diag(np.zeros((1, width)))
+        slopes = linear.diag(np.eye(width)) - intercept
+        features = np.c_[np.ones(len(y)), self.X] * np.sqrt(np.r_[intercept, slopes])
+        factor = dense_factor(self.latent.k1, self.X, self.noise)
+        whitened = linalg.solve_triangular(factor, np.c_[features, y], lower=True)
+        prior = np.eye(width + 1, width + 2)
+        pivots = np.abs(np.diag(np.linalg.qr(np.r_[whitened, prior], mode="r")))
+        logs = np.log(np.diag(factor)).sum() + np.log(pivots[:-1]).sum()
+        return float(-(pivots[-1] ** 2) / 2 - logs)
 
     @classmethod
     def at(cls, problem: Problem, theta: np.ndarray) -> "Reference":
