@@ -23,7 +23,10 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from structured import globe
 
 from efgp_sklearn import Columns, LonLat, Matern, Rotated
+from efgp_sklearn._interface.kernel_adapter import VerbatimKernel
+from efgp_sklearn._numerics.inference.prior_draws import _SplitSampler
 from efgp_sklearn._numerics.split.system import SplitSystem
+from efgp_sklearn._numerics.support.resources import Settings
 from efgp_sklearn._numerics.variance import checked
 
 CROSSED = Matern([0.5, 0.05]) + Matern([0.05, 0.5])
@@ -154,11 +157,22 @@ def test_draws_on_the_globe_have_the_exact_spread():
     rng, kernel = np.random.default_rng(0), LonLat(Matern(3000.0, nu=0.5))
     X, Z = globe(rng, 900), globe(rng, 2100)
     y = draw(kernel, X, 0.05)
-    model, exact = efgp(kernel, sigma=0.05).fit(X, y), ExactGP(kernel, X, y, 0.05**2)
-    draws = model.sample_y(Z, 3) - exact.mean(Z)[:, None]
+    model, exact = by_split(kernel, sigma=0.05), ExactGP(kernel, X, y, 0.05**2)
+    draws = model.fit(X, y).sample_y(Z, 3) - exact.mean(Z)[:, None]
     white = np.linalg.solve(np.linalg.cholesky(exact.covariance(Z[2:])), draws[2:])
     assert backends(model)["samples"] == "split"
     assert white.std() == pytest.approx(1, abs=0.06)
+
+
+def test_prior_draws_that_fall_behind_take_a_dense_factor():
+    X = points("uniform", 2100, 2)
+    smooth = Matern([1, 0.02], nu=2.5) + Matern([0.02, 1], nu=2.5)
+    kernel = VerbatimKernel(smooth + White(0.1), 2).framed(X)[0]
+    sampler = _SplitSampler(kernel, X, 1e-6, Settings(), 8)
+    draws = sampler.draw(8, np.random.default_rng(0))
+    factor = np.linalg.cholesky(smooth(X) + 1e-8 * np.eye(len(X)))
+    assert sampler._seconds_a_draw == 0
+    assert np.linalg.solve(factor, draws).std() == pytest.approx(1, abs=0.02)
 
 
 def test_each_query_keeps_to_max_memory():

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from ..data.geometry import DataGeometry
 from ..data.rows import Rows, chunks, distinct_points
+from ..fourier import costs
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from ..kernel.prior import Prior
@@ -17,10 +18,11 @@ from ..kernel.spectrum import Kernel, Spectrum
 from ..plan.groups import coupling_reach, far_groups
 from ..plan.problem import Problem
 from ..solver.cholesky import safe_threads
+from ..solver.dense import DenseSolver
 from ..split.neighbours import MAX_AXES
 from ..split.plan import SplitPlanner, Workload
 from ..split.system import SplitSystem
-from ..support.budget import Budget
+from ..support.budget import Budget, OverBudget
 from ..support.notices import LongWork
 from ..support.resources import Settings, TooLargeError
 from ..variance.base import Estimate
@@ -35,6 +37,8 @@ _MODES_A_POINT = 30
 # That draw's share of white noise, and the relative error of its products and solve.
 _SPLIT_SHARE, _SPLIT_ERROR = 0.01, 0.03
 _BATCH_ENTRIES = 2**22
+# Bytes for each entry of a dense matrix, with its factor and room to spare.
+_DENSE_BYTES = 24
 # Factoring the covariance of this many points takes as long as one draw on a fine grid.
 _DENSE_POINTS = 2000
 
@@ -102,28 +106,44 @@ class _GridSampler:
 class _SplitSampler:
     """Draws at distinct points X (n, d) as ``C u``, where u has the covariance 1 / C.
 
-    C is the kernel plus the little white noise that a grid would leave too.
+    C is the kernel plus the little white noise that a grid would leave too. If the
+    solves for u fall behind a dense factor of C, that takes over.
     """
 
     def __init__(
         self, kernel: Kernel, X: Array, variance: float, settings: Settings, count: int
     ) -> None:
         nugget, rows = _SPLIT_SHARE * variance, Rows(X, np.zeros((len(X), 1)))
-        planner = SplitPlanner(Problem.of_rows(kernel, rows, nugget, settings))
+        problem = Problem.of_rows(kernel, rows, nugget, settings)
+        planner = SplitPlanner(problem)
         self._system = SplitSystem(planner, X, np.full(len(X), nugget))
         error = _SPLIT_ERROR / planner.precision
         self._system.plan_products(
             planner.plan_for(error, Workload(count, planner.iterations / 2))
         )
         self.size, self.error = len(X), _SPLIT_SHARE / 2
+        self._dense = DenseSolver(kernel, rows, problem.noise, settings, jitter=True)
+        fits = _DENSE_BYTES * len(X) ** 2 <= settings.dense_memory
+        seconds = (
+            costs.exact_seconds(len(X)) if fits and not settings.solver else np.inf
+        )
+        self._seconds_a_draw = seconds / count
         self._work = LongWork(
             "Drawing samples", "Fewer points or draws would shorten it."
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        system, values = self._system, np.empty((self.size, count))
         white = rng.standard_normal((count, self.size))
-        roots = system.inverse_roots(white, _SPLIT_ERROR, Budget(work=self._work))
+        if self._seconds_a_draw:
+            with suppress(OverBudget):
+                return self._by_solves(white)
+        self._seconds_a_draw = 0.0
+        return self._dense.factor @ white.T
+
+    def _by_solves(self, white: Array) -> Array:
+        system, values = self._system, np.empty(white.T.shape)
+        budget = Budget(len(white) * self._seconds_a_draw, self._work)
+        roots = system.inverse_roots(white, _SPLIT_ERROR, budget)
         values[system.tree.order] = system.times(roots.values).T
         self.error = self.error if roots.converged else np.inf
         return values
