@@ -231,3 +231,11 @@ def test_per_row_noise_without_a_copy_keeps_the_right_likelihood():
     model = efgp(kernel, alpha=alpha, normalize_y=True, copy_X_train=False).fit(X, Y)
     model = pickle.loads(pickle.dumps(model))
     assert_likelihood_close(model, exact_twin(model).fit(X, Y), kernel.theta, 1e-4)
+
+
+def test_a_stream_keeps_the_likelihood_of_a_y_far_from_zero():
+    kernel, y = C() * Matern(0.5, nu=2.5) + White(0.07), 300 + wave(X)
+    model = streamed(kernel, normalize_y=False, expected_samples=len(X))
+    found = model.partial_fit(X, y).log_marginal_likelihood()
+    expected = exact_twin(model).fit(X, y).log_marginal_likelihood()
+    assert found == pytest.approx(expected, rel=0, abs=0.002 * len(X))

@@ -92,7 +92,14 @@ class StreamedFit(Lazy):
         box = kernel.spectrum.grid_box(box)
         noise = options.positive_noise + kernel.spectrum.white
         data_pass = plan_stream(
-            kernel, box, expected, noise, settings, options.learns, first
+            kernel,
+            box,
+            expected,
+            noise,
+            settings,
+            options.learns,
+            first,
+            options.normalize,
         )
         settings.report(f"stream: grid {data_pass.grid} for up to {expected:,.0f} rows")
         begun = cls(Stream(data_pass), start, expected, None, None, frame, columns)

@@ -26,6 +26,14 @@ _LEARNING_MODES = (2000, 128, 24, 0, 0)
 # Without a search: modes that cost next to nothing, by dimension.
 _LEAST_MODES = (128, 32, 0, 0, 0)
 
+_SAMPLED_ROWS = 2000
+
+
+def _mean_square(rows: Rows) -> float:
+    """Return about the largest output's mean square; zero if no row has a weight."""
+    y = rows.sample(_SAMPLED_ROWS).without_covariates().y
+    return float(np.mean(y**2, axis=0).max()) if len(y) else 0.0
+
 
 def plan_stream(
     kernel: Kernel,
@@ -35,10 +43,12 @@ def plan_stream(
     settings: Settings,
     learning: bool,
     first: Rows,
+    normalize: bool,
 ) -> DataPass:
     """Return a pass whose grid, tolerance and cells serve up to ``expected`` rows.
 
-    The cells allow for rows that lie like the ``first`` ones.
+    The cells allow for rows that lie like the ``first`` ones, and the tolerance for a y
+    as large as theirs.
     """
     n_outputs, n_covariates = first.n_outputs, first.n_covariates
     geometry = DataGeometry(
@@ -82,9 +92,9 @@ def plan_stream(
         if small and planner.bytes_for(roomy) < settings.grid_memory / 2:
             grid = roomy
             break
-    eps = min(
-        planner.transform_tolerance(index, settings.tol), 3e-4 * noise / spread**2
-    )
+    # A misfit of about the noise is the difference of terms as large as y**2.
+    square = max(spread**2, 1.0 if normalize else _mean_square(first))
+    eps = min(planner.transform_tolerance(index, settings.tol), 3e-4 * noise / square)
     # A search may lower the noise by decades, and the misfit's rounding grows as much.
     eps = max(eps / (3000 if learning else 1), 1e-15)
     planner = planner.changed(allowed_error=allowed / (10 if learning else 1))
