@@ -140,6 +140,21 @@ def test_the_std_beside_precise_rows_takes_few_steps(monkeypatch):
     assert 0 < product.call_count < 1400
 
 
+def test_correlations_between_precise_rows_and_extreme_covariates():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.random((1500, 3)), rng.normal(size=(1500, 4))]
+    kernel = Columns(Matern(0.2, nu=0.5), [0, 1, 2])
+    kernel += Columns(DotProduct(), slice(3, None))
+    noise = np.where(np.arange(len(X)) < 40, 5e-4, 0.05)
+    y = np.linalg.cholesky(kernel(X) + np.diag(noise)) @ rng.normal(size=len(X))
+    model = efgp(kernel, alpha=noise, method="split").fit(X, y)
+    Z = np.r_[X[:40], X[-10:] * [1, 1, 1, 300, 300, 300, 300]]
+    found = model.predict(Z, return_cov=True)[1]
+    expected = exact_twin(model).fit(X, y).predict(Z, return_cov=True)[1]
+    std = np.sqrt(np.diag(expected))
+    assert np.abs((found - expected) / np.outer(std, std)).max() < 0.1
+
+
 def test_a_dot_product_alone_takes_any_number_of_columns():
     (X, y), Z = hundred(500, 0), hundred(50, 1)[0]
     exact = ExactGP(lambda A, B: linear(A, B, slice(None)), X, y, 0.04)

@@ -1,6 +1,7 @@
 """Memory maps, summaries in place of rows, and streams."""
 
 import pickle
+import re
 import tracemalloc
 
 import numpy as np
@@ -239,3 +240,22 @@ def test_a_stream_keeps_the_likelihood_of_a_y_far_from_zero():
     found = model.partial_fit(X, y).log_marginal_likelihood()
     expected = exact_twin(model).fit(X, y).log_marginal_likelihood()
     assert found == pytest.approx(expected, rel=0, abs=0.002 * len(X))
+
+
+def test_a_stream_warns_if_outliers_outgrow_its_grid():
+    X, kernel = points("clustered", 1500, 1), 8 * Matern(0.05, nu=2.5)
+    y = wave(X, 0.06) + 300 * (np.arange(len(X)) % 500 == 0)
+    model = efgp(kernel, sigma=0.06, domain=[[-0.2, 1.2]], expected_samples=len(X))
+    with pytest.warns(ConvergenceWarning) as caught:
+        found = model.partial_fit(X, y).log_marginal_likelihood()
+    error = abs(found - exact_twin(model).fit(X, y).log_marginal_likelihood()) / len(X)
+    stated = re.search(r"off by (\S+) nats", str(caught[-1].message))
+    assert 0.002 < error < 2 * float(stated[1])
+
+
+def test_a_likelihood_that_the_summary_spoils_is_repeated_on_the_rows(monkeypatch):
+    monkeypatch.setattr(solver.WeightSpaceSolver, "_is_resolved", lambda *_: False)
+    X, kernel = points("uniform", 1500, 1), C() * RBF(0.2) + White(0.1)
+    model = efgp(kernel).fit(X, wave(X))
+    assert_likelihood_close(model, exact_twin(model).fit(X, wave(X)), kernel.theta)
+    assert model.solver_info_["backends"]["likelihood"] in ("split", "dense")

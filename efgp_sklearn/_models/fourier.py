@@ -171,8 +171,10 @@ class FourierModel(Model):
         messages.warn_of_rough_stds(found)
         return found.values
 
-    def _effect_spread(self, X: Array, Z: Array, variance: Array) -> Array:
-        found = self.posterior.effect_spread(X, Z, variance)
+    def _effect_spread(
+        self, X: Array, Z: Array, variance: Array, jointly: bool = False
+    ) -> Array:
+        found = self.posterior.effect_spread(X, Z, variance, jointly)
         messages.warn_of_rough_stds(found)
         return found.values
 
@@ -199,7 +201,8 @@ class FourierModel(Model):
         matrix = found.values
         matrix.flat[:: len(X) + 1] += self._white
         if Z is not None:
-            matrix += (spread := self._effect_spread(X, Z, np.diag(matrix))) @ spread.T
+            spread = self._effect_spread(X, Z, np.diag(matrix), jointly=True)
+            matrix += spread @ spread.T
         return matrix
 
     @lazy

@@ -21,7 +21,7 @@ class EffectSpread:
     Attributes
     ----------
     spread : ndarray of shape (p, p)
-        A root of ``cov(b)``.
+        The lower triangular root of ``cov(b)``.
     mean : Mean
         Of the covariates times that root.
     resolution : float
@@ -36,10 +36,12 @@ class EffectSpread:
     def of(cls, solver: Solver) -> EffectSpread:
         """Solve for the covariates."""
         effects, solved = solve_with_effects(solver, outputs=False)
-        mean = solver.mean_of(solved.solutions[solver.n_outputs :])
-        return cls(
-            effects.spread, mean, solver.resolution if solved.trusted else np.inf
-        )
+        # Points may be served by different solves, whose roots then have to match.
+        turn, upper = np.linalg.qr(effects.spread.T)
+        turn *= np.where(np.diag(upper) < 0, -1, 1)
+        mean = solver.mean_of(turn.T @ solved.solutions[solver.n_outputs :])
+        resolution = solver.resolution if solved.trusted else np.inf
+        return cls(effects.spread @ turn, mean, resolution)
 
     def __call__(self, X: Array, Z: Array) -> Array:
         """Return L (n, p) at points and their covariates; ``L L'`` is what is added."""

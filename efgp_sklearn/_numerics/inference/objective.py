@@ -217,7 +217,20 @@ class Objective:
             found, error = finer, max(change, own * surprise)
             if error <= _AIM or self.plan.limited or not change:
                 break
-        return found, error
+        return found, max(error, self._beyond_the_limit(found))
+
+    def _beyond_the_limit(self, found: Evaluation) -> float:
+        """Return the nats a row that outliers may lose to a grid that cannot grow.
+
+        The dropped variance counts as noise, which moves the misfit by that variance
+        times ``|alpha|**2``. For a typical y the true modes would move it as much.
+        """
+        goal = self.plan.goal
+        if not self.plan.limited:
+            return 0.0
+        table, index = goal.planner.table, max(goal.highest_index(goal.most_modes), 0)
+        excess = max(found.misfit / self._observations - _TYPICAL_MISFIT, 0)
+        return float(excess * table.value(table.tail, index) / goal.planner.noise / 2)
 
 
 def error_nats(plan: LikelihoodPlan) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -27,6 +28,7 @@ from . import selection
 from .draws import posterior_draws
 from .duals import Duals, row_duals
 from .effect_spread import EffectSpread
+from .likelihood_plans import split_likelihood
 from .objective import Objective
 from .routes import solve_mean, solver_name
 from .solved_variances import SolvedVariances
@@ -40,6 +42,9 @@ _SOLVED_SHARE = 0.1
 # The covariates are solved again, this much more finely and so many times at most,
 # for points whose std they could otherwise move by more than this.
 _SPREAD_STEP, _SPREAD_LEVELS, _SPREAD_ERROR = 10.0, 5, 0.02
+# An error that adds a share s to a variance can move a correlation by the root of s. So
+# for a covariance they aim at this share of each variance.
+_JOINT_SHARE = 1 / 8
 
 
 @dataclass
@@ -148,15 +153,19 @@ class FourierPosterior(Lazy):
             self._spreads[level] = EffectSpread.of(solver)
         return self._spreads[level]
 
-    def effect_spread(self, X: Array, Z: Array, variance: Array) -> Estimate:
+    def effect_spread(
+        self, X: Array, Z: Array, variance: Array, jointly: bool = False
+    ) -> Estimate:
         """Return L (n, p), where ``L L'`` is what covariates add to the covariance.
 
-        ``variance`` (n,) is that of all else, which sets the accuracy.
+        ``variance`` (n,) is that of all else, which sets the accuracy. ``jointly`` is
+        whether correlations between the points are wanted too.
         """
         if selection.spreads_exactly(self.problem, len(X)):
             return Estimate(self._exact_spread(X, Z))
         factor, errors = np.empty(Z.shape), np.ones(len(X))
         pending, resolution = np.arange(len(X), dtype=np.intp), np.inf
+        aimed = variance * (_JOINT_SHARE if jointly else 1)
         for level in range(_SPREAD_LEVELS):
             spread = self._spread(level)
             if level and not spread.resolution < resolution / 2:
@@ -166,10 +175,8 @@ class FourierPosterior(Lazy):
                 continue
             factor[pending] = own = spread(X[pending], Z[pending])
             errors[pending] = spread.errors(own, variance[pending])
-            pending, resolution = (
-                np.flatnonzero(errors > _SPREAD_ERROR),
-                spread.resolution,
-            )
+            doubts = spread.errors(own, aimed[pending])
+            pending, resolution = pending[doubts > _SPREAD_ERROR], spread.resolution
             if not len(pending):
                 break
         return Estimate(
@@ -237,11 +244,19 @@ class FourierPosterior(Lazy):
             )
         anchor = np.where(np.isfinite(fitted), fitted + _ANCHOR_STEP * steps, theta)
 
+        given = theta, int(gradient and len(theta) > 0), anchor
+
         def compute(problem: Problem) -> tuple[float, Array, float]:
             objective = Objective(problem)
-            found, error = objective.converged(
-                theta, int(gradient and len(theta) > 0), anchor
-            )
+            found, error = objective.converged(*given)
+            # Rounding can spoil a summary where it leaves the rows themselves sound.
+            at_hand = selection.has_rows(problem) and selection.can_probe(problem)
+            if at_hand and not (found.trusted or objective.plan.is_exact):
+                on_rows = Objective(problem, split_likelihood)
+                with suppress(TooLargeError):
+                    other, own = on_rows.converged(*given)
+                    if own < error:
+                        objective, found, error = on_rows, other, own
             self.backends["likelihood"] = objective.plan.likelihood.name
             self.likelihood_error = found.standard_error
             return found.value, found.gradient, error

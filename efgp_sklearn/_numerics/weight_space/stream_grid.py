@@ -24,7 +24,7 @@ _CLUSTERING, _MISFIT_FACTOR, _SHARE = 3.0, 10.0, 0.5
 _LEARNING_MARGIN = (0.3, 0.45, 1.0, 0.0, 0.0)
 _LEARNING_MODES = (2000, 128, 24, 0, 0)
 # Without a search: modes that cost next to nothing, by dimension.
-_LEAST_MODES = (128, 32, 0, 0, 0)
+_LEAST_MODES = (512, 32, 0, 0, 0)
 
 _SAMPLED_ROWS = 2000
 
