@@ -11,7 +11,7 @@ from .problems import Problem, dense_factor
 
 # The step in theta for differences of the kernel.
 _STEP = 1e-6
-# The nats by which large covariates may round a likelihood, if they are added into K.
+# The nats by which rounding in K may move a likelihood, before it is taken with care.
 _MOST_ROUNDING = 0.1
 
 
@@ -37,21 +37,28 @@ class Reference:
         self.likelihood = (repeats.sum() - y @ self.duals) / 2
         self.likelihood -= np.log(np.diag(self.factor)).sum()
         rounding = np.finfo(float).eps * self.latent.diag(self.X) @ self.duals**2
-        if "covariates" in problem.description and rounding > _MOST_ROUNDING:
-            self.likelihood = repeats.sum() / 2 + self._with_effects_apart(y)
+        if rounding > _MOST_ROUNDING:
+            linear = self.latent.k2 if "covariates" in problem.description else None
+            self.likelihood = (repeats.sum() - self._careful_deviance(y, linear)) / 2
 
-    def _with_effects_apart(self, y: np.ndarray) -> float:
-        """Return ``-(misfit + log det C) / 2``, without adding covariates into K."""
-        linear, width = self.latent.k2, self.X.shape[1]
-        intercept = linear.diag(np.zeros((1, width)))
-        slopes = linear.diag(np.eye(width)) - intercept
-        features = np.c_[np.ones(len(y)), self.X] * np.sqrt(np.r_[intercept, slopes])
-        factor = dense_factor(self.latent.k1, self.X, self.noise)
-        whitened = linalg.solve_triangular(factor, np.c_[features, y], lower=True)
-        prior = np.eye(width + 1, width + 2)
-        pivots = np.abs(np.diag(np.linalg.qr(np.r_[whitened, prior], mode="r")))
-        logs = np.log(np.diag(factor)).sum() + np.log(pivots[:-1]).sum()
-        return float(-(pivots[-1] ** 2) / 2 - logs)
+    def _careful_deviance(self, y: np.ndarray, linear: Kernel | None) -> float:
+        """Return ``misfit + log det C``, with neither repeats nor covariates in K."""
+        X, place = np.unique(self.X, axis=0, return_inverse=True)
+        place, width = place.ravel(), X.shape[1]
+        precision = np.bincount(place, 1 / self.noise)
+        means = np.bincount(place, y / self.noise) / precision
+        within = np.sum((y - means[place]) ** 2 / self.noise + np.log(self.noise))
+        features, field = np.zeros((len(X), 0)), self.latent
+        if linear:
+            intercept = linear.diag(np.zeros((1, width)))
+            variances = np.r_[intercept, linear.diag(np.eye(width)) - intercept]
+            features, field = np.c_[np.ones(len(X)), X] * np.sqrt(variances), field.k1
+        factor = dense_factor(field, X, 1 / precision)
+        whitened = linalg.solve_triangular(factor, np.c_[features, means], lower=True)
+        prior = np.eye(features.shape[1], whitened.shape[1])
+        pivots = np.diag(np.linalg.qr(np.r_[whitened, prior], mode="r")) ** 2
+        logs = np.log(precision * np.diag(factor) ** 2).sum()
+        return float(within + pivots[-1] + logs + np.log(pivots[:-1]).sum())
 
     @classmethod
     def at(cls, problem: Problem, theta: np.ndarray) -> "Reference":
