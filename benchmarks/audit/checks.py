@@ -77,7 +77,8 @@ def _fit(model: EFGPRegressor, problem: Problem) -> None:
         model.fit(problem.X, problem.y, problem.weights)
         return
     domain = np.column_stack([problem.X.min(axis=0), problem.X.max(axis=0)])
-    model.set_params(domain=domain, expected_samples=len(problem.y))
+    total = len(problem.y) if problem.weights is None else problem.weights.sum()
+    model.set_params(domain=domain, expected_samples=round(total))
     for rows in np.array_split(np.arange(len(problem.y)), 3):
         weights = None if problem.weights is None else problem.weights[rows]
         model.partial_fit(problem.X[rows], problem.y[rows], weights)
