@@ -37,6 +37,8 @@ class Evaluation:
         The posterior of the covariates' effects.
     standard_error : float
         That of the value in nats, if random probes went into it.
+    of_weights : float
+        The part of the misfit that is ``|beta|**2`` in weight space, and no residual.
     """
 
     value: float
@@ -46,6 +48,7 @@ class Evaluation:
     trusted: bool
     effects: Effects | None = None
     standard_error: float = 0.0
+    of_weights: float = 0.0
 
 
 class Likelihood(Protocol):
@@ -118,6 +121,7 @@ def log_likelihood(
         misfit,
         solved.trusted and determinant.trusted,
         standard_error=n_outputs * determinant.standard_error / 2,
+        of_weights=solver.misfit_of_weights(solved),
     )
     return with_effects(found, effects, solver.kernel, order)
 
@@ -174,4 +178,5 @@ class GroupedLikelihood:
             sum(found.misfit for found in each),
             all(found.trusted for found in each),
             standard_error=hypot(*(found.standard_error for found in each)),
+            of_weights=sum(found.of_weights for found in each),
         )

@@ -229,7 +229,8 @@ class Objective:
         if not self.plan.limited:
             return 0.0
         table, index = goal.planner.table, max(goal.highest_index(goal.most_modes), 0)
-        excess = max(found.misfit / self._observations - _TYPICAL_MISFIT, 0)
+        residuals = (found.misfit - found.of_weights) / self._observations
+        excess = max(residuals - _TYPICAL_MISFIT, 0)
         return float(excess * table.value(table.tail, index) / goal.planner.noise / 2)
 
 

@@ -118,6 +118,10 @@ class Solver(Lazy, ABC):
         Unless ``outputs`` is set, only the covariates' solutions need be right.
         """
 
+    def misfit_of_weights(self, solved: Solved) -> float:
+        """Return the misfit's ``|beta|**2``; zero for a solver without modes."""
+        return 0.0
+
     @abstractmethod
     def mean_of(self, solutions: Array) -> Mean:
         """Return the function that some solutions (k, size) predict."""

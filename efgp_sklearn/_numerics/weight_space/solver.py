@@ -236,6 +236,9 @@ class WeightSpaceSolver(Solver):
         trusted &= not outputs or self._is_resolved(weights)
         return Solved(mixing, weights, gram, 0 * gram, trusted)
 
+    def misfit_of_weights(self, solved: Solved) -> float:
+        return float(np.vdot(solved.solutions, solved.solutions))
+
     def mean_of(self, solutions: Array) -> Mean:
         return SeriesMean.of(
             self.prior, solutions, self._grid_plan.eps / 3, **no_errors()
