@@ -189,9 +189,9 @@ def test_hyperparameters_are_learned_from_the_summary(start):
 
 def test_a_stream_that_outgrows_its_grid_warns():
     rows = points("uniform", 300_000, 1)
-    kernel = Matern(0.002, nu=1.5)
+    kernel = Matern(0.02, nu=1.5)
     y = EFGPRegressor(kernel + White(100.0)).sample_y(rows)[:, 0]
-    model = efgp(kernel, sigma=10, domain=[[0, 1]], expected_samples=10, tol=1e-5)
+    model = efgp(kernel, sigma=10, domain=[[0, 1]], expected_samples=10, tol=1e-6)
     with pytest.warns(ConvergenceWarning, match="outgrown the 10 rows"):
         model.partial_fit(rows, y)
     with pytest.warns(ConvergenceWarning, match="estimated error.*expected_samples"):
