@@ -37,8 +37,6 @@ _MODES_A_POINT = 30
 # That draw's share of white noise, and the relative error of its products and solve.
 _SPLIT_SHARE, _SPLIT_ERROR = 0.01, 0.03
 _BATCH_ENTRIES = 2**22
-# Bytes for each entry of a dense matrix, with its factor and room to spare.
-_DENSE_BYTES = 24
 # Factoring the covariance of this many points takes as long as one draw on a fine grid.
 _DENSE_POINTS = 2000
 
@@ -123,7 +121,7 @@ class _SplitSampler:
         )
         self.size, self.error = len(X), _SPLIT_SHARE / 2
         self._dense = DenseSolver(kernel, rows, problem.noise, settings, jitter=True)
-        fits = _DENSE_BYTES * len(X) ** 2 <= settings.dense_memory
+        fits = len(X) <= settings.most_factored_rows
         seconds = (
             costs.exact_seconds(len(X)) if fits and not settings.solver else np.inf
         )

@@ -286,7 +286,7 @@ def local_plan(goal: VarianceGoal) -> LocalPlan:
     table = goal.planner.table
     screens = count_places(dataset) <= MOST_GREEDY_CROWD * table.degrees_of_freedom
     screens &= table.steepness(table.resolved_index) <= MOST_GREEDY_STEEPNESS
-    room = np.sqrt(problem.settings.dense_memory / 24)
+    room = problem.settings.most_factored_rows
     return replace(
         plan,
         checks=True,

@@ -128,6 +128,11 @@ class Settings:
         """The cap on the iterations of one solve."""
         return DEFAULT_MAX_ITER if self.max_iter is None else self.max_iter
 
+    @property
+    def most_factored_rows(self) -> float:
+        """The rows whose dense matrix and its factor fit in memory with room left."""
+        return (self.dense_memory / 24) ** 0.5
+
     def report(self, message: str) -> None:
         """Print a line of the log, if the user asked for that."""
         if self.verbose > 1:

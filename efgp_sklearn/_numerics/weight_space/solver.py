@@ -292,12 +292,12 @@ class WeightSpaceSolver(Solver):
 
     def _by_noise(self, solved: Solved, determined: float) -> tuple[float, float]:
         """Differentiate the deviance by the noise and by the truncation variance."""
-        system, dataset, weights = self._system, self._dataset, solved.solutions
+        system, dataset = self._system, self._dataset
         misfit, geometry = float(np.trace(solved.gram)), dataset.geometry
         if not dataset.reweights:
             counted = 0 if self._sites else self.n_outputs
             slope = counted * (geometry.count - determined)
-            slope = (slope - misfit + np.vdot(weights, weights)) / system.noise
+            slope = (slope - misfit + self.misfit_of_weights(solved)) / system.noise
             repeats = counted * (geometry.weight - geometry.count) / self._noise
             return slope + repeats, dataset.truncation_noise(slope)
 
@@ -307,7 +307,7 @@ class WeightSpaceSolver(Solver):
             given = summary, total + self._raised
             logs = system.log_determinant_near(*given)
             logs += self._noise_logs(noise, truncated + self._raised)
-            gram = self._gram(*given, solved.mixing, weights)
+            gram = self._gram(*given, solved.mixing, solved.solutions)
             return self.n_outputs * logs + float(np.trace(gram))
 
         return self._by_differences(deviance, self.n_outputs * self._logs() + misfit)
@@ -361,7 +361,7 @@ class WeightSpaceSolver(Solver):
         # Where rows are reweighted, the common noise is only part of a typical row's.
         share = min(1, system.summary.moments.weight / self._dataset.geometry.weight)
         noise = (tangents.white + self._dataset.truncation_noise(tangents.tail)) * share
-        squares = (np.trace(solved.gram) - np.vdot(weights, weights)) / total
+        squares = (np.trace(solved.gram) - self.misfit_of_weights(solved)) / total
         matrix = np.outer(noise, noise) * squares / total
         for row in weights[: self.n_outputs]:
             moves = tangents.weight_moves(row)
