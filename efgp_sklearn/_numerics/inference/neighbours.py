@@ -51,7 +51,8 @@ class OrderedRows:
             self.tree, self.places.rows.variances(problem.total_noise)
         )
         # With the order's own seed, sorted rows would be sampled by their rank.
-        self._chance = np.random.default_rng(1).random(len(rows))
+        # Each row keeps its draw in every metric, so that rival climbs share a sample.
+        self._chance = np.random.default_rng(1).random(len(rows))[self.tree.order]
         self._samples: dict[tuple[float, int], Conditionals] = {}
 
     def conditionals(self, most_rows: float, neighbours: int) -> Conditionals:
