@@ -198,6 +198,24 @@ def test_a_stream_that_outgrows_its_grid_warns():
         model.predict(rows[:5])
 
 
+def test_a_stream_far_past_its_plan_is_told_to_expect_more():
+    rows = points("uniform", 300_000, 1)
+    model = efgp(RBF(0.005), sigma=10, domain=[[0, 1]], expected_samples=10)
+    with pytest.warns(ConvergenceWarning, match="outgrown the 10 rows"):
+        model.partial_fit(rows, rows[:, 0])
+    with pytest.raises(ValueError, match="larger expected_samples"):
+        model.predict(rows[:5])
+
+
+def test_a_stream_far_from_zero_is_right_past_its_edges():
+    rows, outside = points("uniform", 2000, 1) ** 3, np.linspace(-0.2, 0, 50)[:, None]
+    y = 100 + draw(Matern(0.2), rows, 0.15)
+    model = efgp(Matern(0.2), sigma=0.15, domain=[[0, 1]], expected_samples=2000)
+    exact = exact_twin(model).fit(rows, y).predict(outside)
+    gaps = model.partial_fit(rows, y).predict(outside) - exact
+    assert np.sqrt(np.mean(gaps**2)) < 2e-3 * y.std()
+
+
 def test_a_stream_within_its_plan_is_told_the_real_cause():
     rows = points("uniform", 2000, 1) ** 8
     y = np.sin(1 / (rows[:, 0] + 0.003))

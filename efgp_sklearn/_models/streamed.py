@@ -18,6 +18,7 @@ from .._numerics.data.stream import Stream
 from .._numerics.fourier.grid import Box
 from .._numerics.support import progress
 from .._numerics.support.lazy import Lazy, lock_of
+from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas
 from .._numerics.weight_space.stream_grid import (
     DEFAULT_EXPECTED_ROWS,
@@ -143,9 +144,18 @@ class StreamedFit(Lazy):
             reliable = 4 * earlier.posterior.problem.dataset.stats.count >= self.count
             starts = [earlier.fitted_kernel.theta, *([] if reliable else starts)]
         previous = earlier.posterior.mean if earlier else None
-        return fit_fourier(
-            kernel, dataset, options, starts, None, previous, self.expected
-        )
+        try:
+            return fit_fourier(
+                kernel, dataset, options, starts, None, previous, self.expected
+            )
+        except TooLargeError as error:
+            if dataset.geometry.weight <= self.expected:
+                raise
+            raise TooLargeError(
+                f"The stream has outgrown the {self.expected:,.0f} rows that it was "
+                "planned for, and its grid cannot hold the kernel for so many. Start "
+                "again with a larger expected_samples."
+            ) from error
 
     def model(self, subclass: Any) -> FourierModel:
         """Return the model for the rows so far, which the first call solves."""

@@ -25,6 +25,8 @@ _LEARNING_MARGIN = (0.3, 0.45, 1.0, 0.0, 0.0)
 _LEARNING_MODES = (2000, 128, 24, 0, 0)
 # Without a search: modes that cost next to nothing, by dimension.
 _LEAST_MODES = (512, 32, 0, 0, 0)
+# Modes beyond the planned ones may bring a grid to this size.
+_ROOMY_MODES = 40_000
 
 _SAMPLED_ROWS = 2000
 
@@ -47,8 +49,8 @@ def plan_stream(
 ) -> DataPass:
     """Return a pass whose grid, tolerance and cells serve up to ``expected`` rows.
 
-    The cells allow for rows that lie like the ``first`` ones, and the tolerance for a y
-    as large as theirs.
+    The cells allow for rows that lie like the ``first`` ones, and the grid and the
+    tolerance for a y as large as theirs.
     """
     n_outputs, n_covariates = first.n_outputs, first.n_covariates
     geometry = DataGeometry(
@@ -76,6 +78,11 @@ def plan_stream(
         # A few Gaussians, unlike a Matern's power law, make more digits nearly free.
         index = max(index, min(table.index_where(errors, allowed / 300), index + 8))
     layout, row = planner.layout(index), max(0, int(box.active.sum()) - 1)
+    # Past the edges the mean falls from y to zero, so its error there grows with y.
+    square = max(spread**2, 1.0 if normalize else _mean_square(first))
+    prior = max(spread**2, spectrum.constant + spectrum.stationary_variance)
+    for_edges = table.index_where(errors, _SHARE * allowed * np.sqrt(prior / square))
+    index = max(index, min(for_edges, planner.highest_index(layout, _ROOMY_MODES)))
     if learning:
         margin = np.maximum(
             1.3 * layout.base.margin, _LEARNING_MARGIN[row] * box.extent
@@ -88,12 +95,11 @@ def plan_stream(
         roomy = grid.with_modes(
             np.maximum(np.ceil(growth * np.array(grid.modes)), least)
         )
-        small = roomy.size < (400_000 if learning else 40_000) or growth == 1
+        small = roomy.size < _ROOMY_MODES * (10 if learning else 1) or growth == 1
         if small and planner.bytes_for(roomy) < settings.grid_memory / 2:
             grid = roomy
             break
     # A misfit of about the noise is the difference of terms as large as y**2.
-    square = max(spread**2, 1.0 if normalize else _mean_square(first))
     eps = min(planner.transform_tolerance(index, settings.tol), 3e-4 * noise / square)
     # A search may lower the noise by decades, and the misfit's rounding grows as much.
     eps = max(eps / (3000 if learning else 1), 1e-15)
