@@ -60,14 +60,14 @@ class EFGPRegressor(BaseRegressor):
     tol : float, default=1e-3
         The RMS error of the posterior mean against the exact GP, over std(y), stays
         within twice this, or else a ``ConvergenceWarning`` says so.
-    method : {"auto", "efgp", "exact", "weight_space", "split"}, default="auto"
+    method : {"auto", "efgp", "exact", "weight_space", "split", "line"}, default="auto"
         "efgp" is the Fourier path, "exact" the dense one, and "auto" the cheaper that
-        is right. The last two are the Fourier path by one solver: the paper's own, or
-        the kernel split.
+        is right. The last three are the Fourier path by one solver: the paper's own,
+        the kernel split, or the direct solver for one axis.
     domain : array-like of shape (n_features, 2), default=None
         Lower and upper bounds of the training rows; by default their own box.
         `partial_fit` needs it. Predictions hold outside it too. The bounds of
-        covariates may be infinite.
+        covariates may be infinite, and so may those of a lone axis such as time.
     expected_samples : int, default=None
         The number of rows that `partial_fit` plans its grid for; None means 1e7.
     max_iter : int, default=None

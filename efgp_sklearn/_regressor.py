@@ -28,15 +28,16 @@ from ._interface.inputs import (
 )
 from ._interface.messages import warn
 from ._interface.options import Options
-from ._models.base import Model, Predictor
+from ._models.base import Model, Predictor, Streamed
 from ._models.exact import ExactModel
 from ._models.fit import fit_model
-from ._models.fourier import FourierModel
 from ._models.prior import PriorModel
-from ._models.streamed import StreamedFit
+from ._models.streamed import begin_stream
 from ._numerics.data.rows import Rows, Source
 from ._numerics.fourier.hartley import Array
+from ._numerics.kernel.mixture import UnsupportedKernelError
 from ._numerics.support import progress
+from ._numerics.support.resources import TooLargeError
 from ._saving import versions
 from ._wrapper import column_names
 
@@ -180,7 +181,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             )
             options = self._for_columns(replace(options, subclass=self._as_subclass()))
             model, notes = fit_model(source, options, self.domain)
-            self._fitted: Model | StreamedFit = model
+            self._fitted: Model | Streamed = model
         for note in notes:
             warn(note)
         return self
@@ -189,9 +190,9 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
     def partial_fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a chunk of rows to those seen so far. Needs `domain`.
 
-        The rows go into a summary of fixed size. The solve, and the search unless
-        `optimizer` is None, wait until a result is needed. Parameters are read at
-        the first chunk.
+        The rows go into a summary of fixed size. On a line whose `domain` has no end,
+        they are kept instead. The solve, and the search unless `optimizer` is None,
+        wait until a result is needed. Parameters are read at the first chunk.
 
         Parameters
         ----------
@@ -228,11 +229,11 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             self._require_targets(
                 y.shape[1:], (*self._target_shape, 1)[0], "the earlier rows"
             )
-            if not isinstance(state, StreamedFit):
+            if not isinstance(state, Streamed):
                 least_alpha, extra_noise = split_alpha(self.alpha)
                 _refuse_per_row_alpha(extra_noise, "partial_fit")
                 options = self._for_columns(Options.of(self, least_alpha))
-                state = StreamedFit.begin(
+                state = begin_stream(
                     options, self.domain, self.expected_samples, rows, state
                 )
             self._fitted = state.extended(rows)
@@ -245,9 +246,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
                 f"This {type(self).__name__} is not fitted yet; call fit first."
             )
         return (
-            state.model(self._as_subclass())
-            if isinstance(state, StreamedFit)
-            else state
+            state.model(self._as_subclass()) if isinstance(state, Streamed) else state
         )
 
     def _model_or_candidate(self) -> Model | Candidate:
@@ -438,9 +437,9 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
                 raise ValueError("Gradient can only be evaluated for theta!=None")
             return self.log_marginal_likelihood_value_
         theta = np.array(theta, dtype=float, ndmin=1)
-        if theta.shape != (model.kernel.n_dims,) or not (theta < np.inf).all():
+        if theta.shape != (model.n_hyperparameters,) or not (theta < np.inf).all():
             raise ValueError(
-                f"theta must hold the logs of the {model.kernel.n_dims} free "
+                f"theta must hold the logs of the {model.n_hyperparameters} free "
                 f"hyperparameters; got {theta}."
             )
         value, gradient = model.likelihood(theta, bool(eval_gradient))
@@ -451,7 +450,9 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
     def _rows(self, name: str) -> Rows:
         state = getattr(self, "_fitted", None)
         rows = (
-            None if isinstance(state, StreamedFit) else self._model_or_candidate().rows
+            state.rows
+            if isinstance(state, Streamed)
+            else self._model_or_candidate().rows
         )
         if rows is None:
             raise AttributeError(
@@ -471,7 +472,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
     @property
     def method_(self) -> str:
         """The path that was taken."""
-        streamed = isinstance(getattr(self, "_fitted", None), StreamedFit)
+        streamed = isinstance(getattr(self, "_fitted", None), Streamed)
         return "efgp" if streamed else self._model_or_candidate().method
 
     @property
@@ -500,10 +501,11 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
     @property
     def beta_(self) -> Array:
         """The posterior mean of the weights."""
-        model = self._model()
-        if not isinstance(model, FourierModel):
-            raise AttributeError("beta_ exists on the Fourier path only; see alpha_.")
-        return self._like_y(model.posterior.weights().T.copy())
+        try:
+            return self._like_y(self._model().weights().T.copy())
+        except (UnsupportedKernelError, TooLargeError) as error:
+            # The solver on a line takes some kernels that no grid holds.
+            raise AttributeError(f"beta_ needs a Fourier grid: {error}") from None
 
     @property
     def X_train_(self) -> Array:
@@ -554,7 +556,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         hidden = {"alpha_", "y_train_", "log_marginal_likelihood_value_"}
         hidden |= {"L_", "_y_train_mean", "_y_train_std"}
         state = getattr(self, "_fitted", None)
-        if isinstance(state, StreamedFit) and state.solved is None:
+        if isinstance(state, Streamed) and state.solved is None:
             hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_", "solver_info_"}
         names = object.__dir__(self)
         return [name for name in names if name not in hidden and hasattr(self, name)]

@@ -11,7 +11,7 @@ import efgp_sklearn
 
 ROOT = Path(efgp_sklearn.__file__).parent
 STAGES = ["support", "fourier", "compiled", "data", "kernel", "plan", "solver"]
-STAGES += ["weight_space", "split", "variance", "inference"]
+STAGES += ["weight_space", "split", "line", "variance", "inference"]
 FOLDERS = [f"_numerics.{stage}" for stage in STAGES]
 FOLDERS += [
     "_wrapper",

@@ -46,6 +46,11 @@ class Candidate:
     evaluate: Likelihood
     is_smooth: bool = False
 
+    @property
+    def n_hyperparameters(self) -> int:
+        """The length of theta."""
+        return self.kernel.n_dims
+
     def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
         """Return the log marginal likelihood, and its gradient if asked for."""
         theta = self.kernel.theta if theta is None else theta

@@ -13,12 +13,20 @@ from .._numerics.data.stats import DataStats
 from .._numerics.fourier.grid import Box
 from .._numerics.fourier.hartley import Array
 from .inputs import as_box
+from .kernel_adapter import KernelAdapter
 from .kernel_frame import longitudes, needs_frame
 
 
 def domain_of(domain: Any, kernel: Kernel, n_columns: int) -> Box:
-    """Return the ``domain`` parameter, in which covariates need no finite bounds."""
-    return as_box(domain, n_columns, finite=not needs_frame(kernel, n_columns))
+    """Return the ``domain`` parameter; covariates and a lone axis may have no end."""
+    finite = n_columns > 1 and not needs_frame(kernel, n_columns)
+    return as_box(domain, n_columns, finite)
+
+
+def is_endless(domain: Box, kernel: KernelAdapter) -> bool:
+    """Return whether a kernel has one axis, and the domain no end along it."""
+    columns = kernel.frame.parts if kernel.frame else (0,)
+    return kernel.ndim == 1 and not np.isfinite(domain.extent[list(columns)]).all()
 
 
 @dataclass(frozen=True)

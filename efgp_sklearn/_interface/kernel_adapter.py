@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from copy import copy
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,17 +12,19 @@ from sklearn.gaussian_process import kernels as sk
 
 from .._numerics.data.frame import Frame
 from .._numerics.fourier.hartley import Array
-from .._numerics.kernel.spectrum import Spectrum
+from .._numerics.kernel.mixture import UnsupportedKernelError
+from .._numerics.kernel.on_line import LineKernel
+from .._numerics.kernel.spectrum import THETA_STEP, Spectrum, by_theta
 from .._numerics.support.lazy import Lazy, lazy
-from .._numerics.weight_space.sensitivity import central_differences
-from .._wrapper import Wrapper
-from ..kernels import Columns, Rotated
+from ..kernels import Columns
 from .kernel_blocks import Silenced, block, own_gradient
 from .kernel_frame import frame_of, leaves, on_frame
+from .kernel_line import line_of
 from .kernel_spectrum import spectrum_of
+from .kernel_theta import ThetaLayout
 from .leaf_blocks import Backward
 from .leaf_kernels import is_smooth, reach_of
-from .subclasses import is_a, is_built_in
+from .subclasses import is_a
 
 
 def _reaches_far(leaf: sk.Kernel) -> bool:
@@ -80,27 +82,6 @@ def _is_silent(kernel: sk.Kernel) -> bool:
     return is_a(kernel, sk.Product) and (_is_silent(kernel.k1) or _is_silent(kernel.k2))
 
 
-def _copy_with_theta(kernel: sk.Kernel, theta: list[float]) -> sk.Kernel:
-    """Do what ``clone_with_theta`` does, without its cost; consumes ``theta``."""
-    clone = copy(kernel)
-    known = is_built_in(kernel)
-    if is_a(kernel, sk.Sum) or is_a(kernel, sk.Product):
-        clone.k1 = _copy_with_theta(kernel.k1, theta)
-        clone.k2 = _copy_with_theta(kernel.k2, theta)
-    elif known and isinstance(kernel, Wrapper):
-        clone.kernel = _copy_with_theta(kernel.kernel, theta)
-        if isinstance(kernel, Rotated) and not kernel.hyperparameter_angle.fixed:
-            clone.angle = float(np.rad2deg(theta.pop(0)))
-    elif not known or isinstance(kernel, sk.Exponentiation):
-        clone = kernel.clone_with_theta(np.array([theta.pop(0) for _ in kernel.theta]))
-    else:
-        for parameter in kernel.hyperparameters:
-            if not parameter.fixed:
-                values = np.exp([theta.pop(0) for _ in range(parameter.n_elements)])
-                setattr(clone, parameter.name, values if len(values) > 1 else values[0])
-    return clone
-
-
 def _free_parameters(
     kernel: sk.Kernel, axes: Array
 ) -> Iterator[tuple[str, int, Array]]:
@@ -114,8 +95,12 @@ def _free_parameters(
         yield from _free_parameters(kernel.kernel, axes[kernel._positions(len(axes))])
     else:
         for parameter in kernel.hyperparameters:
+            name = parameter.name.split("__")[-1]
+            if name == "length_scale" and isinstance(kernel, sk.ExpSineSquared):
+                # It has no unit, and so is no distance.
+                name = "season_shape"
             if not parameter.fixed:
-                yield parameter.name.split("__")[-1], parameter.n_elements, axes
+                yield name, parameter.n_elements, axes
 
 
 def summands(kernel: sk.Kernel) -> list[sk.Kernel]:
@@ -141,7 +126,7 @@ class KernelAdapter(Lazy):
     frame: Frame | None = None
     # scikit-learn takes a millisecond to gather theta, and rounds it. The kernel that
     # goes with it shows whether it is still this one's.
-    known_theta: tuple[sk.Kernel, Array] | None = None
+    known_theta: tuple[sk.Kernel, Array, ThetaLayout] | None = None
 
     @classmethod
     def of(
@@ -199,13 +184,42 @@ class KernelAdapter(Lazy):
         return spectrum_of(self._on_axes, self.ndim)
 
     @lazy
+    def on_line(self) -> LineKernel | None:
+        with suppress(UnsupportedKernelError):
+            return line_of(self._on_axes) if self.ndim == 1 else None
+        return None
+
+    @property
+    def effects(self) -> Array | float:
+        return (self.on_line or self.spectrum).effects
+
+    @property
+    def white(self) -> float:
+        """The variance of the white noise."""
+        return (self.on_line or self.spectrum).white
+
+    @lazy
+    def stepped(self) -> list[KernelAdapter]:
+        steps = THETA_STEP * np.eye(len(self.theta))
+        return [
+            self.with_theta(self.theta + s * step) for step in steps for s in (1, -1)
+        ]
+
+    @lazy
     def effect_slopes(self) -> Array:
-        least = np.full(np.shape(self.spectrum.effects), 1e-300)
-        return central_differences(self, lambda s: (np.log(s.effects + least),))[0]
+        least = np.full(np.shape(self.effects), 1e-300)
+        return by_theta([np.log(each.effects + least) for each in self.stepped])
+
+    @lazy
+    def _layout(self) -> ThetaLayout:
+        if self.known_theta and self.known_theta[0] is self.wrapped:
+            return self.known_theta[2]
+        return ThetaLayout.of(self.wrapped)
 
     def with_theta(self, theta: Array) -> KernelAdapter:
-        moved = _copy_with_theta(self.wrapped, list(theta))
-        return replace(self, wrapped=moved, known_theta=(moved, np.array(theta, float)))
+        theta, layout = np.array(theta, float), self._layout
+        moved = layout.moved(self.wrapped, iter(theta.tolist()))
+        return type(self)(moved, self.ndim, self.frame, (moved, theta, layout))
 
     def _part(self, trend: bool) -> KernelAdapter | None:
         kernel, none = self._on_axes, np.zeros(self.ndim, dtype=bool)

@@ -15,6 +15,7 @@ from sklearn.gaussian_process import kernels as sk
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel import mixture
 from .._numerics.kernel.mixture import GaussianMixture, UnsupportedKernelError
+from .._numerics.kernel.on_line import LineKernel, Product, Shape
 from .._numerics.kernel.oscillator import oscillator_mixture
 from .._numerics.kernel.radial import Factor
 from .._numerics.kernel.spectrum import Spectrum
@@ -60,10 +61,14 @@ def _checked(
     return array
 
 
-def _matern(kernel: sk.Kernel, ndim: int) -> Spectrum:
+def _smoothness(kernel: sk.Kernel) -> float:
     if not (nu := leaf_blocks.smoothness(kernel)) >= 0.5:
         raise UnsupportedKernelError(f"Matern needs nu >= 0.5, not {kernel.nu}")
-    unit = mixture.matern_mixture(np.ones(1), nu)
+    return nu
+
+
+def _matern(kernel: sk.Kernel, ndim: int) -> Spectrum:
+    unit = mixture.matern_mixture(np.ones(1), nu := _smoothness(kernel))
     return Spectrum.of(Factor.of(unit, _length_scale(kernel, ndim), nu=nu))
 
 
@@ -91,7 +96,7 @@ def _oscillator(kernel: sk.Kernel, ndim: int) -> Spectrum:
 
 
 def _size(kernel: sk.Kernel, name: str) -> float:
-    return _checked(getattr(kernel, name), name, kernel, zero=True).item()
+    return _number(kernel, name, zero=True)
 
 
 def _constant(kernel: sk.Kernel, ndim: int) -> Spectrum:
@@ -113,6 +118,37 @@ def _covariates(kernel: sk.Kernel, ndim: int) -> Spectrum:
     return replace(_linear(kernel.kernel, ndim), slope=0.0, effects=1.0 * kernel.mask)
 
 
+def _number(kernel: sk.Kernel, name: str, zero: bool = False) -> float:
+    """Return a scalar hyperparameter; at once if it is a plain, positive float."""
+    value = getattr(kernel, name)
+    if isinstance(value, float) and 0 < value < np.inf:
+        return float(value)
+    if name == "length_scale":
+        return float(_length_scale(kernel, 1)[0])
+    return _checked(value, name, kernel, zero).item()
+
+
+def _shape(kind: Any, scale: float, form: float) -> LineKernel:
+    return LineKernel((Product(1.0, (Shape(kind, scale, form),)),))
+
+
+def _matern_on_line(kernel: sk.Kernel) -> LineKernel:
+    return _shape("matern", _number(kernel, "length_scale"), _smoothness(kernel))
+
+
+def _named_shape(kind: str, scale: str, form: str) -> Callable[[sk.Kernel], LineKernel]:
+    return lambda kernel: _shape(kind, _number(kernel, scale), _number(kernel, form))
+
+
+def _linear_on_line(kernel: sk.Kernel) -> LineKernel:
+    return LineKernel((Product(_size(kernel, "sigma_0") ** 2), Product(1.0, degree=1)))
+
+
+def _covariates_on_line(kernel: sk.Kernel) -> LineKernel:
+    constant = Product(_size(kernel.kernel, "sigma_0") ** 2)
+    return LineKernel((constant,), effects=1.0 * kernel.mask)
+
+
 @dataclass(frozen=True)
 class Leaf:
     """What the package knows of one class of kernel.
@@ -121,6 +157,8 @@ class Leaf:
     ----------
     spectrum : callable
         Of a kernel on some number of axes.
+    on_line : callable
+        Of a kernel on one axis.
     reach : str
         Whether it falls to zero, reaches past any neighbourhood, or has no axes.
     block : callable or None
@@ -132,6 +170,7 @@ class Leaf:
     """
 
     spectrum: Callable[[sk.Kernel, int], Spectrum]
+    on_line: Callable[[sk.Kernel], LineKernel]
     reach: Literal["local", "far", "constant", "white"]
     block: Callable[[sk.Kernel, Array, Array], tuple[Any, Backward]] | None = None
     has_block: Callable[[sk.Kernel, Array], bool] = lambda kernel, X: True
@@ -140,28 +179,51 @@ class Leaf:
 
 # A Matern kernel is an RBF to Python, so it comes first.
 _LEAVES = {
-    sk.Matern: Leaf(_matern, "local", leaf_blocks.matern, lambda k, _: k.nu >= 0.5),
-    sk.RBF: Leaf(_matern, "local", leaf_blocks.matern),
-    sk.RationalQuadratic: Leaf(_rational, "local", leaf_blocks.rational),
-    sk.ExpSineSquared: Leaf(
-        _periodic, "far", leaf_blocks.periodic, lambda _, X: X.shape[1:] == (1,), True
+    sk.Matern: Leaf(
+        _matern, _matern_on_line, "local", leaf_blocks.matern, lambda k, _: k.nu >= 0.5
     ),
-    Oscillator: Leaf(_oscillator, "local", leaf_blocks.oscillator, waves=True),
-    sk.DotProduct: Leaf(_linear, "far"),
+    sk.RBF: Leaf(_matern, _matern_on_line, "local", leaf_blocks.matern),
+    sk.RationalQuadratic: Leaf(
+        _rational,
+        _named_shape("rational", "length_scale", "alpha"),
+        "local",
+        leaf_blocks.rational,
+    ),
+    sk.ExpSineSquared: Leaf(
+        _periodic,
+        _named_shape("season", "periodicity", "length_scale"),
+        "far",
+        leaf_blocks.periodic,
+        lambda _, X: X.shape[1:] == (1,),
+        True,
+    ),
+    Oscillator: Leaf(
+        _oscillator,
+        _named_shape("oscillator", "period", "quality"),
+        "local",
+        leaf_blocks.oscillator,
+        waves=True,
+    ),
+    sk.DotProduct: Leaf(_linear, _linear_on_line, "far"),
     sk.ConstantKernel: Leaf(
         _constant,
+        lambda k: LineKernel((Product(_size(k, "constant_value")),)),
         "constant",
         lambda k, *_: leaf_blocks.scalar(k, "constant_value", 1.0),
     ),
-    sk.WhiteKernel: Leaf(_white, "white"),
+    sk.WhiteKernel: Leaf(
+        _white, lambda k: LineKernel(white=_size(k, "noise_level")), "white"
+    ),
 }
-_COVARIATES = Leaf(_covariates, "constant", leaf_blocks.covariates)
+_COVARIATES = Leaf(_covariates, _covariates_on_line, "constant", leaf_blocks.covariates)
 
 
 def leaf_of(kernel: sk.Kernel) -> Leaf | None:
     """Return a kernel's record, unless it has parts or values of its own."""
     if isinstance(kernel, Covariates):
         return _COVARIATES
+    if leaf := _LEAVES.get(type(kernel)):
+        return leaf
     return next((leaf for kind, leaf in _LEAVES.items() if is_a(kernel, kind)), None)
 
 

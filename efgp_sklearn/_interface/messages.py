@@ -16,6 +16,11 @@ from .._numerics.support import notices
 from .._numerics.support.resources import format_bytes
 from .._numerics.variance.base import Estimate
 
+_PRECISION_ADVICE = (
+    "Double precision cannot resolve so little noise at this tolerance. Increase "
+    "alpha, sigma or tol; normalize_y=True helps if y has a large mean."
+)
+
 
 def warn(message: str) -> None:
     """Issue a `ConvergenceWarning` at the caller's line outside this package."""
@@ -54,6 +59,16 @@ def _grid_advice(mean: Mean, problem: Problem, planned: float | None) -> str:
     )
 
 
+def missed_on_line(mean: Mean, tol: float) -> str | None:
+    """Return the warning for a mean on a line that misses ``tol``, or None."""
+    if mean.meets(tol):
+        return None
+    return (
+        f"The mean did not reach tol={tol:g}: its estimated error is {mean.error:.2g} "
+        f"times std(y). {_PRECISION_ADVICE}"
+    )
+
+
 def missed_tolerance(
     mean: Mean, problem: Problem, planned: float | None = None
 ) -> str | None:
@@ -65,19 +80,15 @@ def missed_tolerance(
     if mean.meets(settings.tol):
         return None
     grid = _grid_advice(mean, problem, planned)
-    precision = (
-        "Double precision cannot resolve so little noise at this tolerance. Increase "
-        "alpha, sigma or tol; normalize_y=True helps if y has a large mean."
-    )
     advice = {
         # The split's products are as accurate as planned, unless rounding forbids it.
-        "truncation": precision if isinstance(mean, SplitMean) else grid,
+        "truncation": _PRECISION_ADVICE if isinstance(mean, SplitMean) else grid,
         "iterations": (
             f"The solve did not converge within max_iter={settings.iterations}. Raise "
             "max_iter or max_memory, or increase alpha or sigma."
         ),
-        "aliasing": grid if problem.dataset.fixed_grid else precision,
-        "rounding": precision,
+        "aliasing": grid if problem.dataset.fixed_grid else _PRECISION_ADVICE,
+        "rounding": _PRECISION_ADVICE,
         "cells": (
             "The rows were reduced in cells that are too coarse for how they lie, or "
             "for so rough a y. Use fit, which reads them again, or start again with a "
@@ -122,6 +133,8 @@ _STD_CAUSES = {
     f"for at most {MOST_SOLVED_POINTS} points at a time, or make that term smoother.",
     "iterations": "a solve did not converge. Raise max_iter, or increase alpha or "
     "sigma.",
+    "rounding": "double precision cannot resolve so little noise. Increase alpha or "
+    "sigma.",
 }
 
 
@@ -163,15 +176,19 @@ def warn_of_rough_duals(error: float) -> None:
         )
 
 
-def warn_of_rough_likelihood(error: float) -> None:
+def warn_of_rough_likelihood(error: float, on_line: bool = False) -> None:
     """Warn if a likelihood, with this error in nats a row, may miss its promise."""
     if error > PROMISED_NATS:
         amount = f"by {error:.2g} nats a row" if np.isfinite(error) else "considerably"
-        warn(
-            f"The log marginal likelihood may be off {amount}: the grid or double "
-            "precision cannot resolve this kernel and noise level, or outliers in y. "
-            "Raise max_memory, or use more noise or a longer length scale."
+        cause = (
+            "double precision cannot resolve this kernel and noise level, or outliers "
+            "in y. Use more noise."
+            if on_line
+            else "the grid or double precision cannot resolve this kernel and noise "
+            "level, or outliers in y. Raise max_memory, or use more noise or a longer "
+            "length scale."
         )
+        warn(f"The log marginal likelihood may be off {amount}: {cause}")
 
 
 def bounds_reached(kernel: Kernel) -> list[str]:

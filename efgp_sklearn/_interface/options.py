@@ -18,7 +18,7 @@ from .._wrapper import with_positions
 from .custom_search import Candidate, End, search, starting_points
 
 # The values of ``method`` that are the Fourier path by one solver.
-_SOLVERS = ("weight_space", "split")
+_SOLVERS = ("weight_space", "split", "line")
 
 
 def _number(kind: type, least: float, strict: bool = False) -> Callable[[Any], bool]:
@@ -60,7 +60,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     ),
     "method": (
         _one_of("auto", "efgp", "exact", *_SOLVERS),
-        "'auto', 'efgp', 'exact', 'weight_space' or 'split'",
+        "'auto', 'efgp', 'exact', 'weight_space', 'split' or 'line'",
     ),
     "expected_samples": (
         _optional(lambda v: _number(Real, 1)(v) and v < np.inf),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.prior_draws import draws_from
 from .._numerics.inference.selection import SVD_SAMPLE_POINTS
+from .._numerics.solver.mean import Mean
 from .._numerics.support import progress
 from .._numerics.support.lazy import Lazy
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
@@ -36,6 +38,13 @@ def in_chunks(
         with bar.piece(piece.stop - piece.start):
             result[piece] = function(as_float(X[piece]))
     return result
+
+
+def plus_effects(values: Array, mean: Mean, covariates: Array | None) -> Array:
+    """Add the covariates' effects to a mean's values, in place."""
+    if covariates is not None and mean.effects is not None:
+        values += covariates @ mean.effects.T
+    return values
 
 
 def _covariance_bytes(count: int, n_outputs: int) -> float:
@@ -142,6 +151,15 @@ class Model(Predictor):
     def rows(self) -> Rows | None:
         """The training rows as given, if they are at hand."""
 
+    @property
+    def n_hyperparameters(self) -> int:
+        """The length of theta."""
+        return self.kernel.n_dims
+
+    def weights(self) -> Array:
+        """Return the paper's beta (k, size)."""
+        raise AttributeError("beta_ exists on the Fourier path only; see alpha_.")
+
     @abstractmethod
     def solver_info(self) -> dict[str, Any]:
         """Return what has run, as `EFGPRegressor.solver_info_` describes it."""
@@ -166,3 +184,43 @@ class Model(Predictor):
         values *= self.scaling.scale
         values += self.scaling.offset
         return values
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model, its warnings, and whether a limit kept it from its promises."""
+
+    model: Model
+    notes: list[str]
+    fell_short: bool
+
+    @property
+    def error(self) -> float:
+        """The estimated error of the mean, in the units of ``tol``."""
+        return float(np.linalg.norm([*self.model.solver_info()["errors"].values()]))
+
+
+class Streamed(Lazy, ABC):
+    """The chunks so far. Adding one makes a new object, and queries only set `solved`."""
+
+    solved: Any
+
+    @property
+    def rows(self) -> Rows | None:
+        """The rows of positive weight, if they are kept."""
+        return None
+
+    @abstractmethod
+    def extended(self, rows: Rows) -> Streamed:
+        """Return the stream with more rows; this one is left as it is."""
+
+    @abstractmethod
+    def model(self, subclass: Any) -> Model:
+        """Return the model for the rows so far, which the first call fits."""
+
+    @staticmethod
+    def _require_rows(has_rows: bool) -> None:
+        if not has_rows:
+            raise ValueError(
+                "There is nothing to fit yet: every sample weight was zero."
+            )

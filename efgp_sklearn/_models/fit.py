@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from .._interface.domain import domain_of, require_within
+from .._interface.domain import domain_of, is_endless, require_within
 from .._interface.inputs import is_points
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.options import Options
@@ -20,16 +22,18 @@ from .._numerics.fourier.grid import Box
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
 from .._numerics.inference.routes import mean_routes
+from .._numerics.inference.search import INFEASIBLE
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.support import notices
 from .._numerics.support.budget import OverBudget
 from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas
 from .._numerics.weight_space.planner import require_few_dimensions
-from .base import Model
+from .base import Fit, Model
 from .exact import exact_fit_seconds, exact_shortage, fit_exact
-from .fourier import FourierFit, fit_fourier, problem_of
+from .fourier import fit_fourier, problem_of
 from .learning import advise_on_noise, pilot_starts
+from .line_fit import LineRoute
 
 _SUPPORTED = (
     "It takes RBF, Matern, RationalQuadratic, ExpSineSquared and Oscillator (of one "
@@ -40,10 +44,21 @@ _SUPPORTED = (
 _FACING_ROWS = 2000
 
 
-def fourier_kernel(
+@contextmanager
+def _naming_the_kernel(options: Options) -> Iterator[None]:
+    try:
+        yield
+    except UnsupportedKernelError as error:
+        raise UnsupportedKernelError(
+            f"The Fourier path does not support the kernel {options.kernel}: {error}. "
+            f"{_SUPPORTED}"
+        ) from None
+
+
+def framed_kernel(
     options: Options, columns: Box, source: Source | None = None
 ) -> KernelAdapter:
-    """Return the kernel for the Fourier path, or raise if it cannot serve.
+    """Return the kernel on the frame that it needs.
 
     Without a source, the rows may lie anywhere within these bounds of their columns.
     """
@@ -53,15 +68,21 @@ def fourier_kernel(
             return patch_points(columns.lower[which], columns.upper[which])
         return source.on_sample(attrgetter("X"), _FACING_ROWS)[:, which]
 
-    try:
-        kernel = KernelAdapter.of(options.kernel, len(columns.lower), places)
+    with _naming_the_kernel(options):
+        return KernelAdapter.of(options.kernel, len(columns.lower), places)
+
+
+def _require_grid(kernel: KernelAdapter, columns: Box, options: Options) -> None:
+    with _naming_the_kernel(options):
         require_few_dimensions(kernel.frame.box(columns) if kernel.frame else columns)
         kernel.spectrum  # noqa: B018
-    except UnsupportedKernelError as error:
-        raise UnsupportedKernelError(
-            f"The Fourier path does not support the kernel {options.kernel}: {error}. "
-            f"{_SUPPORTED}"
-        ) from None
+
+
+def fourier_kernel(
+    options: Options, columns: Box, source: Source | None = None
+) -> KernelAdapter:
+    """Return the `framed_kernel`, or raise if no grid can hold it."""
+    _require_grid(kernel := framed_kernel(options, columns, source), columns, options)
     return kernel
 
 
@@ -79,36 +100,23 @@ def _owned(rows: Rows, options: Options) -> Rows:
     return rows.copied() if options.copy else rows
 
 
-@single_threaded_blas()
-def _try_fourier(
-    given: Source,
-    stats: DataStats,
-    domain: Box | None,
+def _on_grid(
+    kernel: KernelAdapter,
+    dataset: Dataset,
     options: Options,
     exact_can_serve: bool,
-) -> FourierFit | None:
-    """Fit on the Fourier path, unless the exact one can serve and looks quicker."""
-    kernel = fourier_kernel(options, domain or stats.box, None if domain else given)
-    source, frame = given, kernel.frame
-    if frame:
-        source, domain = frame.source(given), domain and frame.box(domain)
-        stats = _stats(source)
-    box = kernel.spectrum.grid_box(domain | stats.box if domain else stats.box)
-    dataset = Dataset.of(
-        source, stats, Scaling.of(stats.moments, options.normalize), box
-    )
+    start: Array | None,
+) -> Fit | None:
+    """Fit in weight space or by the split, unless the exact path looks quicker."""
+    stats = dataset.stats
     if options.settings.solver == "split" and (
         why := selection.split_obstacle(kernel.spectrum, stats.box, dataset.rows)
     ):
         raise ValueError(f"method='split' cannot serve: {why}. Use method='auto'.")
-    # Per-row noise reweights the summary with the noise level, so its rows must stay.
-    keep = options.copy or source.reweights or options.settings.solver == "split"
-    dataset.summary_only = not (isinstance(source, Rows) and keep)
-    starts = pilot_starts(kernel, dataset, options) if options.learns else []
+    starts = [] if start is None else [start]
+    if options.learns and not starts:
+        starts = pilot_starts(kernel, dataset, options)
     advise_on_noise(kernel, dataset, options, starts)
-    if isinstance(given, Rows):
-        owned = _owned(given, options)
-        dataset.source = frame.rows(owned) if frame else owned
     if not exact_can_serve:
         return fit_fourier(kernel, dataset, options, starts)
     likely = kernel.with_theta(starts[0]) if starts else kernel
@@ -122,6 +130,74 @@ def _try_fourier(
         return fit_fourier(kernel, dataset, options, starts, routes, limit=limit)
     except OverBudget:
         return None
+
+
+def _line_or_grid(
+    line: LineRoute, on_grid: Callable[[Array | None], Fit | None], limit: float
+) -> Fit | None:
+    """Fit by the quicker of the two. If that misses tol, the other gets a turn."""
+    turns = [line.fit, lambda: on_grid(line.start)]
+    if not line.is_quickest(limit):
+        turns.reverse()
+    fits, refusal = [], None
+    for turn in turns:
+        try:
+            if (found := turn()) is None:
+                return None
+        except INFEASIBLE as error:
+            refusal = refusal or error
+            continue
+        if not found.fell_short:
+            return found
+        fits.append(found)
+    if refusal and not fits:
+        raise refusal
+    return min(fits, key=attrgetter("error"))
+
+
+@single_threaded_blas()
+def _try_fourier(
+    given: Source,
+    stats: DataStats,
+    domain: Box | None,
+    options: Options,
+    exact_can_serve: bool,
+) -> Fit | None:
+    """Fit on the Fourier path, unless the exact one can serve and looks quicker."""
+    kernel = framed_kernel(options, domain or stats.box, None if domain else given)
+    frame, solver = kernel.frame, options.settings.solver
+    # Per-row noise reweights the summary with the noise level, so its rows must stay.
+    keep = options.copy or given.reweights or solver in ("split", "line")
+    if domain and is_endless(domain, kernel):
+        domain, keep = None, True
+    rows = given if isinstance(given, Rows) else None
+    why, columns = selection.line_obstacle(kernel, rows), domain or stats.box
+    if why and solver == "line":
+        raise ValueError(f"method='line' cannot serve: {why}. Use method='auto'.")
+    on_line = not why and keep and solver in (None, "line")
+    if not on_line:
+        _require_grid(kernel, columns, options)
+    source = _owned(rows, options) if rows else given
+    if frame:
+        source, domain = frame.source(source), domain and frame.box(domain)
+        stats = _stats(source)
+    box = domain | stats.box if domain else stats.box
+    box = box if on_line else kernel.spectrum.grid_box(box)
+    scaling = Scaling.of(stats.moments, options.normalize)
+    dataset = Dataset.of(source, stats, scaling, box)
+    dataset.summary_only = not (rows and keep)
+
+    def on_grid(start: Array | None) -> Fit | None:
+        _require_grid(kernel, columns, options)
+        return _on_grid(kernel, dataset, options, exact_can_serve, start)
+
+    if not on_line:
+        return on_grid(None)
+    line = LineRoute(kernel, dataset, options)
+    if solver == "line":
+        return line.fit()
+    limit = selection.exact_seconds(stats.count, False) if exact_can_serve else np.inf
+    return _line_or_grid(line, on_grid, limit)
 
 
 def _exact_advice(rows: Rows, stats: DataStats, options: Options) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -27,16 +27,10 @@ from .._numerics.solver.mean import Mean
 from .._numerics.support.lazy import lazy
 from .._numerics.support.threads import single_threaded_blas, thread_count
 from .._numerics.variance.base import Estimate
-from .base import Model, in_chunks
+from .base import Fit, Model, in_chunks, plus_effects
 from .learning import learn
 
 _VARIANCE_CHUNK = 2**21
-
-
-def _plus_effects(values: Array, mean: Mean, covariates: Array | None) -> Array:
-    if covariates is not None and mean.effects is not None:
-        values += covariates @ mean.effects.T
-    return values
 
 
 class FourierModel(Model):
@@ -95,7 +89,7 @@ class FourierModel(Model):
 
     def _mean_of_chunk(self, columns: Array) -> Array:
         X, Z = self.adapter.points(columns)
-        return _plus_effects(self._mean_on_axes(X), self.posterior.mean, Z)
+        return plus_effects(self._mean_on_axes(X), self.posterior.mean, Z)
 
     def _mean_on_axes(self, X: Array) -> Array:
         posterior = self.posterior
@@ -147,7 +141,7 @@ class FourierModel(Model):
         X, Z = self.adapter.points(columns)
         values = np.zeros((len(X), *self.component_shape))
         for place, mean in self._terms[:-1]:
-            values[:, place] = _plus_effects(mean(X), mean, Z)
+            values[:, place] = plus_effects(mean(X), mean, Z)
         # The terms have to add up, and the fit's own solve differs only in fine detail.
         for place, _ in self._terms[-1:]:
             values[:, place] = self._mean_of_chunk(columns) - values.sum(axis=1)
@@ -221,6 +215,9 @@ class FourierModel(Model):
         messages.warn_of_rough_likelihood(error)
         return value, slope
 
+    def weights(self) -> Array:
+        return self.posterior.weights()
+
     @single_threaded_blas()
     def duals(self) -> Array:
         found = self.posterior.duals()
@@ -245,15 +242,6 @@ class FourierModel(Model):
         return draws, self._white
 
 
-@dataclass(frozen=True)
-class FourierFit:
-    """A model, its warnings, and whether a limit kept it from its promises."""
-
-    model: FourierModel
-    notes: list[str]
-    fell_short: bool
-
-
 def problem_of(kernel: KernelAdapter, dataset: Dataset, options: Options) -> Problem:
     """Return the problem of a mean, with the least noise that rounding allows."""
     spectrum = kernel.spectrum
@@ -273,7 +261,7 @@ def fit_fourier(
     previous: Mean | None = None,
     planned_rows: float | None = None,
     limit: float = np.inf,
-) -> FourierFit:
+) -> Fit:
     """Learn the kernel, and solve for the mean.
 
     Parameters
@@ -303,6 +291,4 @@ def fit_fourier(
     posterior = FourierPosterior(
         replace(problem, dataset=kept), mean, borrowed, backends
     )
-    return FourierFit(
-        FourierModel(posterior, planned_rows), notes, limited or bool(missed)
-    )
+    return Fit(FourierModel(posterior, planned_rows), notes, limited or bool(missed))

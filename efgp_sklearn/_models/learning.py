@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface.custom_search import Candidate, starting_points
 from .._interface.kernel_adapter import KernelAdapter
@@ -20,6 +21,7 @@ from .._numerics.inference.search import (
     Optimum,
     maximise,
 )
+from .._numerics.line.solver import LineSolver
 from .._numerics.plan.problem import Problem
 from .._numerics.support import progress
 from .pilot import POOL_ROWS, missing_noise, propose
@@ -57,12 +59,7 @@ def advise_on_noise(
 ) -> None:
     """Warn now, before the long steps, if noisy rows meet a model without noise."""
     rows = dataset.rows
-    if (
-        rows is None
-        or rows.reweights
-        or kernel.spectrum.white
-        or len(rows) < _ADVISED_ROWS
-    ):
+    if rows is None or rows.reweights or kernel.white or len(rows) < _ADVISED_ROWS:
         return
     if options.noise <= _JITTER:
         theta, scaling = starts[0] if starts else None, dataset.scaling
@@ -91,9 +88,10 @@ def _default_search(
     return maximise(objective, starts, bounds, own)
 
 
-def _custom_search(
+def custom_search(
     objective: Objective, kernel: KernelAdapter, options: Options, pilot: Array
 ) -> Optimum:
+    """Return the optimum that the user's optimizer or subclass finds."""
     # Wild trial steps get a few times the grid that a sensible kernel needs, no more.
     objective.limit_effort_near(pilot)
 
@@ -124,14 +122,25 @@ def learn(
     """Return the most likely kernel for all the rows, warnings, and the optimum."""
     problem = Problem(kernel, dataset, options.positive_noise, options.settings)
     if options.subclass or callable(options.optimizer):
-        best = _custom_search(Objective(problem), kernel, options, starts[0])
+        best = custom_search(Objective(problem), kernel, options, starts[0])
     else:
         best = _default_search(
             Objective(problem, LikelihoodPlans(for_search=True)), kernel, starts
         )
     learned = kernel.wrapped.clone_with_theta(best.theta)
+    return replace(kernel, wrapped=learned), search_notes(learned, best), best
+
+
+def search_notes(learned: Kernel, best: Optimum) -> list[str]:
+    """Return the warnings about where a search ended."""
     notes = bounds_reached(learned)
-    if best.limited:
+    if best.limited and best.backend == LineSolver.name:
+        notes.append(
+            "A season too sharp to evaluate, or double precision, decided the search, "
+            f"so {learned} may not be the best. Raise the lower bounds of the seasons' "
+            "length scales and of the noise level, or add a WhiteKernel."
+        )
+    elif best.limited:
         notes.append(
             "The limit of the Fourier grid, or of double precision, decided the "
             f"search, so {learned} may not be the best. Raise max_memory, add a "
@@ -144,4 +153,4 @@ def learn(
             "The search ran out of steps. Fit again from kernel_, or fix "
             "the hyperparameters that the data do not determine."
         )
-    return replace(kernel, wrapped=learned), notes, best
+    return notes

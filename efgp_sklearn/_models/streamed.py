@@ -7,7 +7,7 @@ from typing import Any
 
 from sklearn.gaussian_process.kernels import Kernel
 
-from .._interface.domain import domain_of, require_within
+from .._interface.domain import domain_of, is_endless, require_within
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.messages import warn
 from .._interface.options import Options
@@ -16,8 +16,9 @@ from .._numerics.data.rows import Rows
 from .._numerics.data.stats import DataStats
 from .._numerics.data.stream import Stream
 from .._numerics.fourier.grid import Box
+from .._numerics.inference import selection
 from .._numerics.support import progress
-from .._numerics.support.lazy import Lazy, lock_of
+from .._numerics.support.lazy import lock_of
 from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas
 from .._numerics.weight_space.stream_grid import (
@@ -25,10 +26,11 @@ from .._numerics.weight_space.stream_grid import (
     plan_resumed,
     plan_stream,
 )
-from .base import Model
-from .fit import fourier_kernel
-from .fourier import FourierFit, FourierModel, fit_fourier
+from .base import Fit, Model, Streamed
+from .fit import fourier_kernel, framed_kernel
+from .fourier import FourierModel, fit_fourier
 from .learning import pilot_starts
+from .line_stream import LineStream
 
 
 def _require_within(rows: Rows, domain: Box, kernel: Kernel) -> None:
@@ -37,8 +39,8 @@ def _require_within(rows: Rows, domain: Box, kernel: Kernel) -> None:
 
 
 @dataclass
-class StreamedFit(Lazy):
-    """The rows so far. Adding a chunk makes a new one, and queries only set `solved`.
+class StreamedFit(Streamed):
+    """A summary of the rows so far.
 
     Attributes
     ----------
@@ -62,20 +64,13 @@ class StreamedFit(Lazy):
     def begin(
         cls,
         options: Options,
-        domain: Any,
+        columns: Box,
         expected: float | None,
         first: Rows,
         earlier: Model | None,
     ) -> StreamedFit:
-        """Fix the grid for a first chunk, and take in the rows of an earlier `fit`."""
-        if options.method == "exact" or options.settings.solver == "split":
-            raise ValueError(
-                "partial_fit needs the Fourier path in weight space: use "
-                "method='auto', 'efgp' or 'weight_space'."
-            )
+        """Fix the grid for a first chunk, or resume the summary of an earlier `fit`."""
         expected, settings = expected or DEFAULT_EXPECTED_ROWS, options.settings
-        start = replace(options, kernel=earlier.fitted_kernel) if earlier else options
-        columns = domain_of(domain, start.kernel, first.X.shape[1])
         if isinstance(earlier, FourierModel) and earlier.rows is None:
             dataset = earlier.posterior.problem.dataset
             summary = dataset.summary
@@ -84,11 +79,11 @@ class StreamedFit(Lazy):
                 plan_resumed(summary, expected, settings), dataset.stats, summary
             )
             frame = earlier.adapter.frame
-            return cls(stream, start, expected, earlier, None, frame, columns)
-        kernel = fourier_kernel(start, columns)
+            return cls(stream, options, expected, earlier, None, frame, columns)
+        kernel = fourier_kernel(options, columns)
         box, frame = columns, kernel.frame
         if frame:
-            _require_within(first, columns, start.kernel)
+            _require_within(first, columns, options.kernel)
             box, first = frame.box(columns), frame.rows(first)
         box = kernel.spectrum.grid_box(box)
         noise = options.positive_noise + kernel.spectrum.white
@@ -103,11 +98,7 @@ class StreamedFit(Lazy):
             options.normalize,
         )
         settings.report(f"stream: grid {data_pass.grid} for up to {expected:,.0f} rows")
-        begun = cls(Stream(data_pass), start, expected, None, None, frame, columns)
-        if not (earlier and earlier.rows):
-            return begun
-        # A stream has one noise level, which the parameters now state.
-        return begun.extended(replace(earlier.rows, extra_noise=None))
+        return cls(Stream(data_pass), options, expected, None, None, frame, columns)
 
     @property
     def count(self) -> int:
@@ -116,7 +107,6 @@ class StreamedFit(Lazy):
 
     @single_threaded_blas()
     def extended(self, rows: Rows) -> StreamedFit:
-        """Return the stream with more rows; this one is left as it is."""
         stream, earlier = self.solved or (self.stream, self.earlier)
         if self.frame and self.domain:
             _require_within(rows, self.domain, self.options.kernel)
@@ -134,7 +124,7 @@ class StreamedFit(Lazy):
             )
         return grown
 
-    def _fit(self, stream: Stream, options: Options) -> FourierFit:
+    def _fit(self, stream: Stream, options: Options) -> Fit:
         ndim = stream.data_pass.grid.ndim
         kernel, earlier = KernelAdapter(options.kernel, ndim, self.frame), self.earlier
         dataset = stream.dataset(options.normalize)
@@ -158,17 +148,51 @@ class StreamedFit(Lazy):
             ) from error
 
     def model(self, subclass: Any) -> FourierModel:
-        """Return the model for the rows so far, which the first call solves."""
-        if not self.count:
-            raise ValueError(
-                "There is nothing to fit yet: every sample weight was zero."
-            )
+        self._require_rows(self.count > 0)
         with lock_of(self, "solved"):
             if self.solved is None:
                 with progress.showing(self.options.settings.verbose):
                     stream = self.stream.flushed()
                     found = self._fit(stream, replace(self.options, subclass=subclass))
+                assert isinstance(found.model, FourierModel)
                 self.solved = stream, found.model
                 for note in found.notes:
                     warn(note)
             return self.solved[1]
+
+
+def begin_stream(
+    options: Options,
+    domain: Any,
+    expected: float | None,
+    first: Rows,
+    earlier: Model | None,
+) -> Streamed:
+    """Return the stream that is ready for a first chunk, with an earlier `fit`'s rows."""
+    solver = options.settings.solver
+    if options.method == "exact" or solver == "split":
+        raise ValueError(
+            "partial_fit needs the Fourier path in weight space or on a line: use "
+            "method='auto', 'efgp', 'weight_space' or 'line'."
+        )
+    options = replace(options, kernel=earlier.fitted_kernel) if earlier else options
+    columns = domain_of(domain, options.kernel, first.X.shape[1])
+    kernel = framed_kernel(options, columns)
+    if solver == "line" or is_endless(columns, kernel):
+        why = selection.line_obstacle(kernel, first)
+        if solver == "weight_space":
+            why = "method='weight_space' rules it out"
+        elif earlier and not earlier.rows:
+            why = "the earlier fit did not keep its rows"
+        if why:
+            raise ValueError(
+                f"This stream needs the solver on a line, which cannot serve: {why}. "
+                "Any other stream needs a domain with finite bounds."
+            )
+        begun: Streamed = LineStream(kernel, options, columns)
+    else:
+        begun = StreamedFit.begin(options, columns, expected, first, earlier)
+    if not (earlier and earlier.rows):
+        return begun
+    # A stream has one noise level, which the parameters now state.
+    return begun.extended(replace(earlier.rows, extra_noise=None))

@@ -14,9 +14,11 @@ import numpy as np
 
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.options import Options
-from .._models.base import Model
+from .._models.base import Model, Streamed
 from .._models.exact import ExactModel
 from .._models.fourier import FourierModel
+from .._models.line import LineModel
+from .._models.line_stream import LineStream
 from .._models.streamed import StreamedFit
 from .._numerics.data.cell_plan import CellPlan, plan_cells
 from .._numerics.data.cells import CellMoments
@@ -358,17 +360,76 @@ def _stream_from(fields: Fields) -> StreamedFit:
     )
 
 
-def model_to(model: Model | StreamedFit) -> Fields:
+def _on_line(kernel: Any, n_columns: int) -> KernelAdapter:
+    # Only a globe's frame depends on the rows.
+    return KernelAdapter.of(kernel, n_columns, lambda _: np.zeros((0, 2)))
+
+
+def _line_to(model: LineModel) -> Fields:
+    common = _common_to(model, "line", model.problem.noise, model.backends)
+    return common | {"rows": _ROWS.save(model.rows)}
+
+
+def _line_from(fields: Fields) -> LineModel:
+    rows, scaling = _ROWS.load(fields["rows"]), _SCALING.load(fields["scaling"])
+    kernel = _on_line(fields["kernel"], rows.X.shape[1])
+    source = kernel.frame.rows(rows) if kernel.frame else rows
+    stats = DataStats.of_all(source)
+    assert stats is not None
+    dataset = Dataset.of(source, stats, scaling, stats.box)
+    settings = _SETTINGS.load(fields["settings"])
+    model = LineModel(Problem(kernel, dataset, fields["noise"], settings))
+    model.kernel = fields["shown_kernel"]
+    model.backends |= _search_backend(fields)
+    return model
+
+
+def _line_stream_to(state: LineStream) -> Fields:
+    model = state.solved or state.earlier
+    return {
+        "kind": "line stream",
+        "options": _OPTIONS.save(state.options),
+        "domain": _BOX.save(state.domain),
+        "rows": _ROWS.save(state.rows),
+        "model": model
+        and _common_to(model, "line", model.problem.noise, model.backends),
+        "model_rows": model and len(model.rows),
+    }
+
+
+def _line_stream_from(fields: Fields) -> LineStream:
+    options, domain = _OPTIONS.load(fields["options"]), _BOX.load(fields["domain"])
+    stream = LineStream(_on_line(options.kernel, len(domain.lower)), options, domain)
+    rows, count = _ROWS.load(fields["rows"]), fields["model_rows"] or 0
+    if saved := fields["model"]:
+        stream = stream.extended(rows.load(slice(count)))
+        stream.solved = stream.model_for(_on_line(saved["kernel"], len(domain.lower)))
+        stream.solved.kernel = saved["shown_kernel"]
+        stream.solved.backends |= _search_backend(saved)
+    return stream.extended(rows.load(slice(count, None))) if rows else stream
+
+
+def model_to(model: Model | Streamed) -> Fields:
     """Return a fitted model as built-in values, arrays and the user's parameters."""
     if isinstance(model, StreamedFit):
         return _stream_to(model)
+    if isinstance(model, LineStream):
+        return _line_stream_to(model)
+    if isinstance(model, LineModel):
+        return _line_to(model)
     if isinstance(model, FourierModel):
         return _fourier_to(model)
     assert isinstance(model, ExactModel)
     return _exact_to(model)
 
 
-def model_from(fields: Fields) -> Model | StreamedFit:
+def model_from(fields: Fields) -> Model | Streamed:
     """Invert `model_to`."""
-    loaders = {"exact": _exact_from, "fourier": _fourier_from, "stream": _stream_from}
-    return loaders[fields["kind"]](fields)  # type: ignore[return-value]
+    loaders: dict[str, Callable[[Fields], Model | Streamed]] = {
+        "exact": _exact_from,
+        "fourier": _fourier_from,
+        "stream": _stream_from,
+        "line": _line_from,
+        "line stream": _line_stream_from,
+    }
+    return loaders[fields["kind"]](fields)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from . import simd as simd
     from . import sparse as sparse
     from . import stencil as stencil
+    from . import sweeps as sweeps
 
 _MODULES = {
     "batches",
@@ -29,6 +30,7 @@ _MODULES = {
     "simd",
     "sparse",
     "stencil",
+    "sweeps",
 }
 
 

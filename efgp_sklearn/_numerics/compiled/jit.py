@@ -58,3 +58,8 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     if hasattr(loop, "_cache"):
         loop._cache = _ForgivingCache(loop._cache)
     return loop
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile into each caller, for a step so short that a call would outweigh it."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

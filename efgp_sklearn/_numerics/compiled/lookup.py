@@ -1,11 +1,11 @@
-"""Radial functions of squared distances: from tables, and in closed form."""
+"""Functions of distances and lags: from tables, and in closed form."""
 
 from math import factorial
 
 import numpy as np
 
 from ..fourier.hartley import Array
-from .jit import jit
+from .jit import inlined, jit
 
 # The Taylor series of 2**-t, highest power first. It is exact to rounding up to a half.
 _HALVING = tuple((-np.log(2)) ** n / factorial(n) for n in range(13, -1, -1))
@@ -46,6 +46,18 @@ def _decay(z: float) -> float:
     return decay * np.int64((1023 - np.int64(whole)) << 52).view(np.float64)
 
 
+@inlined
+def _wave(cycles: float) -> tuple[float, float]:
+    """Return the cosine and the sine of some cycles, in a way that vectorises."""
+    t, cos, sin = cycles - np.rint(cycles), 0.0, 0.0
+    for coefficient in _COSINE:
+        cos = cos * (t * t) + coefficient
+    for coefficient in _SINE:
+        sin = sin * (t * t) + coefficient
+    # Those are of half the angle.
+    return 1 - 2 * (t * sin) ** 2, 2 * t * sin * cos
+
+
 @jit
 def matern(nu: float, values: Array) -> None:
     """Replace squared distances by the kernel, for nu = 1/2, 3/2, 5/2 or infinity.
@@ -74,14 +86,8 @@ def oscillator(damping: float, values: Array) -> None:
         # The square of a huge lag is infinite, and would have no phase.
         lag = np.sqrt(values[i] if values[i] < 1e300 else 1e300)
         z = damping * lag
-        t, cos, sin = cycles * lag - np.rint(cycles * lag), 0.0, 0.0
-        for coefficient in _COSINE:
-            cos = cos * (t * t) + coefficient
-        for coefficient in _SINE:
-            sin = sin * (t * t) + coefficient
-        # Those are of half the angle.
-        wave = 1 + 2 * t * sin * (ratio * cos - t * sin)
-        values[i] = _decay(z if z < 300.0 else 300.0) * wave
+        cos, sin = _wave(cycles * lag)
+        values[i] = _decay(z if z < 300.0 else 300.0) * (cos + ratio * sin)
 
 
 @jit
@@ -93,3 +99,42 @@ def squared_chords(rate: float, values: Array) -> None:
         for coefficient in _SINE:
             sin = sin * (t * t) + coefficient
         values[i] = 4 * rate * (t * sin) ** 2
+
+
+@jit
+def damped_waves(rates: Array, squares: Array, lags: Array, waves: Array) -> None:
+    """Set ``exp(-c lag)`` times ``cos(d lag)`` and ``sin(d lag) / d``, (chains, 2, n).
+
+    Each chain has a rate c, and a square of d that may have either sign.
+    """
+    for chain in range(len(rates)):
+        rate, root = rates[chain], np.sqrt(abs(squares[chain]))
+        first, second = waves[chain, 0], waves[chain, 1]
+        slowest = rate - root if squares[chain] < 0 else rate
+        for i in range(len(lags)):
+            # Products of smaller values would take the slow path of subnormal numbers.
+            z = slowest * lags[i]
+            first[i] = _decay(z if z < 100.0 else 100.0) * (z < 100.0)
+        if squares[chain] > 0:
+            for i in range(len(lags)):
+                cos, sin = _wave(root / (2 * np.pi) * lags[i])
+                first[i], second[i] = first[i] * cos, first[i] * sin / root
+        elif squares[chain] == 0:
+            for i in range(len(lags)):
+                second[i] = first[i] * lags[i]
+        else:
+            for i in range(len(lags)):
+                second[i] = -first[i] * np.expm1(-2 * root * lags[i]) / (2 * root)
+                first[i] -= root * second[i]
+
+
+@jit
+def plain_waves(times: Array, frequencies: Array, waves: Array) -> None:
+    """Set (n, 2, m) the cosines and sines at times (n,) of frequencies (m,)."""
+    for k in range(len(frequencies) if len(frequencies) < 8 else 0):
+        for i in range(len(times)):
+            waves[i, 0, k], waves[i, 1, k] = _wave(times[i] * frequencies[k])
+    # Only the inner loop vectorises, so it has to be long.
+    for i in range(len(times) if len(frequencies) >= 8 else 0):
+        for k in range(len(frequencies)):
+            waves[i, 0, k], waves[i, 1, k] = _wave(times[i] * frequencies[k])

@@ -67,16 +67,18 @@ def _define_store(_: Any, bundle: Any, index: Any, row: Any) -> Any:
 
 
 def _define_plus(_: Any, total: Any, factor: Any, row: Any) -> Any:
+    by_lane = isinstance(factor, _Row)
+
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         before, scale, values = arguments
-        if isinstance(row, _Row):
+        if isinstance(row, _Row) and not by_lane:
             each, scale = scale, _VECTOR(ir.Undefined)
             for column in range(BUNDLE):
                 scale = builder.insert_element(scale, each, ir.IntType(32)(column))
         product = builder.fmul(scale, values, flags=_FLAGS)
         return builder.fadd(before, product, flags=_FLAGS)
 
-    return row(total, types.float64, row), generate
+    return row(total, factor if by_lane else types.float64, row), generate
 
 
 def _zero(bundle: Array) -> Any:
@@ -91,7 +93,7 @@ def _store(bundle: Array, index: int, row: Any) -> None:
     bundle[index] = row
 
 
-def _plus(total: Any, factor: float, row: Any) -> Any:
+def _plus(total: Any, factor: Any, row: Any) -> Any:
     return total + factor * row
 
 

@@ -91,6 +91,7 @@ class Frame:
             else:
                 raise ValueError(
                     f"domain needs finite bounds for feature {part}, which lies under "
-                    "a stationary kernel. Only covariates may have infinite ones."
+                    "a stationary kernel. Only covariates and a lone axis may have "
+                    "infinite ones."
                 )
         return Box(*np.array(corners or [(0.0, 0.0)]).T.copy())

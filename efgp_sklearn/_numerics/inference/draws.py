@@ -14,6 +14,9 @@ from scipy.spatial import KDTree
 
 from ..data.rows import Rows
 from ..fourier.hartley import Array
+from ..line.sampler import LineSampler
+from ..line.solver import LineSolver
+from ..line.variances import AmongRows
 from ..plan.problem import Problem
 from ..plan.truncation import TruncationTable
 from ..solver.dense import DenseSolver
@@ -51,7 +54,7 @@ def _checked_points(X: Array, sites: Array, precisions: Array) -> Array:
 
 
 def _matheron(
-    sampler: PriorSampler,
+    sampler: PriorSampler | LineSampler,
     noise: Array,
     mean_given: Callable[[Array], Estimate],
     count: int,
@@ -91,6 +94,22 @@ def exact_draws(
         return Estimate(solver.with_rows(replace(rows, y=y)).mean(Budget())(X))
 
     return _matheron(sampler, noise, mean_given, count, rng)
+
+
+def line_draws(
+    solver: LineSolver, X: Array, count: int, rng: np.random.Generator
+) -> Estimate:
+    """Return draws (n, count) about the mean on a line, less the covariates' share."""
+    rows = solver.timeline.places.rows.without_covariates()
+    checked = _checked_points(X, rows.X, 1 / solver.row_noise)
+    least = AmongRows(solver.system, checked[:, 0]).variance().min() + solver.line.white
+    sampler = LineSampler(solver, X[:, 0], least)
+
+    def mean_given(y: Array) -> Estimate:
+        return Estimate(solver.with_rows(replace(rows, y=y)).mean(Budget())(X))
+
+    # The sampler has added the rows' noise.
+    return _matheron(sampler, np.zeros(len(rows)), mean_given, count, rng)
 
 
 def posterior_draws(

@@ -11,12 +11,15 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..data.dataset import Dataset
 from ..data.rows import Rows, distinct_points
 from ..fourier.hartley import Array
+from ..line.mean import LineMean
 from ..plan.problem import Problem
 from ..solver.mean import DirectMean, GroupedMean, Mean
 from ..split.conditionals import InverseFactor
@@ -52,13 +55,17 @@ def _squared_error(mean: SplitMean, y: Array, noise: Array) -> Array:
     return np.sum(inverse(np.ascontiguousarray(residual[tree.order].T)) ** 2, axis=1)
 
 
-def _duals_of(problem: Problem, rows: Rows, mean: Mean) -> Duals:
+def duals_of(dataset: Dataset, noise: float, mean: Mean) -> Duals:
+    """Return the duals that a mean implies, for the noise of a row of unit weight."""
+    rows = dataset.scaled_rows()
     y, covariates = np.hsplit(rows.y, [rows.n_outputs])
     if mean.effects is not None:
         y = y - covariates @ mean.effects.T
-    precisions = 1 / rows.variances(problem.total_noise)
+    precisions = 1 / rows.variances(noise)
     parts = mean.parts if isinstance(mean, GroupedMean) else (mean,)
-    on_rows = [part for part in parts if isinstance(part, DirectMean | SplitMean)]
+    on_rows = [
+        part for part in parts if isinstance(part, DirectMean | SplitMean | LineMean)
+    ]
     duals, squares = np.zeros(y.shape), np.zeros(y.shape[1])
     divided = np.ones(len(y), dtype=bool)
     if len(on_rows) < len(parts):
@@ -79,7 +86,7 @@ def _duals_of(problem: Problem, rows: Rows, mean: Mean) -> Duals:
             divided &= ~held
             if isinstance(part, SplitMean):
                 squares += _squared_error(part, merged.y[own], 1 / merged.counts[own])
-    of_mean = min(mean.error_on_rows, mean.error) * problem.dataset.scaling.unit
+    of_mean = min(mean.error_on_rows, mean.error) * dataset.scaling.unit
     squares += (of_mean * np.linalg.norm(precisions[divided])) ** 2
     sizes = np.linalg.norm(duals, axis=0) + 1e-300
     return Duals(duals, float((np.sqrt(squares) / sizes).max()))
@@ -87,8 +94,8 @@ def _duals_of(problem: Problem, rows: Rows, mean: Mean) -> Duals:
 
 def row_duals(problem: Problem, mean: Mean) -> Duals:
     """Return a mean's duals; by the kernel split, where a series cannot give them."""
-    rows = problem.dataset.scaled_rows()
-    found = _duals_of(problem, rows, mean)
+    of_mean = partial(duals_of, problem.dataset, problem.total_noise)
+    found = of_mean(mean)
     if (
         found.error > DOUBTFUL_DUALS
         and not isinstance(mean, SplitMean)
@@ -100,7 +107,5 @@ def row_duals(problem: Problem, mean: Mean) -> Duals:
                 work = LongWork("Solving for alpha_", "More noise would shorten it.")
                 seconds = selection.second_chance_seconds(plan.seconds)
                 again = solver.mean(Budget(seconds, work))
-                return min(
-                    found, _duals_of(problem, rows, again), key=lambda d: d.error
-                )
+                return min(found, of_mean(again), key=lambda d: d.error)
     return found

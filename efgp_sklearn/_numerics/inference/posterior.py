@@ -16,12 +16,12 @@ from ..solver.base import Solver
 from ..solver.mean import GroupedMean, Mean
 from ..split.result import SplitMean
 from ..split.solver import SplitSolver
-from ..split.weights import feature_weights
 from ..support.lazy import Lazy, lazy, lock_of
 from ..support.resources import TooLargeError
 from ..variance.base import DenseVariances, Estimate, Variances
 from ..variance.local import LocalVariances
 from ..weight_space.goals import LikelihoodGoal
+from ..weight_space.implied import implied_weights
 from ..weight_space.series import SeriesMean
 from ..weight_space.solver import WeightSpaceSolver
 from . import selection
@@ -284,7 +284,9 @@ def _weights(problem: Problem, mean: Mean) -> Array:
     if isinstance(mean, SeriesMean):
         return mean.weights
     if isinstance(mean, SplitMean):
-        return feature_weights(problem, mean)
+        smooth = 0.5 / (min(mean.split.width, 1) * mean.split.metric)
+        cutoff = np.where(mean.box.active, smooth, np.inf)
+        return implied_weights(problem, mean.X, mean.duals, cutoff)
     empty = np.zeros((problem.dataset.geometry.n_outputs, 0))
     parts = mean.parts if isinstance(mean, GroupedMean) else ()
     return np.hstack([empty, *(_weights(problem, part) for part in parts)])

@@ -13,7 +13,7 @@ from ..data.dataset import Dataset
 from ..data.rows import Rows
 from ..fourier import costs
 from ..fourier.grid import Box
-from ..kernel.spectrum import Spectrum
+from ..kernel.spectrum import Kernel, Spectrum
 from ..plan.groups import POOLED_ROWS, Groups
 from ..plan.problem import Problem
 from ..solver.dense import DenseSolver
@@ -36,6 +36,19 @@ from ..weight_space.goals import TYPICAL_STD_ERROR, LikelihoodGoal, VarianceGoal
 ALWAYS_EXACT_ROWS, ALWAYS_EXACT_SEARCH_ROWS = 400, 800
 # The exact search takes more steps than ours, so it is weighed at this many fits.
 EXACT_SEARCH_FACTOR = 7
+
+# The line
+
+# Up to these seconds it is taken without planning a grid.
+QUICK_LINE_SECONDS = 0.05
+# Beyond that a grid has to be this many times quicker, since on the line the std, the
+# likelihood and the outside cost little more than the mean.
+LINE_PREFERENCE = 2
+# Sorting and the simplest sweeps take this long for each row.
+SORTING_SECONDS = 1.2e-7
+# A search refuses a kernel whose likelihood takes both more seconds and more for each
+# row than these.
+MOST_LINE_SEARCH_SECONDS, MOST_LINE_ROW_SECONDS = 0.6, 2e-5
 
 # The mean
 
@@ -163,6 +176,20 @@ def always_exact(count: int, learns: bool) -> bool:
 def exact_seconds(count: float, learns: bool) -> float:
     """Return what the Fourier path's mean may take, for the exact path to lose."""
     return costs.exact_seconds(count) * (EXACT_SEARCH_FACTOR if learns else 1)
+
+
+def line_obstacle(kernel: Kernel, rows: Rows | None) -> str | None:
+    """Return why the line's solver cannot take a kernel on some rows, if so."""
+    if rows is None:
+        return "it needs the rows as arrays, and not on Dask"
+    if kernel.on_line is None:
+        return "it needs built-in kernels of one axis, with any covariates beside them"
+    return None
+
+
+def most_line_search_seconds(count: float) -> float:
+    """Return the longest likelihood that a search on a line may evaluate."""
+    return max(MOST_LINE_SEARCH_SECONDS, MOST_LINE_ROW_SECONDS * count)
 
 
 def split_obstacle(spectrum: Spectrum, box: Box, rows: Rows | None) -> str | None:

@@ -13,7 +13,17 @@ from scipy import linalg
 from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from .mixture import GaussianMixture, UnsupportedKernelError
+from .on_line import LineKernel
 from .radial import Factor, Term, TermSum
+
+# The step in theta between a kernel and its `Kernel.stepped`.
+THETA_STEP = 1e-5
+
+
+def by_theta(values: list) -> Array:
+    """Return the central differences (p, ...) of values at `Kernel.stepped`."""
+    both = np.array(values)
+    return (both[::2] - both[1::2]) / (2 * THETA_STEP)
 
 
 class Density(Protocol):
@@ -227,12 +237,24 @@ class Kernel(Protocol):
     @property
     def spectrum(self) -> Spectrum: ...
     @property
+    def on_line(self) -> LineKernel | None:
+        """The kernel in the terms of the line's solver, if that can take it."""
+
+    @property
+    def effects(self) -> Array | float:
+        """The prior variances (p,) of the covariates' effects."""
+
+    @property
+    def stepped(self) -> Sequence[Kernel]:
+        """For each entry of theta in turn, the kernels a step up and a step down."""
+
+    @property
     def has_free_period(self) -> bool:
         """Whether theta moves the lines of a season."""
 
     @property
     def effect_slopes(self) -> Array:
-        """The derivatives (len(theta), p) of the logs of `Spectrum.effects`."""
+        """The derivatives (len(theta), p) of the logs of `effects`."""
 
     def with_theta(self, theta: Array) -> Kernel: ...
     def framed(self, X: Array) -> tuple[Kernel, Array, Array | None]:

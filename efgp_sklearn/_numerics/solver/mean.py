@@ -71,18 +71,22 @@ class Mean(Lazy, ABC):
     def __call__(self, X: Array) -> Array:
         """Return the mean (n, k) at X (n, d)."""
 
+    def _size_of(self, kernel: Kernel) -> int:
+        """Return how many parts a kernel has for this mean: by default, Gaussians."""
+        return len(kernel.spectrum.mixture)
+
     @abstractmethod
-    def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
-        """Return the mean of one term, which has this run of the sum's Gaussians."""
+    def _term(self, kernel: Kernel, parts: slice, /) -> Mean:
+        """Return the mean of one term, which has this run of the sum's parts."""
 
     def terms(self, kernels: list[Kernel]) -> list[Mean]:
         """Return the mean of each term, for kernels that add up to this mean's own."""
-        ends = np.cumsum([0] + [len(kernel.spectrum.mixture) for kernel in kernels])
-        total, means = sum(kernel.spectrum.effects for kernel in kernels), []
+        ends = np.cumsum([0, *map(self._size_of, kernels)])
+        total, means = sum(kernel.effects for kernel in kernels), []
         for kernel, start, stop in zip(kernels, ends, ends[1:], strict=False):
             mean = self._term(kernel, slice(start, stop))
             if self.effects is not None:
-                share = kernel.spectrum.effects / (total + 1e-300)
+                share = kernel.effects / (total + 1e-300)
                 mean = replace(mean, effects=share * self.effects)
             means.append(mean)
         return means

@@ -77,7 +77,7 @@ class Places:
         ones, extra = np.ones(self.rows.n_outputs), self.rows.extra_noise
         noise += 0.0 if extra is None else float(np.median(extra))
         return Effects.least_squares(
-            kernel.spectrum.effects,
+            kernel.effects,
             self.moments,
             Scaling(0 * ones, ones, ones),
             max(noise, _LEAST_NOISE),

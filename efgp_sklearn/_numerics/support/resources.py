@@ -100,7 +100,7 @@ def format_bytes(size: float) -> str:
 class Settings:
     """The user's accuracy target and limits.
 
-    ``solver`` is "weight_space" or "split" if the user has chosen one.
+    ``solver`` is "weight_space", "split" or "line" if the user has chosen one.
     """
 
     tol: float = 1e-3

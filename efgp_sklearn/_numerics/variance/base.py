@@ -18,7 +18,7 @@ from ..solver.dense import DenseSolver
 from ..support.lazy import Lazy
 from ..support.threads import threaded_blas
 
-Cause = Literal["grid", "bins", "neighbourhoods", "trend", "iterations"]
+Cause = Literal["grid", "bins", "neighbourhoods", "trend", "iterations", "rounding"]
 
 
 @dataclass(frozen=True)

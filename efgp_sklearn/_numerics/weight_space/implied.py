@@ -8,24 +8,21 @@ import numpy as np
 
 from ..data.rows import add, chunks
 from ..fourier import nufft
+from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from ..kernel.prior import Prior
 from ..plan.problem import Problem
-from ..weight_space.mean_plan import mean_planner
-from .result import SplitMean
+from .mean_plan import mean_planner
 
 # No prediction uses these weights, so a larger grid is not worth its memory.
 _MOST_MODES = 2e6
 _CHUNK_ROWS = 2**21
 
 
-def feature_weights(problem: Problem, mean: SplitMean) -> Array:
-    """Return the posterior mean (k, size) of the weights of the smooth part's modes."""
-    geometry = replace(problem.dataset.geometry, box=mean.box)
+def implied_weights(problem: Problem, X: Array, duals: Array, cutoff: Array) -> Array:
+    """Return the weights (k, size) of the modes up to a cutoff (d,), for duals (k, n)."""
+    geometry = replace(problem.dataset.geometry, box=Box.around(X))
     planner = mean_planner(problem, extrapolates=False).changed(geometry=geometry)
-    cutoff = np.where(
-        mean.box.active, 0.5 / (min(mean.split.width, 1) * mean.split.metric), np.inf
-    )
     index = planner.table.index_of(cutoff)
     layout = planner.layout(index)
     index = max(0, min(index, planner.highest_index(layout, _MOST_MODES)))
@@ -35,7 +32,7 @@ def feature_weights(problem: Problem, mean: SplitMean) -> Array:
     ):
         grid = grid.with_modes(np.maximum(np.array(grid.modes) // 2, layout.base.modes))
     sums = add(
-        nufft.analyse(grid.phases(mean.X[p]), list(mean.duals[:, p]), grid.modes, 1e-13)
-        for p in chunks(len(mean.X), _CHUNK_ROWS)
+        nufft.analyse(grid.phases(X[p]), list(duals[:, p]), grid.modes, 1e-13)
+        for p in chunks(len(X), _CHUNK_ROWS)
     )
     return Prior(planner.spectrum, grid, layout.partition).transpose(sums)

@@ -1,0 +1,249 @@
+"""The solver on a line, as a `Model`: it adds units, white noise, chunks and warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from .._interface import messages
+from .._interface.inputs import as_float
+from .._interface.kernel_adapter import KernelAdapter
+from .._numerics.data.rows import Rows
+from .._numerics.fourier.hartley import Array
+from .._numerics.inference import selection
+from .._numerics.inference.draws import line_draws
+from .._numerics.inference.duals import duals_of
+from .._numerics.inference.effect_spread import EffectSpread
+from .._numerics.inference.likelihood import log_likelihood
+from .._numerics.line.mean import LineMean
+from .._numerics.line.plan import Accuracy
+from .._numerics.line.solver import LineSolver
+from .._numerics.line.timeline import Timeline
+from .._numerics.line.variances import AmongRows
+from .._numerics.plan.problem import PROMISED_NATS, Problem
+from .._numerics.solver.mean import Mean
+from .._numerics.support.budget import Budget
+from .._numerics.support.lazy import lazy
+from .._numerics.support.resources import TooLargeError
+from .._numerics.support.threads import single_threaded_blas
+from .._numerics.variance.base import Estimate
+from .._numerics.weight_space.implied import implied_weights
+from .base import Model, in_chunks, plus_effects
+
+_MEAN_CHUNK = 2**20
+# The variances of a chunk take a sweep over the rows, so it has at least as many points.
+_LEAST_VARIANCE_CHUNK = 2**14
+# The relative error of a likelihood's plan, for a typical y.
+_LIKELIHOOD_ERROR = 1e-5
+
+
+def solver_for(problem: Problem) -> LineSolver:
+    """Return the solver for a problem whose rows are at hand."""
+    dataset = problem.dataset
+    timeline, unit = Timeline.of(dataset.scaled_rows()), dataset.scaling.unit.min()
+    return LineSolver(problem.kernel, timeline, problem.noise, problem.settings, unit)
+
+
+class LineModel(Model):
+    """A posterior on a line, which is solved when it is first needed.
+
+    Attributes
+    ----------
+    backends : dict
+        The name of the algorithm for each kind of request that has been made.
+    """
+
+    method = "efgp"
+
+    def __init__(self, problem: Problem, solver: LineSolver | None = None) -> None:
+        assert isinstance(problem.kernel, KernelAdapter)
+        self.problem, self.adapter, self._given = problem, problem.kernel, solver
+        self.scaling, self.settings = problem.dataset.scaling, problem.settings
+        self.kernel = deepcopy(self.fitted_kernel)
+        self.backends = {"mean": LineSolver.name}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_given": None}
+
+    @lazy
+    def solver(self) -> LineSolver:
+        """The solver, on the rows of positive weight."""
+        return self._given or solver_for(self.problem)
+
+    @lazy
+    def solved(self) -> LineMean:
+        """The mean, in the kernel's units."""
+        with single_threaded_blas():
+            return self.solver.mean(Budget())
+
+    @property
+    def fitted_kernel(self) -> Kernel:
+        return self.adapter.wrapped
+
+    @property
+    def n_hyperparameters(self) -> int:
+        return len(self.adapter.theta)
+
+    @property
+    def rows(self) -> Rows:
+        assert self.problem.dataset.rows is not None
+        return self.problem.dataset.rows.as_given
+
+    def _serving(self, request: str) -> LineSolver:
+        self.backends[request] = LineSolver.name
+        return self.solver
+
+    def solver_info(self) -> dict[str, Any]:
+        mean = self.solved
+        return {
+            "backends": self.backends.copy(),
+            "modes": mean.modes,
+            "low_rank_features": 0,
+            "iterations": 1,
+            "errors": dict(mean.errors),
+            "error_on_rows": mean.error,
+            "checked_outside": True,
+            "likelihood_standard_error": 0.0 if "likelihood" in self.backends else None,
+        }
+
+    def _values(self, mean: Mean, columns: Array) -> Array:
+        X, Z = self.adapter.points(columns)
+        return plus_effects(mean(X), mean, Z)
+
+    def _mean_of_chunk(self, columns: Array) -> Array:
+        return self._values(self.solved, columns)
+
+    @single_threaded_blas()
+    def mean(self, X: Array) -> Array:
+        shape = self.scaling.scale.shape
+        return self._in_units_of_y(
+            in_chunks(self._mean_of_chunk, X, _MEAN_CHUNK, shape)
+        )
+
+    @single_threaded_blas()
+    def components(self, X: Array) -> Array:
+        terms = self.solved.terms([*self.adapter.terms])
+
+        def of_chunk(columns: Array) -> Array:
+            each = [self._values(term, columns) for term in terms]
+            return np.stack(each, axis=1) * self.scaling.scale
+
+        return in_chunks(of_chunk, X, _MEAN_CHUNK, self.component_shape)
+
+    @lazy
+    def _spread(self) -> EffectSpread:
+        return EffectSpread.of(self.solver)
+
+    def _checked(self, variance: Array) -> Array:
+        """Return variances (n,) that include white noise; warn if they may be off."""
+        plan, farthest = self.solver.plan, self.solver.timeline.farthest
+        rounding = plan.states.rounding(farthest) / (variance.min() + 1e-300)
+        error = max(plan.error, rounding, self.solver.system.rounding) / 2
+        messages.warn_of_rough_stds(Estimate(variance, error, "rounding"))
+        return variance
+
+    def _variance_of_chunk(self, columns: Array) -> Array:
+        (X, Z), solver = self.adapter.points(columns), self._serving("variance")
+        values = AmongRows(solver.system, X[:, 0]).variance() + solver.line.white
+        if Z is not None:
+            values += np.sum(self._spread(X, Z) ** 2, axis=1)
+        return self._checked(values)
+
+    @single_threaded_blas()
+    def variance(self, X: Array) -> Array:
+        solver = self.solver
+        room = self.settings.dense_memory / solver.plan.bytes(1, 1, factors=False)
+        size = min(max(_LEAST_VARIANCE_CHUNK, len(solver.timeline)), int(room / 2))
+        return in_chunks(self._variance_of_chunk, X, max(size, 1), ())
+
+    @single_threaded_blas()
+    def covariance(self, X: Array) -> Array:
+        (X, Z), solver = self.adapter.points(as_float(X)), self._serving("covariance")
+        matrix = AmongRows(solver.system, X[:, 0]).covariance()
+        matrix.flat[:: len(X) + 1] += solver.line.white
+        if Z is not None:
+            spread = self._spread(X, Z)
+            matrix += spread @ spread.T
+        self._checked(matrix.diagonal())
+        return matrix
+
+    def _likelihood(
+        self, theta: Array | None, gradient: bool
+    ) -> tuple[float, Array, float]:
+        """Return the value, its gradient, and its error in nats a row."""
+        kernel = self.adapter if theta is None else self.adapter.with_theta(theta)
+        solver, error = (
+            self._serving("likelihood").with_kernel(kernel),
+            _LIKELIHOOD_ERROR,
+        )
+        order = int(gradient and len(kernel.theta) > 0)
+        observations = len(solver.timeline) * solver.n_outputs
+        for _ in range(2):
+            solver = solver.with_accuracy(Accuracy(error))
+            # Setting the limit takes as long as a whole sweep of a few thousand rows.
+            limit: AbstractContextManager[None] = nullcontext()
+            with single_threaded_blas() if solver.plan.feature_terms else limit:
+                found = log_likelihood(solver, order)
+            if not np.isfinite(found.value):
+                return found.value, found.gradient, np.inf
+            surprise = (1 + found.misfit / observations) / 2
+            if solver.plan.error * surprise <= PROMISED_NATS / 10:
+                break
+            error = _LIKELIHOOD_ERROR / surprise
+        error = (solver.plan.error + solver.system.rounding) * surprise
+        return found.value, found.gradient, error
+
+    @lazy
+    def _fitted_likelihood(self) -> tuple[float, Array, float]:
+        return self._likelihood(None, gradient=False)
+
+    def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
+        value, slope, error = (
+            self._fitted_likelihood
+            if theta is None
+            else self._likelihood(theta, gradient)
+        )
+        messages.warn_of_rough_likelihood(error, on_line=True)
+        return value, slope
+
+    @single_threaded_blas()
+    def duals(self) -> Array:
+        dataset = self.problem.dataset
+        found = duals_of(dataset, self.solver.total_noise, self.solved)
+        messages.warn_of_rough_duals(
+            self.solver.plan.error + self.solver.system.rounding
+        )
+        return self._on_all_rows(found.values)
+
+    @single_threaded_blas()
+    def weights(self) -> Array:
+        mean, problem = self.solved, self.problem.without_covariates()
+        spacing = max(self.solver.timeline.extent, 1e-100) / len(mean.X)
+        return implied_weights(problem, mean.X, mean.duals, np.full(1, 0.5 / spacing))
+
+    @single_threaded_blas()
+    def _draws_on_grid(
+        self, X: Array, count: int, rng: Callable[[], np.random.Generator]
+    ) -> tuple[Estimate, float] | None:
+        solver = self._serving("samples")
+        if selection.samples_from_covariance(False, len(X), count):
+            self.backends["samples"] = "dense"
+            return None
+        (X, Z), generator = self.adapter.points(as_float(X)), rng()
+        try:
+            draws = line_draws(solver, X, count, generator)
+        except TooLargeError:
+            if not self.covariance_fits(len(X)):
+                raise
+            self.backends["samples"] = "dense"
+            return None
+        if Z is not None:
+            effects = generator.standard_normal((Z.shape[1], count))
+            draws = replace(draws, values=draws.values + self._spread(X, Z) @ effects)
+        return draws, solver.line.white

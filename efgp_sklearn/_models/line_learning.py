@@ -1,0 +1,116 @@
+"""Learn a kernel on a line. Steps are cheap there, so every start gets its own climb."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._interface.custom_search import starting_points
+from .._interface.kernel_adapter import KernelAdapter
+from .._interface.options import Options
+from .._numerics.data.rows import CHUNK_ROWS, Rows, chunks
+from .._numerics.fourier.hartley import Array
+from .._numerics.inference.line_objective import LineObjective
+from .._numerics.inference.search import Optimum, maximise
+from .._numerics.line.solver import LineSolver
+from .._numerics.line.timeline import Timeline
+from .._numerics.plan.problem import Problem
+from .learning import custom_search
+from .periods import PeriodTrials
+from .starts import length_scales, two_spacings, with_plausible_scales
+
+# A search on more rows than this finds its start on a sample of about so many.
+SAMPLED_ROWS = 30_000
+# Half of that sample lies in so many runs of neighbouring rows.
+_RUNS = 5
+# Another period gets a climb if it starts within these nats of the optimum.
+_PERIOD_MARGIN, _PERIOD_ROUNDS = 20.0, 4
+
+
+def _scaled_starts(
+    kernel: KernelAdapter, theta: Array, timeline: Timeline
+) -> list[Array]:
+    """Return theta with its length scales near the extent, and the least near a step."""
+    extent = np.full(1, timeline.extent)
+    if not (scales := length_scales(kernel, extent)):
+        return []
+    wide, fine = with_plausible_scales(kernel, theta, extent), theta.copy()
+    place, side = min(scales, key=lambda scale: theta[scale[0]].min())
+    fine[place] = side + two_spacings(len(timeline), extent)
+    return [start for start in (wide, fine) if np.abs(start - theta).max() > 1]
+
+
+def _search(
+    objective: LineObjective, kernel: KernelAdapter, starts: list[Array]
+) -> Optimum:
+    """Climb from the starts and from scaled ones, and then from other periods."""
+    bounds = kernel.wrapped.bounds
+    trials, own = PeriodTrials(objective, kernel, bounds), np.clip(starts[0], *bounds.T)
+    starts = [own, *starts[1:], *_scaled_starts(kernel, own, objective.solver.timeline)]
+    if (proposed := trials.better_than(own, 0.0)) is not None:
+        starts.append(proposed)
+    best = maximise(objective, starts, bounds)
+    for _ in range(_PERIOD_ROUNDS):
+        if (proposed := trials.better_than(best.theta, _PERIOD_MARGIN)) is None:
+            break
+        before, best = best, maximise(objective, [best.theta, proposed], bounds)
+        if best.value < before.value + 1:
+            break
+    return best
+
+
+def _sample(rows: Rows) -> Rows:
+    """Return random rows, for the long scales, and runs of them for the short ones."""
+    if len(rows) <= SAMPLED_ROWS:
+        return rows.load()
+    spread, share = (
+        rows.sample(SAMPLED_ROWS // 2),
+        SAMPLED_ROWS / (2 * _RUNS * len(rows)),
+    )
+    middles = (np.arange(_RUNS, dtype=float) + 0.5) / _RUNS
+    ends = np.quantile(
+        spread.X[:, 0], (middles[:, None] + [-share / 2, share / 2]).ravel()
+    )
+    chosen = np.random.default_rng(0).random(len(rows), np.float32) < len(spread) / len(
+        rows
+    )
+    for piece in chunks(len(rows), CHUNK_ROWS):
+        chosen[piece] |= np.searchsorted(ends, rows.X[piece][:, 0]) % 2 == 1
+    # Repeated times can put very many rows in a run.
+    which = np.flatnonzero(chosen)
+    return rows.load(which[:: max(1, len(which) // SAMPLED_ROWS)])
+
+
+def _starts(kernel: KernelAdapter, options: Options) -> list[Array]:
+    return starting_points(kernel.wrapped, options.restarts, options.random_state)
+
+
+def start_from_sample(problem: Problem, options: Options, rows: Rows) -> Array:
+    """Return the optimum for a sample of the rows, whose y is not yet scaled."""
+    kernel, sample = problem.kernel, _sample(rows)
+    assert isinstance(kernel, KernelAdapter)
+    timeline = Timeline.of(replace(sample, y=problem.dataset.scaling.apply(sample.y)))
+    solver = LineSolver(kernel, timeline, problem.noise, problem.settings)
+    return _search(
+        LineObjective(problem, solver), kernel, _starts(kernel, options)
+    ).theta
+
+
+def learn_on_line(
+    problem: Problem, solver: LineSolver, options: Options, start: Array | None
+) -> Optimum:
+    """Return the optimum for all the rows; from one start, if a good one is known."""
+    kernel, objective = problem.kernel, LineObjective(problem, solver)
+    assert isinstance(kernel, KernelAdapter)
+    if options.subclass or callable(options.optimizer):
+        return custom_search(objective, kernel, options, kernel.theta)
+    if start is None:
+        return _search(objective, kernel, _starts(kernel, options))
+    bounds = kernel.wrapped.bounds
+    best, own = maximise(objective, [start], bounds), np.clip(kernel.theta, *bounds.T)
+    return (
+        maximise(objective, [own], bounds)
+        if objective.value(own) > best.value
+        else best
+    )

@@ -1,0 +1,322 @@
+"""Sweeps over sorted times for a kernel ``k(lag) = h' A(lag) w``; see `line.states`.
+
+Each loop starts with the same six arrays, which `line.factor.Transitions` describes.
+The states come in blocks of two. Their covariance has the blocks along its bundles.
+"""
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..support.bundles import BUNDLE
+from .jit import inlined, jit
+from .simd import load, plus, store, zero
+
+# The rows of the work array, each with a number for every block. Those of two rows have
+# one for either state of a block.
+_DIAGONAL, _UPPER, _LOWER = 0, 1, 2
+_LEFT, _RIGHT, _VECTOR, _IMAGE, _WORK_ROWS = 3, 5, 7, 9, 11
+
+
+@inlined
+def _turn(
+    waves: Array, squares: Array, chain: int, row: int, transposed: bool
+) -> tuple[float, float, float]:
+    """Return a block of A for the step to a row: diagonal, upper and lower entry."""
+    upper = waves[chain, 1, row]
+    lower = -squares[chain] * upper
+    if transposed:
+        upper, lower = lower, upper
+    return waves[chain, 0, row], upper, lower
+
+
+@inlined
+def _shear(
+    shears: Array, index: int, step: float, transposed: bool
+) -> tuple[int, int, float]:
+    """Return a block, the block of which it takes a multiple, and that multiple."""
+    if transposed:
+        index = len(shears) - 1 - index
+    target, source, factor = shears[index, 0], shears[index, 1], step
+    for order in range(2, shears[index, 2] + 1):
+        factor *= step / order
+    if transposed:
+        target, source = source, target
+    return target, source, factor
+
+
+@inlined
+def _turn_matrix(matrix: Array, work: Array, lanes: Array, count: int) -> None:
+    """Set ``M = A (M + l r' + r l') A'``, and the image to M times the vector.
+
+    ``matrix`` and ``lanes`` are bundles, the second in the memory of ``work``.
+    """
+    groups, nothing = len(lanes) // _WORK_ROWS, zero(lanes)
+    for g in range(groups):
+        diagonal = load(lanes, _DIAGONAL * groups + g)
+        upper = load(lanes, _UPPER * groups + g)
+        lower = load(lanes, _LOWER * groups + g)
+        l0, l1 = load(lanes, _LEFT * groups + g), load(lanes, (_LEFT + 1) * groups + g)
+        r0 = load(lanes, _RIGHT * groups + g)
+        r1 = load(lanes, (_RIGHT + 1) * groups + g)
+        first, second = nothing, nothing
+        for a in range(count):
+            at = 4 * a * groups + g
+            x0, x1 = work[_LEFT, a], work[_LEFT + 1, a]
+            z0, z1 = work[_RIGHT, a], work[_RIGHT + 1, a]
+            m00 = plus(plus(load(matrix, at), x0, r0), z0, l0)
+            m01 = plus(plus(load(matrix, at + groups), x0, r1), z0, l1)
+            m10 = plus(plus(load(matrix, at + 2 * groups), x1, r0), z1, l0)
+            m11 = plus(plus(load(matrix, at + 3 * groups), x1, r1), z1, l1)
+            own, up, low = work[_DIAGONAL, a], work[_UPPER, a], work[_LOWER, a]
+            n00 = plus(plus(nothing, own, m00), up, m10)
+            n01 = plus(plus(nothing, own, m01), up, m11)
+            n10 = plus(plus(nothing, low, m00), own, m10)
+            n11 = plus(plus(nothing, low, m01), own, m11)
+            m00 = plus(plus(nothing, diagonal, n00), upper, n01)
+            m01 = plus(plus(nothing, lower, n00), diagonal, n01)
+            m10 = plus(plus(nothing, diagonal, n10), upper, n11)
+            m11 = plus(plus(nothing, lower, n10), diagonal, n11)
+            store(matrix, at, m00)
+            store(matrix, at + groups, m01)
+            store(matrix, at + 2 * groups, m10)
+            store(matrix, at + 3 * groups, m11)
+            y0, y1 = work[_VECTOR, a], work[_VECTOR + 1, a]
+            first = plus(plus(first, y0, m00), y1, m10)
+            second = plus(plus(second, y0, m01), y1, m11)
+        store(lanes, _IMAGE * groups + g, first)
+        store(lanes, (_IMAGE + 1) * groups + g, second)
+
+
+@jit
+def covariances(
+    steps: Array,
+    waves: Array,
+    squares: Array,
+    blocks: Array,
+    shears: Array,
+    powers: Array,
+    backward: bool,
+    weights: Array,
+    noise: Array,
+    matrix: Array,
+    gains: Array,
+    variances: Array,
+    images: Array,
+) -> None:
+    """Carry a covariance (blocks, 4, width) of the states along the rows, in place.
+
+    Forward, it is the part P that earlier rows explain. This sets each row's gain
+    ``g = w - P h``, and its variance ``h' g`` given those rows.
+
+    Backward, it is the covariance N of the sums of the later duals, and the gains are
+    read. This replaces each variance by ``g' N g``. The last of the ``images`` gains the
+    sum of ``N g`` over the pivots and times the powers; if there are n more, they get
+    each ``N g``.
+    """
+    count, n_rows, width = len(blocks), len(noise), matrix.shape[2]
+    work = np.zeros((_WORK_ROWS, width))
+    lanes, bundles = work.reshape(-1, BUNDLE), matrix.reshape(-1, BUNDLE)
+    pivots = variances + noise if backward else variances
+    for position in range(n_rows):
+        i = n_rows - 1 - position if backward else position
+        row = min(i + 1, n_rows - 1) if backward else i
+        for b in range(count):
+            turn = _turn(waves, squares, blocks[b, 0], row, backward)
+            work[_DIAGONAL, b], work[_UPPER, b], work[_LOWER, b] = turn
+            if not backward:
+                work[_VECTOR, b] = blocks[b, 1] * powers[i, blocks[b, 2]]
+            elif b < gains.shape[2]:
+                work[_VECTOR, b], work[_VECTOR + 1, b] = gains[i, 0, b], gains[i, 1, b]
+        for index in range(len(shears)):
+            target, source, factor = _shear(shears, index, steps[row], backward)
+            for k in range(_LEFT, _VECTOR):
+                work[k, target] += factor * work[k, source]
+            for k in range(4 * width // BUNDLE):
+                at, other = (
+                    4 * width // BUNDLE * target,
+                    4 * width // BUNDLE * source,
+                )
+                total = plus(load(bundles, at + k), factor, load(bundles, other + k))
+                store(bundles, at + k, total)
+            for a in range(count):
+                for k in range(4):
+                    matrix[a, k, target] += factor * matrix[a, k, source]
+        _turn_matrix(bundles, work, lanes, count)
+        total = 0.0
+        if backward:
+            for b in range(count):
+                total += work[_VECTOR, b] * work[_IMAGE, b]
+                total += work[_VECTOR + 1, b] * work[_IMAGE + 1, b]
+            precision = 1 / pivots[i]
+            own = precision + precision * precision * total
+            for b in range(count):
+                power = powers[i, blocks[b, 2]]
+                work[_LEFT, b], work[_LEFT + 1, b] = blocks[b, 1] * power, 0.0
+                for k in range(2):
+                    pull = precision * work[_IMAGE + k, b]
+                    work[_RIGHT + k, b] = own / 2 * work[_LEFT + k, b] - pull
+                    if len(images) == n_rows + 1:
+                        images[i, k, b] = work[_IMAGE + k, b]
+                    images[-1, k, b] += power * pull
+        else:
+            for b in range(count):
+                power = powers[i, blocks[b, 2]]
+                for k in range(2):
+                    gain = power * weights[k, b] - work[_IMAGE + k, b]
+                    work[_LEFT + k, b] = gains[i, k, b] = gain
+                total += work[_VECTOR, b] * work[_LEFT, b]
+            half, groups = 0.5 / (total + noise[i]), width // BUNDLE
+            for k in range(2 * groups):
+                right = plus(zero(lanes), half, load(lanes, _LEFT * groups + k))
+                store(lanes, _RIGHT * groups + k, right)
+        variances[i] = total
+    for a in range(count):
+        for k in range(4):
+            for b in range(count):
+                matrix[a, k, b] += work[_LEFT + k // 2, a] * work[_RIGHT + k % 2, b]
+                matrix[a, k, b] += work[_RIGHT + k // 2, a] * work[_LEFT + k % 2, b]
+
+
+@inlined
+def _shear_columns(means: Array, shears: Array, step: float, transposed: bool) -> None:
+    for index in range(len(shears)):
+        target, source, factor = _shear(shears, index, step, transposed)
+        for half in range(2):
+            for k in range(means.shape[2]):
+                means[target, half, k] += factor * means[source, half, k]
+
+
+@jit
+def whiten(
+    steps: Array,
+    waves: Array,
+    squares: Array,
+    blocks: Array,
+    shears: Array,
+    powers: Array,
+    gains: Array,
+    scales: Array,
+    inverse: bool,
+    columns: Array,
+    means: Array,
+) -> None:
+    """Solve with the Cholesky factor for columns (n, c) in place, or else multiply.
+
+    ``scales`` (n,) are the pivots to the power -1/2. A row whose scale is zero is only
+    predicted, and is left with its error. ``means`` (blocks, 2, c) are the states'.
+    """
+    width = columns.shape[1]
+    errors = np.empty(width)
+    for i in range(len(columns)):
+        _shear_columns(means, shears, steps[i], False)
+        for k in range(width):
+            errors[k] = 0.0
+        for b in range(len(blocks)):
+            own, upper, lower = _turn(waves, squares, blocks[b, 0], i, False)
+            read = blocks[b, 1] * powers[i, blocks[b, 2]]
+            for k in range(width):
+                first, second = means[b, 0, k], means[b, 1, k]
+                turned = own * first + upper * second
+                means[b, 0, k], means[b, 1, k] = turned, lower * first + own * second
+                errors[k] += read * turned
+        scale = scales[i]
+        if inverse:
+            shown = scale if scale else 1.0
+            for k in range(width):
+                errors[k] = columns[i, k] = shown * (columns[i, k] - errors[k])
+        else:
+            for k in range(width):
+                white = columns[i, k]
+                columns[i, k], errors[k] = errors[k] + white / scale, white
+        for b in range(len(blocks)):
+            first, second = scale * gains[i, 0, b], scale * gains[i, 1, b]
+            for k in range(width):
+                means[b, 0, k] += first * errors[k]
+                means[b, 1, k] += second * errors[k]
+
+
+@jit
+def smooth(
+    steps: Array,
+    waves: Array,
+    squares: Array,
+    blocks: Array,
+    shears: Array,
+    powers: Array,
+    gains: Array,
+    scales: Array,
+    columns: Array,
+    moments: Array,
+) -> None:
+    """Solve with the factor's transpose for whitened columns (n, c), in place.
+
+    A row whose scale is zero is left with its error given all the others. ``moments``
+    (2, blocks) gains the sum over pairs i > j of ``u_i u_j A(lag)' h``.
+    """
+    n_rows, width = columns.shape
+    sums, later = np.zeros((len(blocks), 2, width)), np.empty(width)
+    for i in range(n_rows - 1, -1, -1):
+        row, scale = min(i + 1, n_rows - 1), scales[i]
+        _shear_columns(sums, shears, steps[row], True)
+        for k in range(width):
+            later[k] = 0.0
+        for b in range(len(blocks)):
+            own, upper, lower = _turn(waves, squares, blocks[b, 0], row, True)
+            g0 = gains[i, 0, b] if b < gains.shape[2] else 0.0
+            g1 = gains[i, 1, b] if b < gains.shape[2] else 0.0
+            for k in range(width):
+                first = own * sums[b, 0, k] + upper * sums[b, 1, k]
+                second = lower * sums[b, 0, k] + own * sums[b, 1, k]
+                sums[b, 0, k], sums[b, 1, k] = first, second
+                later[k] += g0 * first + g1 * second
+        shown = scale if scale else 1.0
+        for k in range(width):
+            later[k] = columns[i, k] = shown * (columns[i, k] - shown * later[k])
+        if not scale:
+            continue
+        for b in range(len(blocks)):
+            power, first, second = powers[i, blocks[b, 2]], 0.0, 0.0
+            read = blocks[b, 1] * power
+            for k in range(width):
+                first += later[k] * sums[b, 0, k]
+                second += later[k] * sums[b, 1, k]
+                sums[b, 0, k] += read * later[k]
+            moments[0, b] += power * first
+            moments[1, b] += power * second
+
+
+@jit
+def lag_sums(
+    steps: Array,
+    waves: Array,
+    squares: Array,
+    blocks: Array,
+    shears: Array,
+    powers: Array,
+    backward: bool,
+    values: Array,
+    sums: Array,
+) -> None:
+    """Set (n, 2, blocks) the sums of ``value * A(lag)' h``, up to each row or from it."""
+    n_rows, carried = len(values), np.zeros((len(blocks), 2, 1))
+    for position in range(n_rows):
+        i = n_rows - 1 - position if backward else position
+        row = min(i + 1, n_rows - 1) if backward else i
+        _shear_columns(carried, shears, steps[row], True)
+        for b in range(len(blocks)):
+            own, upper, lower = _turn(waves, squares, blocks[b, 0], row, True)
+            first, second = carried[b, 0, 0], carried[b, 1, 0]
+            added = blocks[b, 1] * powers[i, blocks[b, 2]] * values[i]
+            sums[i, 0, b] = carried[b, 0, 0] = own * first + upper * second + added
+            sums[i, 1, b] = carried[b, 1, 0] = lower * first + own * second
+
+
+@jit
+def paired_columns(
+    left: Array, right: Array, pairs: Array, sizes: Array, first: int, result: Array
+) -> None:
+    """Set a run of columns to sizes (f,) times products of pairs (2, f) of columns."""
+    for i in range(len(left)):
+        for k in range(len(sizes)):
+            own = left[i, pairs[0, k]] * right[i, pairs[1, k]]
+            result[i, np.uint64(first + k)] = sizes[k] * own

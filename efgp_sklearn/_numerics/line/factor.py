@@ -1,0 +1,207 @@
+"""The Cholesky factor of states plus noise, which one sweep over the times applies.
+
+This is Kalman's filter in the form of Foreman-Mackey et al. (2017). It carries what the
+rows explain and not what is left, so a term need not be a kernel on its own.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import compiled
+from ..fourier.hartley import Array
+from ..support.bundles import BUNDLE, aligned_zeros
+from ..support.lazy import Lazy, lazy
+from .states import States
+
+# Nothing is left of a state after this lag, whose powers are still finite.
+_LONGEST_LAG = 1e25
+_UNUSED = np.zeros((1, 0, 0))
+
+
+class Transitions(NamedTuple):
+    """How some states move up to each of n times.
+
+    Attributes
+    ----------
+    steps : ndarray of shape (n,)
+    waves : ndarray of shape (chains, 2, n)
+        ``exp(-c step)`` times C and S.
+    squares : ndarray of shape (chains,)
+    blocks : ndarray of shape (blocks, 3)
+        Each block's chain, whether h reads it, and its power of time.
+    shears : ndarray of shape (shears, 3)
+        In order, a block, the block that it gains from, and the power of the step.
+    powers : ndarray of shape (n, degree + 1)
+        Those of the times.
+    """
+
+    steps: Array
+    waves: Array
+    squares: Array
+    blocks: Array
+    shears: Array
+    powers: Array
+
+    @classmethod
+    def of(cls, states: States, times: Array, steps: Array) -> Transitions:
+        """Return the moves by steps (n,) to times (n,)."""
+        steps, waves = (
+            np.minimum(steps, _LONGEST_LAG),
+            np.empty((len(states.rates), 2, len(steps))),
+        )
+        compiled.lookup.damped_waves(states.rates, states.squares, steps, waves)
+        powers = np.ones((len(times), 1))
+        if any(states.degrees):
+            powers = np.vander(times, max(states.degrees) + 1, increasing=True)
+        return cls(steps, waves, states.squares, *states.layout(), powers)
+
+    def extended(self, states: States) -> Transitions:
+        """Return the same for the extended blocks, which hold derivatives too."""
+        blocks, shears = states.layout(extended=True)
+        return self._replace(blocks=blocks, shears=shears)
+
+    @property
+    def block_powers(self) -> Array:
+        """Each block's power of each time, (n, blocks) or (1, 1) if all are one."""
+        if self.powers.shape[1] == 1:
+            return self.powers[:1]
+        return self.powers[:, self.blocks[:, 2]]
+
+    def of_weights(self, weights: Array) -> Array:
+        """Return (n, 2, blocks) ``A(step) w`` at each time, for weights (2, blocks)."""
+        first, second = np.repeat(weights[:, :, None], len(self.steps), axis=2)
+        for target, source, order in self.shears:
+            factor = self.steps**order / np.prod(np.arange(1, order + 1, dtype=float))
+            first[target] += factor * first[source]
+            second[target] += factor * second[source]
+        cosine, sine = self.waves[self.blocks[:, 0]].swapaxes(0, 1)
+        lower = -self.squares[self.blocks[:, 0], None] * sine
+        turned = [cosine * first + sine * second, lower * first + cosine * second]
+        return np.transpose(turned, (2, 0, 1)) * self.block_powers[:, None]
+
+    def sums(self, values: Array, backward: bool) -> Array:
+        """Return (n, 2, blocks) the sums of ``value A(lag)' h`` up to or from each time."""
+        sums = np.empty((len(values), 2, len(self.blocks)))
+        compiled.sweeps.lag_sums(*self, backward, np.ascontiguousarray(values), sums)
+        return sums
+
+
+def _no_covariance(count: int) -> Array:
+    return aligned_zeros((count, 4, BUNDLE * max(1, -(-count // BUNDLE))))
+
+
+class StateFactor(Lazy):
+    """L, with ``L L' = K + noise`` for some states, at times of these noises (n,).
+
+    A time whose noise is infinite is a *point*: it is predicted, and tells nothing.
+
+    Parameters
+    ----------
+    explained : ndarray, optional
+        That of a factor on earlier times, to go on from.
+
+    Attributes
+    ----------
+    gains : ndarray of shape (n, 2, blocks)
+    variances : ndarray of shape (n,)
+        The states' covariance with the function, and its variance, given earlier rows.
+    pivots : ndarray of shape (n,)
+        Those variances plus the noise.
+    explained : ndarray
+        What all the rows explain of the last states' covariance.
+    """
+
+    def __init__(
+        self,
+        states: States,
+        moves: Transitions,
+        noise: Array,
+        explained: Array | None = None,
+    ) -> None:
+        self.states, self.moves, self._noise = states, moves, noise
+        self.explained = _no_covariance(len(states))
+        if explained is not None:
+            self.explained[...] = explained
+        self.gains, self.variances = (
+            np.empty((len(noise), 2, len(states))),
+            np.empty(len(noise)),
+        )
+        results = self.explained, self.gains, self.variances, _UNUSED
+        compiled.sweeps.covariances(*moves, False, states.weights, noise, *results)
+        self.pivots = self.variances + noise
+        if not self.pivots.min() > 0:
+            raise np.linalg.LinAlgError("The kernel is not positive definite.")
+        self.scales = 1 / np.sqrt(self.pivots)
+
+    def no_means(self, count: int) -> Array:
+        """Return the states' means (blocks, 2, count) before any row."""
+        return np.zeros((len(self.states), 2, count))
+
+    def whiten(self, columns: Array, means: Array | None = None) -> Array:
+        """Solve with L for columns (n, c), in place; ``means`` are carried along."""
+        means = self.no_means(columns.shape[1]) if means is None else means
+        if columns.size:
+            compiled.sweeps.whiten(
+                *self.moves, self.gains, self.scales, True, columns, means
+            )
+        return columns
+
+    def colour(self, columns: Array) -> Array:
+        """Multiply columns (n, c) by L, in place."""
+        means = self.no_means(columns.shape[1])
+        compiled.sweeps.whiten(
+            *self.moves, self.gains, self.scales, False, columns, means
+        )
+        return columns
+
+    def smooth(self, columns: Array, moves: Transitions | None = None) -> Array:
+        """Solve with L' for columns (n, c), in place, and return their lag moments.
+
+        Those (2, blocks) are the sums over pairs i > j of ``u_i u_j A(lag)' h``.
+        """
+        moves = moves or self.moves
+        moments = np.zeros((2, len(moves.blocks)))
+        if columns.size:
+            compiled.sweeps.smooth(*moves, self.gains, self.scales, columns, moments)
+        return moments
+
+    def from_later(
+        self, moves: Transitions | None = None, images: bool = False
+    ) -> tuple[Array, Array]:
+        """Return the variance (n,) that later rows explain, and some ``N g``.
+
+        The last of those (2, blocks) is minus the lag moments of the inverse of
+        ``L L'``. With ``images``, one for each time comes first.
+        """
+        moves, explained = moves or self.moves, self.variances.copy()
+        found = np.zeros((images * len(explained) + 1, 2, len(moves.blocks)))
+        given = self.states.weights, self._noise, _no_covariance(len(moves.blocks))
+        compiled.sweeps.covariances(*moves, True, *given, self.gains, explained, found)
+        return explained, found
+
+    def carried(self, rows: slice) -> Array:
+        """Return the matrix by which a run of rows carries the states' means on."""
+        steps, waves, *layout, powers = self.moves
+        moves = (
+            steps[rows],
+            np.ascontiguousarray(waves[:, :, rows]),
+            *layout,
+            powers[rows],
+        )
+        size = 2 * len(self.states)
+        means, zeros = (
+            np.eye(size).reshape(-1, 2, size),
+            np.zeros((len(moves[0]), size)),
+        )
+        compiled.sweeps.whiten(
+            *moves, self.gains[rows], self.scales[rows], True, zeros, means
+        )
+        return means.reshape(size, size)
+
+    @lazy
+    def log_determinant(self) -> float:
+        """That of ``L L'``."""
+        return float(np.log(self.pivots).sum())

@@ -1,0 +1,137 @@
+"""The likelihood's gradient on a line, in a few sweeps for any number of parameters.
+
+It is ``tr(W dC) / 2``, with ``W = alpha alpha' - inverse(C)`` for one output. A change of
+the states is a weight on their extended blocks, so one set of W's lag moments serves all
+parameters. Only the map from theta to those weights is taken by differences.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..fourier.hartley import Array
+from ..kernel.spectrum import Kernel, by_theta
+from ..solver.base import Slopes
+from ..support.threads import threaded_blas
+from .plan import LinePlan
+from .system import LineSystem
+
+
+class LineSlopes:
+    """The slopes for a system's kernel, given solutions (c, features + n) of its columns.
+
+    ``counts`` (n,) divide the white noise.
+
+    Attributes
+    ----------
+    by_white : ndarray of shape (p,)
+        The derivatives of the white noise.
+    """
+
+    def __init__(
+        self,
+        system: LineSystem,
+        kernel: Kernel,
+        counts: Array | float,
+        solutions: Array,
+        n_outputs: int,
+    ) -> None:
+        self._system, self._n_outputs = system, n_outputs
+        self._shares = np.broadcast_to(1 / counts, len(system.times))
+        lines = [each.on_line for each in kernel.stepped]
+        self._plans = [system.plan.for_kernel(line) for line in lines if line]
+        self.by_white = by_theta([line.white for line in lines if line])
+        states = system.plan.states
+        self._by_states = states.slopes(
+            self._slope_of(lambda plan: plan.states.weights),
+            self._slope_of(lambda plan: plan.states.rates),
+            self._slope_of(lambda plan: plan.states.squares),
+        )
+        self._moves = system.factor.moves.extended(states)
+        self._weights, residuals = np.split(solutions.T, [len(system.root)])
+        self._duals = np.array(residuals, order="C")
+
+    def _slope_of(self, value: Callable[[LinePlan], Array]) -> Array:
+        return by_theta([value(plan) for plan in self._plans])
+
+    def _of_states_and_noise(self, spread: Array) -> Array:
+        """Return their gradient. The duals and the spread (n, features) get smoothed.
+
+        ``inverse(C)`` is that of the states' matrix less ``spread spread'``.
+        """
+        factor, moves, n_outputs = self._system.factor, self._moves, self._n_outputs
+        explained, (pulls,) = factor.from_later(moves)
+        moments = factor.smooth(self._duals, moves)
+        moments += n_outputs * (pulls + factor.smooth(spread, moves))
+        precisions = (1 + explained / factor.pivots) / factor.pivots
+        precisions -= np.einsum("ij,ij->i", spread, spread)
+        diagonal = np.einsum("ij,ij->i", self._duals, self._duals)
+        diagonal -= n_outputs * precisions
+        at_zero = diagonal @ moves.powers**2 / 2
+        moments[0] += moves.blocks[:, 1] * at_zero[moves.blocks[:, 2]]
+        of_noise = self.by_white * (diagonal @ self._shares) / 2
+        return np.tensordot(self._by_states, moments, 2) + of_noise
+
+    def _changes(self, duals: Array) -> Array:
+        """Return (n, p) the states' and the noise's ``dC`` times duals (n,)."""
+        moves = self._moves
+        sums = moves.sums(duals, False)
+        sums += moves.sums(duals, True)
+        sums[:, 0] -= duals[:, None] * (moves.blocks[:, 1] * moves.block_powers)
+        if moves.powers.shape[1] > 1:
+            sums *= moves.block_powers[:, None]
+        weights = self._by_states.reshape(len(self.by_white), -1)
+        changes = sums.reshape(len(duals), -1) @ weights.T
+        for index in np.flatnonzero(self.by_white):
+            changes[:, index] += self.by_white[index] * self._shares * duals
+        return changes
+
+    def __call__(self, order: int) -> Slopes:
+        """Return the gradient, and at order 2 the average information."""
+        system, n_outputs = self._system, self._n_outputs
+        with threaded_blas(system.order):
+            spread = system.whitened @ system.inverse_root
+        gradient = self._of_states_and_noise(spread)
+        outputs = self._duals.T[: n_outputs * (order == 2)]
+        changes = [self._changes(duals) for duals in outputs]
+        # What dC times the duals has along the features, in their weights.
+        along = np.zeros((len(outputs), len(system.root), len(gradient)))
+        for place, run in system.plan.features.columns.items():
+            gradient += self._of_features(place, run, spread, changes, along)
+        information = np.zeros((len(gradient), len(gradient)))
+        for change, weights in zip(changes, along, strict=True):
+            system.factor.whiten(change)
+            if len(weights):
+                change += system.whitened @ weights
+            fitted = system.fitted(change)
+            information += fitted.T @ fitted / 2
+        return Slopes(gradient, information)
+
+    def _of_features(
+        self, place: int, run: slice, spread: Array, changes: list[Array], along: Array
+    ) -> Array:
+        """Return one product's gradient, and add to the changes what it moves."""
+        system, weights, duals = self._system, self._weights[run], self._duals
+        term, root = system.plan.feature_terms[place], system.inverse_root[run]
+        by_sizes = self._slope_of(lambda plan: np.log(term.sizes(plan.products[place])))
+        determined = 1 - np.einsum("ij,ij->i", root, root)
+        gradient = by_sizes @ (
+            np.sum(weights**2, axis=1) - self._n_outputs * determined
+        )
+        along[:, run] += 2 * weights.T[: len(along), :, None] * by_sizes.T
+        motions = self._slope_of(lambda plan: term.motion(plan.products[place]))
+        for index in np.flatnonzero(motions.any(axis=1)):
+            moved = term.moved(
+                system.plan.products[place], system.times, motions[index]
+            )
+            pulls = moved.T @ duals
+            # R is triangular, so earlier features have no part in these.
+            with threaded_blas(system.order):
+                trace = np.vdot(moved.T @ spread[:, run.start :], root[:, run.start :])
+            gradient[index] += np.vdot(pulls, weights) - self._n_outputs * trace
+            for output, change in enumerate(changes):
+                change[:, index] += moved @ weights[:, output]
+                along[output, run, index] += pulls[:, output]
+        return gradient

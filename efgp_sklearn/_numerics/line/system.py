@@ -1,0 +1,108 @@
+"""``C = L L' + F F'``: the states' factor L, and features F by Woodbury's identity.
+
+With the whitened features ``Z = inverse(L) F`` and ``R' R = I + Z' Z``, a column y has
+the weights ``beta = argmin |z - Z beta|**2 + |beta|**2``, where ``z = inverse(L) y``.
+That minimum is its misfit, and its duals are ``inverse(L') (z - Z beta)``.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ..fourier.hartley import Array
+from ..support.lazy import Lazy, lazy
+from ..support.threads import threaded_blas
+from .factor import StateFactor, Transitions
+from .plan import LinePlan
+from .timeline import Timeline
+
+# Past this trace, the rounding of Z' Z matters beside I, and so R comes from Z itself.
+_MOST_TRACE = 1e11
+# Past this one, the weights take a step of iterative refinement.
+_REFINED_TRACE = 1e7
+# The least noise, over the rounding of a variance, that keeps a sweep stable.
+_LEAST_NOISE = 10.0
+
+
+class LineSystem(Lazy):
+    """C for a plan, on a timeline with these noise variances (n,).
+
+    Attributes
+    ----------
+    noise : ndarray of shape (n,)
+        Raised where a sweep could not tell it from rounding.
+    rounding : float
+        The relative error that this and the sweep's rounding cause.
+    whitened : ndarray of shape (n, features)
+    root : ndarray of shape (features, features)
+        Z and R.
+    """
+
+    def __init__(self, plan: LinePlan, timeline: Timeline, noise: Array) -> None:
+        self.plan, self.times, states = plan, timeline.times, plan.states
+        rounding = states.rounding(timeline.farthest)
+        self.noise = np.maximum(noise, _LEAST_NOISE * rounding)
+        moves = Transitions.of(states, self.times, timeline.steps)
+        self.factor = StateFactor(states, moves, self.noise)
+        raised = _LEAST_NOISE if noise.min() < _LEAST_NOISE * rounding else 1
+        self.rounding = raised * rounding / self.factor.pivots.min()
+        self.whitened, self.root, self._trace = (
+            np.zeros((len(noise), 0)),
+            np.eye(0),
+            0.0,
+        )
+        if plan.feature_terms:
+            self._add_features()
+
+    def _add_features(self) -> None:
+        self.whitened = self.factor.whiten(self.plan.features.at(self.times, True))
+        identity = np.eye(self.whitened.shape[1])
+        with threaded_blas(self.order):
+            gram = self.whitened.T @ self.whitened + identity
+            self._trace = float(np.trace(gram))
+            if self._trace <= _MOST_TRACE:
+                self.root = np.linalg.cholesky(gram).T
+            else:
+                self.root = np.linalg.qr(np.vstack([self.whitened, identity]), mode="r")
+        # Columns that are large and apart, such as a constant, cost no digits.
+        lost = np.sqrt(np.diag(gram)) / np.abs(np.diag(self.root))
+        self.rounding += 2e-16 * lost.max(initial=0)
+
+    @property
+    def order(self) -> int:
+        """That of a square matrix whose products take as long as those of Z."""
+        count, size = self.whitened.shape
+        return int(3 * (count * size**2) ** (1 / 3))
+
+    @lazy
+    def inverse_root(self) -> Array:
+        """The inverse of R, which is a root of the weights' covariance."""
+        if not len(self.root):
+            return self.root
+        return linalg.solve_triangular(self.root, np.eye(len(self.root)))
+
+    @property
+    def log_determinant(self) -> float:
+        """That of C."""
+        of_features = 2 * np.log(np.abs(self.root.diagonal())).sum()
+        return self.factor.log_determinant + float(of_features)
+
+    def fitted(self, whitened: Array) -> Array:
+        """Return ``[beta, z - Z beta]`` (features + n, c) for whitened columns (n, c)."""
+        if not len(self.root):
+            return whitened
+        weights, residuals = np.zeros((len(self.root), whitened.shape[1])), whitened
+        for _ in range(
+            1 + (self._trace > _REFINED_TRACE) + (self._trace > _MOST_TRACE)
+        ):
+            pull = self.whitened.T @ residuals - weights
+            step = linalg.cho_solve((self.root, False), pull, check_finite=False)
+            weights, residuals = weights + step, residuals - self.whitened @ step
+        return np.vstack([weights, residuals])
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Return draws (n, count) of covariance C."""
+        weights = rng.standard_normal((len(self.root), count))
+        white = rng.standard_normal((len(self.times), count))
+        return self.factor.colour(white + self.whitened @ weights)
