@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from . import billion, comparisons, data_pass, models, paper, surveys, workloads
+from . import billion, comparisons, data_pass, models, paper, series, surveys, workloads
 from .audit import runner as audit
 from .measure import Run, load_compiled_loops
 
 SUITES = {
     "surveys": surveys.run_surveys,
     "models": models.run,
+    "series": series.run,
     "rough": surveys.run_rough,
     "workloads": workloads.run,
     "mauna-loa": workloads.run_mauna_loa,

@@ -14,7 +14,7 @@ from typing import Any
 import joblib
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.gaussian_process.kernels import WhiteKernel
+from sklearn.gaussian_process.kernels import ExpSineSquared, WhiteKernel
 
 from efgp_sklearn import Columns, EFGPRegressor, Matern
 
@@ -34,7 +34,16 @@ def load_compiled_loops() -> None:
     model = EFGPRegressor(kernel, optimizer=None, method="split").fit(X[:99], X[:99, 0])
     model.predict(X[:10], return_std=True), model.log_marginal_likelihood()
     X = np.random.default_rng(0).random((10**6, 1))
-    EFGPRegressor(Matern(), sigma=1.0, optimizer=None).fit(X, X[:, 0])
+    model = EFGPRegressor(Matern(), sigma=1.0, optimizer=None, method="weight_space")
+    model.fit(X, X[:, 0])
+    kernel = (
+        1.0 * Matern() + ExpSineSquared(periodicity_bounds="fixed") + WhiteKernel(0.1)
+    )
+    model = EFGPRegressor(kernel, optimizer=None, method="line").fit(X[:99], X[:99, 0])
+    (
+        model.predict(X[:10], return_cov=True),
+        model.log_marginal_likelihood(kernel.theta, True),
+    )
 
 
 def timed(action: Callable[[], Any], repeats: int = 5) -> tuple[Any, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,8 @@ from .._interface.options import Options
 from .._numerics.data.rows import CHUNK_ROWS, Rows, chunks
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.line_objective import LineObjective
-from .._numerics.inference.search import Optimum, maximise
+from .._numerics.inference.search import INFEASIBLE, Optimum, maximise, rough_optimum
+from .._numerics.inference.selection import QUICK_LINE_SECONDS
 from .._numerics.line.solver import LineSolver
 from .._numerics.line.timeline import Timeline
 from .._numerics.plan.problem import Problem
@@ -26,6 +28,8 @@ SAMPLED_ROWS = 30_000
 _RUNS = 5
 # Another period gets a climb if it starts within these nats of the optimum.
 _PERIOD_MARGIN, _PERIOD_ROUNDS = 20.0, 4
+# A scaled start is left out if its steps take this many times as long as the user's.
+_DEARER = 3
 
 
 def _scaled_starts(
@@ -47,14 +51,30 @@ def _search(
     """Climb from the starts and from scaled ones, and then from other periods."""
     bounds = kernel.wrapped.bounds
     trials, own = PeriodTrials(objective, kernel, bounds), np.clip(starts[0], *bounds.T)
-    starts = [own, *starts[1:], *_scaled_starts(kernel, own, objective.solver.timeline)]
-    if (proposed := trials.better_than(own, 0.0)) is not None:
+    starts = [own, *starts[1:]]
+    if (proposed := trials.better_than(own, _PERIOD_MARGIN)) is not None:
         starts.append(proposed)
-    best = maximise(objective, starts, bounds)
+    allowed = _DEARER * objective.seconds(own) + QUICK_LINE_SECONDS
+    scaled = _scaled_starts(kernel, own, objective.solver.timeline)
+    starts += [start for start in scaled if objective.seconds(start) <= allowed]
+
+    def settled(theta: Array) -> Array:
+        # While the noise is far off, a step in a period would leap past its optimum.
+        with suppress(*INFEASIBLE):
+            if (
+                pinned := trials.pinned(theta := np.clip(theta, *bounds.T))
+            ) is not None:
+                return rough_optimum(objective, theta, pinned)
+        return theta
+
+    best = maximise(objective, [*map(settled, starts)], bounds)
     for _ in range(_PERIOD_ROUNDS):
         if (proposed := trials.better_than(best.theta, _PERIOD_MARGIN)) is None:
             break
-        before, best = best, maximise(objective, [best.theta, proposed], bounds)
+        before, best = (
+            best,
+            maximise(objective, [best.theta, settled(proposed)], bounds),
+        )
         if best.value < before.value + 1:
             break
     return best

@@ -50,6 +50,15 @@ class PeriodTrials:
         self._timeline = objective.solver.timeline
         self._peaks = Periodogram(self._timeline) if self._periods else None
 
+    def pinned(self, theta: Array) -> Array | None:
+        """Return bounds that keep the seasons' periods as in theta, if any is free."""
+        places, bounds = (
+            [p.place for p in self._periods if p.is_season],
+            self._bounds.copy(),
+        )
+        bounds[places] = theta[places, None]
+        return bounds if places else None
+
     def _trials(self, theta: Array, period: _Period) -> Iterator[Array]:
         """Yield theta with other values of one period."""
         assert self._peaks is not None
@@ -58,8 +67,8 @@ class PeriodTrials:
             np.exp(self._bounds[period.place]),
         )
         peaks = self._peaks.clearest(low, high, _PEAKS)
-        # The clearest peak may be a season's harmonic.
-        peaks += [k * peak for peak in peaks[:1] for k in (2, 3) if period.is_season]
+        # A peak may be a season's harmonic, which tells its period more sharply.
+        peaks += [k * peak for peak in peaks for k in (2, 3) if period.is_season]
         peaks += self._peaks.strongest(low, high, _PEAKS)
         peaks += self._peaks.strongest(own / _NEARBY, own * _NEARBY, 1)
         tried = [own]
@@ -80,10 +89,11 @@ class PeriodTrials:
         """Return theta with the likeliest other periods, if any lose under a margin."""
         if not self._periods:
             return None
-        best, highest = None, self._objective.value(theta) - margin
+        own = self._objective.value(theta)
+        best, highest = None, own - margin
         for period in self._periods:
-            gained = best is not None and highest > self._objective.value(theta)
-            theta = best if best is not None and gained else theta
+            if best is not None and highest > own:
+                theta = best
             for trial in list(self._trials(theta, period)):
                 if (value := self._objective.value(trial)) > highest:
                     best, highest = trial, value

@@ -32,8 +32,8 @@ def _turn(
 @inlined
 def _shear(
     shears: Array, index: int, step: float, transposed: bool
-) -> tuple[int, int, float]:
-    """Return a block, the block of which it takes a multiple, and that multiple."""
+) -> tuple[int, int, int, float]:
+    """Return where two runs of blocks start, their length, and the multiple."""
     if transposed:
         index = len(shears) - 1 - index
     target, source, factor = shears[index, 0], shears[index, 1], step
@@ -41,7 +41,15 @@ def _shear(
         factor *= step / order
     if transposed:
         target, source = source, target
-    return target, source, factor
+    return target, source, shears[index, 3], factor
+
+
+@inlined
+def _add_run(values: Array, target: int, source: int, run: int, factor: float) -> None:
+    """Add a multiple of one run of values to another."""
+    # Unsigned indices cannot wrap around, which lets the loop vectorise.
+    for k in range(run):
+        values[np.uint64(target + k)] += factor * values[np.uint64(source + k)]
 
 
 @inlined
@@ -108,14 +116,15 @@ def covariances(
     Forward, it is the part P that earlier rows explain. This sets each row's gain
     ``g = w - P h``, and its variance ``h' g`` given those rows.
 
-    Backward, it is the covariance N of the sums of the later duals, and the gains are
-    read. This replaces each variance by ``g' N g``. The last of the ``images`` gains the
-    sum of ``N g`` over the pivots and times the powers; if there are n more, they get
-    each ``N g``.
+    Backward, it is the covariance N of the sums of the later duals. Its width may take
+    in extended blocks, which have no gains. This replaces each variance by ``g' N g``.
+    The last of the ``images`` gains the sum of ``N g`` over the pivots and times the
+    powers; if there are n more, they get each ``N g``.
     """
     count, n_rows, width = len(blocks), len(noise), matrix.shape[2]
     work = np.zeros((_WORK_ROWS, width))
     lanes, bundles = work.reshape(-1, BUNDLE), matrix.reshape(-1, BUNDLE)
+    flat_work, flat = work.reshape(-1), matrix.reshape(-1)
     pivots = variances + noise if backward else variances
     for position in range(n_rows):
         i = n_rows - 1 - position if backward else position
@@ -128,20 +137,15 @@ def covariances(
             elif b < gains.shape[2]:
                 work[_VECTOR, b], work[_VECTOR + 1, b] = gains[i, 0, b], gains[i, 1, b]
         for index in range(len(shears)):
-            target, source, factor = _shear(shears, index, steps[row], backward)
+            target, source, run, factor = _shear(shears, index, steps[row], backward)
             for k in range(_LEFT, _VECTOR):
-                work[k, target] += factor * work[k, source]
-            for k in range(4 * width // BUNDLE):
-                at, other = (
-                    4 * width // BUNDLE * target,
-                    4 * width // BUNDLE * source,
-                )
-                total = plus(load(bundles, at + k), factor, load(bundles, other + k))
-                store(bundles, at + k, total)
-            for a in range(count):
-                for k in range(4):
-                    matrix[a, k, target] += factor * matrix[a, k, source]
-        _turn_matrix(bundles, work, lanes, count)
+                _add_run(flat_work, k * width + target, k * width + source, run, factor)
+            if target < len(matrix):
+                size = 4 * width
+                _add_run(flat, size * target, size * source, size * run, factor)
+            for k in range(4 * len(matrix)):
+                _add_run(flat, k * width + target, k * width + source, run, factor)
+        _turn_matrix(bundles, work, lanes, len(matrix))
         total = 0.0
         if backward:
             for b in range(count):
@@ -170,7 +174,7 @@ def covariances(
                 right = plus(zero(lanes), half, load(lanes, _LEFT * groups + k))
                 store(lanes, _RIGHT * groups + k, right)
         variances[i] = total
-    for a in range(count):
+    for a in range(len(matrix)):
         for k in range(4):
             for b in range(count):
                 matrix[a, k, b] += work[_LEFT + k // 2, a] * work[_RIGHT + k % 2, b]
@@ -180,10 +184,11 @@ def covariances(
 @inlined
 def _shear_columns(means: Array, shears: Array, step: float, transposed: bool) -> None:
     for index in range(len(shears)):
-        target, source, factor = _shear(shears, index, step, transposed)
-        for half in range(2):
-            for k in range(means.shape[2]):
-                means[target, half, k] += factor * means[source, half, k]
+        target, source, run, factor = _shear(shears, index, step, transposed)
+        for b in range(run):
+            for half in range(2):
+                for k in range(means.shape[2]):
+                    means[target + b, half, k] += factor * means[source + b, half, k]
 
 
 @jit
@@ -297,7 +302,7 @@ def lag_sums(
     values: Array,
     sums: Array,
 ) -> None:
-    """Set (n, 2, blocks) the sums of ``value * A(lag)' h``, up to each row or from it."""
+    """Set (n, 2, blocks) the sums of ``value A(lag)' h`` up to or from each row."""
     n_rows, carried = len(values), np.zeros((len(blocks), 2, 1))
     for position in range(n_rows):
         i = n_rows - 1 - position if backward else position

@@ -39,12 +39,16 @@ class LineObjective(Objective):
         """Return none, since no approximation here grows with them."""
         return 0.0
 
-    def can_hold(self, theta: Array) -> bool:
+    def seconds(self, theta: Array) -> float:
+        """Return the rough time of a likelihood; infinite if there is no plan."""
         self.solver = self.solver.with_kernel(self._goal_at(theta).problem.kernel)
         try:
-            return self.solver.seconds <= self._most_seconds
+            return self.solver.seconds
         except INFEASIBLE:
-            return False
+            return np.inf
+
+    def can_hold(self, theta: Array) -> bool:
+        return self.seconds(theta) <= self._most_seconds
 
     def limit_effort_near(self, theta: Array) -> None:
         """Do nothing, since a kernel that takes too long is refused anyway."""

@@ -263,6 +263,11 @@ def _coarse_climbs(
     return climbs
 
 
+def rough_optimum(objective: Objective, theta: Array, bounds: Array) -> Array:
+    """Return where one climb at level 0 ends."""
+    return _coarse_climbs(objective, [theta], bounds)[0].theta
+
+
 def _may_beat(objective: Objective, theta: Array, best: _Climb) -> bool:
     """Return whether theta may be as likely as the end of a climb."""
     capped = objective.apart()

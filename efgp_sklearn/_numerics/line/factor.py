@@ -32,8 +32,9 @@ class Transitions(NamedTuple):
     squares : ndarray of shape (chains,)
     blocks : ndarray of shape (blocks, 3)
         Each block's chain, whether h reads it, and its power of time.
-    shears : ndarray of shape (shears, 3)
-        In order, a block, the block that it gains from, and the power of the step.
+    shears : ndarray of shape (shears, 4)
+        In order: where a run of blocks starts, where the run that it gains from does,
+        the power of the step, and the length of the runs.
     powers : ndarray of shape (n, degree + 1)
         Those of the times.
     """
@@ -54,14 +55,16 @@ class Transitions(NamedTuple):
         )
         compiled.lookup.damped_waves(states.rates, states.squares, steps, waves)
         powers = np.ones((len(times), 1))
-        if any(states.degrees):
-            powers = np.vander(times, max(states.degrees) + 1, increasing=True)
-        return cls(steps, waves, states.squares, *states.layout(), powers)
+        if degree := states.blocks[:, 2].max(initial=0):
+            powers = np.vander(times, degree + 1, increasing=True)
+        return cls(
+            steps, waves, states.squares, states.blocks, states.layout.shears, powers
+        )
 
     def extended(self, states: States) -> Transitions:
         """Return the same for the extended blocks, which hold derivatives too."""
-        blocks, shears = states.layout(extended=True)
-        return self._replace(blocks=blocks, shears=shears)
+        layout = states.layout
+        return self._replace(blocks=layout.blocks, shears=layout.extended_shears)
 
     @property
     def block_powers(self) -> Array:
@@ -73,8 +76,9 @@ class Transitions(NamedTuple):
     def of_weights(self, weights: Array) -> Array:
         """Return (n, 2, blocks) ``A(step) w`` at each time, for weights (2, blocks)."""
         first, second = np.repeat(weights[:, :, None], len(self.steps), axis=2)
-        for target, source, order in self.shears:
+        for start, other, order, run in self.shears:
             factor = self.steps**order / np.prod(np.arange(1, order + 1, dtype=float))
+            target, source = slice(start, start + run), slice(other, other + run)
             first[target] += factor * first[source]
             second[target] += factor * second[source]
         cosine, sine = self.waves[self.blocks[:, 0]].swapaxes(0, 1)
@@ -83,14 +87,14 @@ class Transitions(NamedTuple):
         return np.transpose(turned, (2, 0, 1)) * self.block_powers[:, None]
 
     def sums(self, values: Array, backward: bool) -> Array:
-        """Return (n, 2, blocks) the sums of ``value A(lag)' h`` up to or from each time."""
+        """Return (n, 2, blocks) sums of ``value A(lag)' h`` up to or from each time."""
         sums = np.empty((len(values), 2, len(self.blocks)))
         compiled.sweeps.lag_sums(*self, backward, np.ascontiguousarray(values), sums)
         return sums
 
 
-def _no_covariance(count: int) -> Array:
-    return aligned_zeros((count, 4, BUNDLE * max(1, -(-count // BUNDLE))))
+def _no_covariance(count: int, width: int) -> Array:
+    return aligned_zeros((count, 4, BUNDLE * max(1, -(-width // BUNDLE))))
 
 
 class StateFactor(Lazy):
@@ -122,7 +126,7 @@ class StateFactor(Lazy):
         explained: Array | None = None,
     ) -> None:
         self.states, self.moves, self._noise = states, moves, noise
-        self.explained = _no_covariance(len(states))
+        self.explained = _no_covariance(len(states), len(states))
         if explained is not None:
             self.explained[...] = explained
         self.gains, self.variances = (
@@ -178,7 +182,11 @@ class StateFactor(Lazy):
         """
         moves, explained = moves or self.moves, self.variances.copy()
         found = np.zeros((images * len(explained) + 1, 2, len(moves.blocks)))
-        given = self.states.weights, self._noise, _no_covariance(len(moves.blocks))
+        given = (
+            self.states.weights,
+            self._noise,
+            _no_covariance(len(self.states), len(moves.blocks)),
+        )
         compiled.sweeps.covariances(*moves, True, *given, self.gains, explained, found)
         return explained, found
 

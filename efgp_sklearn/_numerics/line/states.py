@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
+from itertools import groupby
 from math import factorial
 from operator import mul
 from typing import NamedTuple
@@ -20,7 +21,6 @@ import numpy as np
 
 from ..fourier.hartley import Array
 from ..kernel.on_line import Product
-from ..support.lazy import Lazy, lazy
 from .exponentials import Exponentials, damping_of, is_exact
 from .fitting import Fit
 from .seasons import Comb
@@ -105,45 +105,72 @@ class StateTerm:
         return _chains(reduce(mul, factors), product.variance, alone)
 
 
-@lru_cache(maxsize=256)
-def _layout(
-    lengths: tuple[int, ...], degrees: tuple[int, ...], extended: bool
-) -> tuple:
-    """Return the blocks and the shears, as `Transitions` has them."""
-    blocks, shears, start = [], [], 0
-    for chain, (length, degree) in enumerate(zip(lengths, degrees, strict=True)):
-        blocks += [(chain, m == 0, degree) for m in range(length)]
-        own = [*range(start, start := start + length)] + [
-            sum(lengths) + chain
-        ] * extended
-        for m, target in enumerate(own):
-            shears += [
-                (target, source, gap) for gap, source in enumerate(own[m + 1 :], 1)
+class Layout(NamedTuple):
+    """The order of some chains' blocks.
+
+    Like chains lie layer by layer, so that their shears are runs. One *extended* block
+    for each chain comes last, and holds a derivative.
+
+    Attributes
+    ----------
+    blocks, shears, extended_shears : ndarray
+        See `Transitions`. The blocks include the extended ones.
+    orders, following : ndarray of shape (blocks,)
+        Each own block's m, and the next block of its chain.
+    """
+
+    blocks: Array
+    shears: Array
+    extended_shears: Array
+    orders: Array
+    following: Array
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def of(lengths: tuple[int, ...], degrees: tuple[int, ...]) -> Layout:
+        """Return that for chains of these lengths and powers of time."""
+        size, blocks, shears, following = sum(lengths), [], [], []
+        for length, group in groupby(range(len(lengths)), lengths.__getitem__):
+            run = len(chains := list(group))
+            layers = [
+                *range(len(blocks), len(blocks) + length * run, run),
+                size + chains[0],
             ]
-    blocks += [
-        (chain, False, degree) for chain, degree in enumerate(degrees)
-    ] * extended
-    return tuple(np.array(each, np.int64).reshape(-1, 3) for each in (blocks, shears))
+            for m, target in enumerate(layers[:-1]):
+                blocks += [(chain, m == 0, degrees[chain], m) for chain in chains]
+                following += range(layers[m + 1], layers[m + 1] + run)
+                shears += [
+                    (target, source, gap, run)
+                    for gap, source in enumerate(layers[m + 1 :], 1)
+                ]
+        blocks += [(chain, False, degree, 0) for chain, degree in enumerate(degrees)]
+        table, moves = (np.array(x, np.int64).reshape(-1, 4) for x in (blocks, shears))
+        own = moves[moves[:, 1] < size]
+        return Layout(
+            table[:, :3].copy(),
+            own,
+            moves,
+            table[:size, 3],
+            np.array(following, np.intp),
+        )
 
 
 @dataclass(frozen=True)
-class States(Lazy):
+class States:
     """Chains side by side.
 
     Attributes
     ----------
     rates, squares : ndarray of shape (chains,)
     weights : ndarray of shape (2, blocks)
-    lengths, degrees, products : tuple of int
-        For each chain: its blocks, the power of time that multiplies it, and the place
-        of its product in the kernel.
+    products : tuple of int
+        For each chain, the place of its product in the kernel.
     """
 
     rates: Array
     squares: Array
     weights: Array
-    lengths: tuple[int, ...]
-    degrees: tuple[int, ...]
+    layout: Layout
     products: tuple[int, ...]
 
     @classmethod
@@ -154,53 +181,50 @@ class States(Lazy):
             for i, term in terms.items()
             for chain in term.chains(products[i])
         ]
-        weights = [pair for _, chain in own for pair in chain.weights]
+        lengths = tuple(len(chain.weights) for _, chain in own)
+        degrees = tuple(products[i].degree for i, _ in own)
+        layout = Layout.of(lengths, degrees)
+        places = zip(layout.blocks[:, 0].tolist(), layout.orders.tolist(), strict=False)
+        weights = [own[chain][1].weights[m] for chain, m in places]
         return cls(
             np.array([chain.rate for _, chain in own]),
             np.array([chain.square for _, chain in own]),
             np.array(weights).reshape(-1, 2).T.copy(),
-            tuple(len(chain.weights) for _, chain in own),
-            tuple(products[i].degree for i, _ in own),
+            layout,
             tuple(i for i, _ in own),
         )
 
     def __len__(self) -> int:
         return self.weights.shape[1]
 
-    def layout(self, extended: bool = False) -> tuple[Array, Array]:
-        """Return the blocks and shears; ``extended`` by a last block for each chain."""
-        return _layout(self.lengths, self.degrees, extended)
+    @property
+    def blocks(self) -> Array:
+        """The layout's, without the extended ones."""
+        return self.layout.blocks[: len(self)]
 
     def only(self, products: range) -> States:
         """Return the same states, with no weight on other products than these."""
-        kept = np.repeat([i in products for i in self.products], self.lengths)
-        return replace(self, weights=self.weights * kept)
-
-    @lazy
-    def _heads(self) -> tuple[Array, Array]:
-        blocks = self.layout()[0]
-        return self.weights[0, blocks[:, 1] > 0], np.array(self.degrees, np.intp)
+        kept = np.array([i in products for i in self.products], dtype=bool)
+        return replace(self, weights=self.weights * kept[self.blocks[:, 0]])
 
     def rounding(self, farthest: float) -> float:
         """Return that of a variance in a sweep, which squares any cancellation."""
-        weights, degrees = self._heads
-        weights = weights * farthest ** (2 * degrees)
+        _, is_read, degrees = self.blocks.T
+        weights = self.weights[0] * is_read * farthest ** (2 * degrees)
         return float(2e-16 * np.abs(weights).sum() ** 2 / (abs(weights.sum()) + 1e-300))
 
     def slopes(self, by_weights: Array, by_rates: Array, by_squares: Array) -> Array:
-        """Return the kernel's derivatives as weights (p, 2, ...) of the extended blocks.
+        """Return the kernel's derivatives as weights (p, 2, ...) of all the blocks.
 
         The arguments are those of the attributes, each with a first axis of length p.
         """
-        chain, size = self.layout()[0][:, 0], len(self)
-        order = np.hstack([np.arange(n, dtype=float) for n in (0, *self.lengths)]) + 1
-        is_last = order == np.array(self.lengths, float)[chain]
-        following = np.where(is_last, size + chain, np.arange(size, dtype=np.intp) + 1)
+        chain, size = self.blocks[:, 0], len(self)
+        order, following = self.layout.orders + 1, self.layout.following
         (a, b), squares = self.weights, self.squares[chain]
         rate, square = by_rates[:, chain], by_squares[:, chain]
         # By d**2, C changes by -lag S / 2, and S by (lag C - S) / (2 d**2).
         share = b * square / (2 * np.where(squares, squares, np.inf))
-        slopes = np.zeros((len(by_rates), 2, size + len(self.lengths)))
+        slopes = np.zeros((len(by_rates), 2, len(self.layout.blocks)))
         slopes[:, :, :size] = by_weights
         slopes[:, 1, :size] -= share
         slopes[:, 0, following] += order * (share - rate * a)

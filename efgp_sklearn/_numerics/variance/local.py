@@ -117,12 +117,19 @@ class LocalVariances(Variances):
         return found.or_worse(error, "bins")
 
     def variance(self, X: Array) -> Estimate:
-        if self._plan.greedy_only:
+        plan = self._plan
+        if plan.greedy_only or (plan.checks and self._trend and self._trend.is_spoiled):
             with suppress(TooLargeError):
                 return self._whole.checked.variance(X)
         found, trend = self._without_trend(X), self._trend
         if trend is None:
             return found
+        if trend.is_spoiled:
+            # The trend's share then lies between nothing and that of local systems.
+            bound = np.maximum(self._whole.by_tree.variance(X)[0], found.values)
+            floor = found.values + self._goal.problem.kernel.spectrum.white + 1e-300
+            error = np.sqrt(1 + np.max((bound - found.values) / floor)) - 1
+            return replace(found, values=bound).or_worse(error, "rounding")
         local, white = found.values, self._goal.problem.kernel.spectrum.white
         added, coarse = trend.variance(X)
         total = local + added

@@ -54,6 +54,8 @@ class TrendShare:
     ----------
     is_linear : bool
         Whether the trend is a linear one alone.
+    is_spoiled : bool
+        Whether rounding raised either system's noise, so that no errors cancel.
     dropped_variance : float
         The trend's variance that the coarse grid takes as noise.
     """
@@ -85,6 +87,7 @@ class TrendShare:
         self._with, self._without = (
             factor_system(problem, p, *given) for p in (whole, part)
         )
+        self.is_spoiled = self._with.floored or self._without.floored
         self.dropped_variance = (
             self._with.truncation_variance - self._without.truncation_variance
         )

@@ -27,6 +27,8 @@ _LEARNING_MODES = (2000, 128, 24, 0, 0)
 _LEAST_MODES = (512, 32, 0, 0, 0)
 # Modes beyond the planned ones may bring a grid to this size.
 _ROOMY_MODES = 40_000
+# They aim at this share of the error, since extrapolating from a cluster magnifies it.
+_SPARE_SHARE = 0.003
 
 _SAMPLED_ROWS = 2000
 
@@ -76,13 +78,10 @@ def plan_stream(
     index = table.index_where(errors, _SHARE * allowed)
     if len(spectrum.mixture) < 10:
         # A few Gaussians, unlike a Matern's power law, make more digits nearly free.
-        index = max(index, min(table.index_where(errors, allowed / 300), index + 8))
+        index = max(
+            index, min(table.index_where(errors, _SPARE_SHARE * allowed), index + 8)
+        )
     layout, row = planner.layout(index), max(0, int(box.active.sum()) - 1)
-    # Past the edges the mean falls from y to zero, so its error there grows with y.
-    square = max(spread**2, 1.0 if normalize else _mean_square(first))
-    prior = max(spread**2, spectrum.constant + spectrum.stationary_variance)
-    for_edges = table.index_where(errors, _SHARE * allowed * np.sqrt(prior / square))
-    index = max(index, min(for_edges, planner.highest_index(layout, _ROOMY_MODES)))
     if learning:
         margin = np.maximum(
             1.3 * layout.base.margin, _LEARNING_MARGIN[row] * box.extent
@@ -99,6 +98,14 @@ def plan_stream(
         if small and planner.bytes_for(roomy) < settings.grid_memory / 2:
             grid = roomy
             break
+    square = max(spread**2, 1.0 if normalize else _mean_square(first))
+    # Past the edges the mean falls from y to zero, so its error there grows with y.
+    prior = max(spread**2, spectrum.constant + spectrum.stationary_variance)
+    spare = table.index_where(errors, _SPARE_SHARE * allowed * np.sqrt(prior / square))
+    spare = max(0, min(spare, planner.highest_index(layout, _ROOMY_MODES)))
+    roomy = grid.with_modes(np.maximum(grid.modes, planner.grid(layout, spare).modes))
+    if planner.bytes_for(roomy) < settings.grid_memory / 2:
+        grid, index = roomy, max(index, spare)
     # A misfit of about the noise is the difference of terms as large as y**2.
     eps = min(planner.transform_tolerance(index, settings.tol), 3e-4 * noise / square)
     # A search may lower the noise by decades, and the misfit's rounding grows as much.
