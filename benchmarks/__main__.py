@@ -25,6 +25,7 @@ SUITES = {
     "dask": data_pass.run_dask,
     "audit": audit.run,
     "audit-large": audit.run_large,
+    "audit-series": audit.run_series,
 }
 
 
@@ -40,7 +41,11 @@ def main() -> None:
     parser.add_argument(
         "--patience", type=float, default=1.0, help="a factor on the audit's time-outs"
     )
-    parser.add_argument("--seed", type=int, help="the first of audit-large, from 1000")
+    parser.add_argument(
+        "--seed",
+        type=int,
+        help="the first of audit-large, from 1000, or of audit-series",
+    )
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"unknown suites {sorted(unknown)}; choose from {list(SUITES)}")

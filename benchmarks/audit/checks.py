@@ -24,6 +24,8 @@ from .reference import Reference
 FAULTS = ("silent miss", "understated", "ordinary miss", "crash")
 # The length of a step in theta, along which the gradient is checked.
 _STEP = 1e-3
+# A season's harmonics have thousands of cycles, so its period takes this share of it.
+_SEASON_UNIT = 1e-4
 _DRAWS = 8
 
 
@@ -162,12 +164,17 @@ def _check_gradient(
     """Compare the slope halfway along a short step with the exact change over it."""
     theta = problem.kernel.theta
     step = np.random.default_rng(0).standard_normal(len(theta))
-    step *= _STEP / np.linalg.norm(step)
+    free = [each for each in problem.kernel.hyperparameters if not each.fixed]
+    is_season = np.hstack(
+        [[p.name.endswith("periodicity")] * p.n_elements for p in free]
+    )
+    units = np.where(is_season, _SEASON_UNIT, 1)
+    step *= units * _STEP / np.linalg.norm(step)
     (_, gradient), said, seconds = _watched(
         lambda: model.log_marginal_likelihood(theta + step / 2, eval_gradient=True)
     )
     change = Reference.at(problem, theta + step).likelihood - truth.likelihood
-    allowed = _STEP * (0.004 * len(truth.X) + 0.01 * np.linalg.norm(gradient))
+    allowed = _STEP * (0.004 * len(truth.X) + 0.01 * np.linalg.norm(units * gradient))
     return _finding("gradient", abs(gradient @ step - change) / allowed, said, seconds)
 
 
@@ -236,7 +243,7 @@ def quantities(problem: Problem) -> tuple[str, ...]:
     if problem.learns:
         return ("learning",)
     left_out = {"bulk std", "bulk likelihood"}
-    if not problem.is_large:
+    if not (problem.is_large or problem.is_series):
         left_out = {"gradient", "samples"}
     if not isinstance(problem.latent, Sum):
         left_out.add("components")

@@ -25,6 +25,8 @@ LEARNING_STRIDE = 10
 FIRST_STRUCTURED = 500
 # Problems from this seed on have too many rows for a dense system to come first.
 FIRST_LARGE, LARGE_ROWS = 1000, 6000
+# Problems from this seed on are series, with any built-in kernel.
+FIRST_SERIES = 100_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Problem:
     learns: bool
     description: str
     streams: bool = False
+    is_series: bool = False
 
     @property
     def kernel(self) -> sk.Kernel:
@@ -200,6 +203,49 @@ def _structured(
     return X, kernels[name], name
 
 
+def _series(
+    rng: np.random.Generator, X: np.ndarray
+) -> tuple[np.ndarray, sk.Kernel, str]:
+    """Return times (n, 1) in the unit interval, perhaps with covariates, and a sum."""
+
+    def decaying(shortest: float = 5e-4) -> sk.Kernel:
+        scale, kind = _log_uniform(rng, shortest, 3), rng.integers(5)
+        if kind == 0:
+            return sk.RationalQuadratic(scale, _log_uniform(rng, 0.05, 30))
+        if kind == 1:
+            quality = rng.choice([0.5, _log_uniform(rng, 0.05, 300)], p=[0.2, 0.8])
+            return Oscillator(scale, quality)
+        nu = rng.choice([0.5, 1.5, 2.5, np.inf, np.inf, _log_uniform(rng, 0.5, 5)])
+        return sk.RBF(scale) if np.isinf(nu) else sk.Matern(scale, nu=nu)
+
+    def season() -> sk.Kernel:
+        # A whole number of a lattice's steps has few phases.
+        period = rng.choice(
+            [_log_uniform(rng, 0.005, 0.4), rng.integers(5, 200) / (len(X) - 1)]
+        )
+        return sk.ExpSineSquared(_log_uniform(rng, 0.15, 3), period)
+
+    def term() -> sk.Kernel:
+        return [
+            decaying,
+            decaying,
+            season,
+            lambda: season() * sk.RBF(_log_uniform(rng, 0.1, 3)),
+            lambda: sk.ExpSineSquared(1.5, rng.uniform(0.02, 0.2)) * decaying(0.05),
+            lambda: decaying() * decaying(0.05),
+        ][rng.integers(6)]()
+
+    rest = [_log_uniform(rng, 0.01, 1) * term() for _ in range(rng.integers(1, 3))]
+    first, second, kind = term(), sum(rest[1:], rest[0]), rng.integers(6)
+    if kind == 0:
+        X = np.column_stack([X, rng.normal(size=(len(X), 2)), np.sin(9 * X) + 30])
+        linear = Columns(sk.DotProduct(), slice(1, None))
+        return X, Columns(first + second, [0]) + linear, "covariates"
+    if kind == 1:
+        return X, first + sk.DotProduct() * rng.choice([season, decaying])(), "a trend"
+    return X, first + second, "a sum"
+
+
 def _noise(rng: np.random.Generator, pattern: str, X: np.ndarray) -> np.ndarray:
     """Return each row's noise variance, for a signal of unit variance."""
     level, span = _log_uniform(rng, 1e-3, 0.5), 10.0 ** rng.integers(2, 9)
@@ -234,7 +280,7 @@ def _in_units(kernel: sk.Kernel, side: float) -> sk.Kernel:
     lengths = {
         name: value * side
         for name, value in kernel.get_params().items()
-        if name.endswith(("length_scale", "periodicity"))
+        if name.endswith(("length_scale", "periodicity", "period"))
     }
     for name, part in [("", kernel), *kernel.get_params().items()]:
         if isinstance(part, sk.ExpSineSquared):
@@ -242,10 +288,10 @@ def _in_units(kernel: sk.Kernel, side: float) -> sk.Kernel:
     return kernel.set_params(**lengths)
 
 
-def _learning_problem(rng: np.random.Generator) -> Problem:
+def _learning_problem(rng: np.random.Generator, series: bool) -> Problem:
     """Data with up to three scales, and a kernel with one or two to learn."""
     ndim, layout = int(rng.choice([1, 1, 2, 2, 2])), str(rng.choice(LAYOUTS))
-    X = _places(rng, layout, rng.integers(1500, 1800), ndim)
+    X = _places(rng, layout, rng.integers(1500, 1800), ndim := 1 if series else ndim)
     finest, count = (0.002, 0.025)[ndim - 1], rng.integers(1, 4)
     scales = np.geomspace(rng.uniform(0.2, 0.6), finest * rng.uniform(1, 3), count)
     sizes = np.cumprod(np.r_[1, rng.uniform(0.15, 0.7, count - 1)])
@@ -286,9 +332,10 @@ def _may_move(kernel: sk.Kernel) -> np.ndarray:
 def random_problem(seed: int) -> Problem:
     """Return a problem of 1,500 to 4,000 rows, or a large one of 6,000 to 12,000."""
     rng = np.random.default_rng(seed)
-    plain, large = seed < FIRST_STRUCTURED, seed >= FIRST_LARGE
-    if (plain or large) and seed % LEARNING_STRIDE == LEARNING_STRIDE - 1:
-        return _large_learning_problem(rng) if large else _learning_problem(rng)
+    plain, series = seed < FIRST_STRUCTURED, seed >= FIRST_SERIES
+    large = seed >= FIRST_LARGE and not series
+    if (plain or large or series) and seed % LEARNING_STRIDE == LEARNING_STRIDE - 1:
+        return _large_learning_problem(rng) if large else _learning_problem(rng, series)
     if large:
         # The exact GP takes the cube of the rows, so most problems have few.
         X, kernel, name = _large(rng, int(LARGE_ROWS * 2 ** rng.random() ** 3))
@@ -297,12 +344,13 @@ def random_problem(seed: int) -> Problem:
         noise, traits = _noise(rng, pattern, X), [name, f"noise {pattern}"]
     else:
         ndim, streams = int(rng.choice([1, 2, 3], p=[0.35, 0.45, 0.2])), False
+        ndim = 1 if series else ndim
         layout, pattern = str(rng.choice(LAYOUTS)), str(rng.choice(NOISE_PATTERNS))
         X = _places(rng, layout, int(_log_uniform(rng, 1500, 4000)), ndim)
         kernel, noise = _kernel(rng, ndim), _noise(rng, pattern, X)
         traits = [f"{ndim}-D {layout}", f"noise {pattern}"]
         if not plain:
-            X, kernel, name = _structured(rng, X)
+            X, kernel, name = (_series if series else _structured)(rng, X)
             traits.append(name)
     y = _draw(rng, kernel, X) + np.sqrt(noise) * rng.standard_normal(len(X))
 
@@ -330,7 +378,7 @@ def random_problem(seed: int) -> Problem:
         kernel = factor * kernel
     else:
         kernel = factor * kernel.k1 + factor * kernel.k2
-    if plain and "DotProduct" not in str(kernel) and rng.random() < 0.3:
+    if (plain or series) and "DotProduct" not in str(kernel) and rng.random() < 0.3:
         side = _log_uniform(rng, 1e-2, 1e4)
         X, kernel = side * (X + _log_uniform(rng, 1, 1e4)), _in_units(kernel, side)
         traits.append("X offset")
@@ -347,4 +395,5 @@ def random_problem(seed: int) -> Problem:
         False,
         ", ".join(traits),
         streams,
+        series,
     )

@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from ..measure import Run
 from .checks import Finding, audit, quantities
-from .problems import FIRST_LARGE, random_problem
+from .problems import FIRST_LARGE, FIRST_SERIES, random_problem
 
-PROBLEMS, LARGE_PROBLEMS, QUICK_PROBLEMS = 600, 200, 8
+PROBLEMS, LARGE_PROBLEMS, SERIES_PROBLEMS, QUICK_PROBLEMS = 600, 200, 100, 8
 # Seconds on one core for each quantity, with the exact GP's own fit or search. A large
 # problem gets several times as long.
 PATIENCE, LEARNING_PATIENCE, LARGE_FACTOR = 12, 120, 5
@@ -52,7 +52,9 @@ def _supervise(factor: float, seed: int) -> list[dict]:
     label, pending = ours.recv()
     findings = []
     for quantity in pending:
-        patience = PATIENCE * (LARGE_FACTOR if seed >= FIRST_LARGE else 1)
+        patience = PATIENCE * (
+            LARGE_FACTOR if FIRST_LARGE <= seed < FIRST_SERIES else 1
+        )
         patience = LEARNING_PATIENCE if quantity == "learning" else patience
         try:
             finding = (
@@ -103,3 +105,7 @@ def run(run: Run) -> None:
 
 def run_large(run: Run) -> None:
     _run(run, run.first_seed or FIRST_LARGE, LARGE_PROBLEMS)
+
+
+def run_series(run: Run) -> None:
+    _run(run, FIRST_SERIES + (run.first_seed or 0), SERIES_PROBLEMS)

@@ -1,9 +1,9 @@
-"""The solver on a line, as a `Model`: it adds units, white noise, chunks and warnings."""
+"""The line's solver as a `Model`: it adds units, white noise, chunks and warnings."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext, suppress
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -21,6 +21,7 @@ from .._numerics.inference.draws import line_draws
 from .._numerics.inference.duals import duals_of
 from .._numerics.inference.effect_spread import EffectSpread
 from .._numerics.inference.likelihood import log_likelihood
+from .._numerics.inference.objective import Objective
 from .._numerics.line.mean import LineMean
 from .._numerics.line.plan import Accuracy
 from .._numerics.line.solver import LineSolver
@@ -37,10 +38,12 @@ from .._numerics.weight_space.implied import implied_weights
 from .base import Model, in_chunks, plus_effects
 
 _MEAN_CHUNK = 2**20
-# The variances of a chunk take a sweep over the rows, so it has at least as many points.
+# A chunk's variances take a sweep over the rows, so it has at least as many points.
 _LEAST_VARIANCE_CHUNK = 2**14
 # The relative error of a likelihood's plan, for a typical y.
 _LIKELIHOOD_ERROR = 1e-5
+# A value, its gradient, and its error in nats a row.
+_Likelihood = tuple[float, Array, float]
 
 
 def solver_for(problem: Problem) -> LineSolver:
@@ -67,6 +70,7 @@ class LineModel(Model):
         self.scaling, self.settings = problem.dataset.scaling, problem.settings
         self.kernel = deepcopy(self.fitted_kernel)
         self.backends = {"mean": LineSolver.name}
+        self._standard_error: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_given": None}
@@ -109,7 +113,7 @@ class LineModel(Model):
             "errors": dict(mean.errors),
             "error_on_rows": mean.error,
             "checked_outside": True,
-            "likelihood_standard_error": 0.0 if "likelihood" in self.backends else None,
+            "likelihood_standard_error": self._standard_error,
         }
 
     def _values(self, mean: Mean, columns: Array) -> Array:
@@ -173,34 +177,47 @@ class LineModel(Model):
         self._checked(matrix.diagonal())
         return matrix
 
-    def _likelihood(
-        self, theta: Array | None, gradient: bool
-    ) -> tuple[float, Array, float]:
-        """Return the value, its gradient, and its error in nats a row."""
-        kernel = self.adapter if theta is None else self.adapter.with_theta(theta)
-        solver, error = (
-            self._serving("likelihood").with_kernel(kernel),
-            _LIKELIHOOD_ERROR,
+    def _on_line(self, kernel: KernelAdapter, order: int, error: float) -> _Likelihood:
+        """Return the likelihood on a plan of some relative error."""
+        solver = self.solver.with_kernel(kernel).with_accuracy(Accuracy(error))
+        # Setting the limit takes as long as a whole sweep of a few thousand rows.
+        with single_threaded_blas() if solver.plan.feature_terms else nullcontext():
+            found = log_likelihood(solver, order)
+        if not np.isfinite(found.value):
+            return found.value, found.gradient, np.inf
+        surprise = (1 + found.misfit / (len(solver.timeline) * solver.n_outputs)) / 2
+        if (
+            error == _LIKELIHOOD_ERROR
+            and solver.plan.error * surprise > PROMISED_NATS / 10
+        ):
+            with suppress(TooLargeError):
+                return self._on_line(kernel, order, error / (2 * surprise))
+        return (
+            found.value,
+            found.gradient,
+            (solver.plan.error + solver.system.rounding) * surprise,
         )
+
+    def _likelihood(self, theta: Array | None, gradient: bool) -> _Likelihood:
+        kernel = self.adapter if theta is None else self.adapter.with_theta(theta)
         order = int(gradient and len(kernel.theta) > 0)
-        observations = len(solver.timeline) * solver.n_outputs
-        for _ in range(2):
-            solver = solver.with_accuracy(Accuracy(error))
-            # Setting the limit takes as long as a whole sweep of a few thousand rows.
-            limit: AbstractContextManager[None] = nullcontext()
-            with single_threaded_blas() if solver.plan.feature_terms else limit:
-                found = log_likelihood(solver, order)
-            if not np.isfinite(found.value):
-                return found.value, found.gradient, np.inf
-            surprise = (1 + found.misfit / observations) / 2
-            if solver.plan.error * surprise <= PROMISED_NATS / 10:
-                break
-            error = _LIKELIHOOD_ERROR / surprise
-        error = (solver.plan.error + solver.system.rounding) * surprise
-        return found.value, found.gradient, error
+        try:
+            found = self._on_line(kernel, order, _LIKELIHOOD_ERROR)
+        except TooLargeError:
+            if self.settings.solver:
+                raise
+            # A sampler may try a kernel that suits another solver far better.
+            objective = Objective(self.problem.fresh())
+            with single_threaded_blas():
+                other, error = objective.converged(kernel.theta, order, kernel.theta)
+            self.backends["likelihood"] = objective.plan.likelihood.name
+            self._standard_error = other.standard_error
+            return other.value, other.gradient, error
+        self.backends["likelihood"], self._standard_error = LineSolver.name, 0.0
+        return found
 
     @lazy
-    def _fitted_likelihood(self) -> tuple[float, Array, float]:
+    def _fitted_likelihood(self) -> _Likelihood:
         return self._likelihood(None, gradient=False)
 
     def likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
@@ -209,7 +226,8 @@ class LineModel(Model):
             if theta is None
             else self._likelihood(theta, gradient)
         )
-        messages.warn_of_rough_likelihood(error, on_line=True)
+        on_line = self.backends["likelihood"] == LineSolver.name
+        messages.warn_of_rough_likelihood(error, on_line)
         return value, slope
 
     @single_threaded_blas()
@@ -232,7 +250,7 @@ class LineModel(Model):
         self, X: Array, count: int, rng: Callable[[], np.random.Generator]
     ) -> tuple[Estimate, float] | None:
         solver = self._serving("samples")
-        if selection.samples_from_covariance(False, len(X), count):
+        if selection.line_samples_from_covariance(solver.seconds, len(X), count):
             self.backends["samples"] = "dense"
             return None
         (X, Z), generator = self.adapter.points(as_float(X)), rng()

@@ -1,9 +1,10 @@
-"""Learn a kernel on a line. Steps are cheap there, so every start gets its own climb."""
+"""Learn a kernel on a line. Steps are cheap there, so no pilot screens the starts."""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from .._numerics.data.rows import CHUNK_ROWS, Rows, chunks
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.line_objective import LineObjective
 from .._numerics.inference.search import INFEASIBLE, Optimum, maximise, rough_optimum
-from .._numerics.inference.selection import QUICK_LINE_SECONDS
 from .._numerics.line.solver import LineSolver
 from .._numerics.line.timeline import Timeline
 from .._numerics.plan.problem import Problem
@@ -27,9 +27,9 @@ SAMPLED_ROWS = 30_000
 # Half of that sample lies in so many runs of neighbouring rows.
 _RUNS = 5
 # Another period gets a climb if it starts within these nats of the optimum.
-_PERIOD_MARGIN, _PERIOD_ROUNDS = 20.0, 4
-# A scaled start is left out if its steps take this many times as long as the user's.
-_DEARER = 3
+_PERIOD_MARGIN = 20.0
+# The most times that an optimum is compared with other periods and scales.
+_ROUNDS = 4
 
 
 def _scaled_starts(
@@ -42,21 +42,24 @@ def _scaled_starts(
     wide, fine = with_plausible_scales(kernel, theta, extent), theta.copy()
     place, side = min(scales, key=lambda scale: theta[scale[0]].min())
     fine[place] = side + two_spacings(len(timeline), extent)
-    return [start for start in (wide, fine) if np.abs(start - theta).max() > 1]
+    starts = (np.clip(start, *kernel.wrapped.bounds.T) for start in (wide, fine))
+    return [start for start in starts if np.abs(start - theta).max() > 1]
 
 
 def _search(
     objective: LineObjective, kernel: KernelAdapter, starts: list[Array]
 ) -> Optimum:
-    """Climb from the starts and from scaled ones, and then from other periods."""
+    """Climb from the starts, then from other periods and scales of the optimum.
+
+    Scaled starts get a climb at once only where steps are cheap.
+    """
     bounds = kernel.wrapped.bounds
     trials, own = PeriodTrials(objective, kernel, bounds), np.clip(starts[0], *bounds.T)
     starts = [own, *starts[1:]]
     if (proposed := trials.better_than(own, _PERIOD_MARGIN)) is not None:
         starts.append(proposed)
-    allowed = _DEARER * objective.seconds(own) + QUICK_LINE_SECONDS
-    scaled = _scaled_starts(kernel, own, objective.solver.timeline)
-    starts += [start for start in scaled if objective.seconds(start) <= allowed]
+    scaled = partial(_scaled_starts, kernel, timeline=objective.solver.timeline)
+    starts += [start for start in scaled(own) if objective.is_cheap(start)]
 
     def settled(theta: Array) -> Array:
         # While the noise is far off, a step in a period would leap past its optimum.
@@ -68,13 +71,13 @@ def _search(
         return theta
 
     best = maximise(objective, [*map(settled, starts)], bounds)
-    for _ in range(_PERIOD_ROUNDS):
-        if (proposed := trials.better_than(best.theta, _PERIOD_MARGIN)) is None:
-            break
-        before, best = (
-            best,
-            maximise(objective, [best.theta, settled(proposed)], bounds),
-        )
+    for _ in range(_ROUNDS):
+        rivals = [s for s in scaled(best.theta) if objective.value(s) > best.value]
+        if (proposed := trials.better_than(best.theta, _PERIOD_MARGIN)) is not None:
+            rivals.append(proposed)
+        before = best
+        if rivals:
+            best = maximise(objective, [best.theta, *map(settled, rivals)], bounds)
         if best.value < before.value + 1:
             break
     return best

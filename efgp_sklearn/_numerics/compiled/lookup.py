@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 
 from ..fourier.hartley import Array
-from .jit import inlined, jit
+from .jit import jit
 
 # The Taylor series of 2**-t, highest power first. It is exact to rounding up to a half.
 _HALVING = tuple((-np.log(2)) ** n / factorial(n) for n in range(13, -1, -1))
@@ -46,7 +46,7 @@ def _decay(z: float) -> float:
     return decay * np.int64((1023 - np.int64(whole)) << 52).view(np.float64)
 
 
-@inlined
+@jit
 def _wave(cycles: float) -> tuple[float, float]:
     """Return the cosine and the sine of some cycles, in a way that vectorises."""
     t, cos, sin = cycles - np.rint(cycles), 0.0, 0.0
@@ -116,9 +116,10 @@ def damped_waves(rates: Array, squares: Array, lags: Array, waves: Array) -> Non
             z = slowest * lags[i]
             first[i] = _decay(z if z < 100.0 else 100.0) * (z < 100.0)
         if squares[chain] > 0:
+            cycles, inverse = root / (2 * np.pi), 1 / root
             for i in range(len(lags)):
-                cos, sin = _wave(root / (2 * np.pi) * lags[i])
-                first[i], second[i] = first[i] * cos, first[i] * sin / root
+                cos, sin = _wave(cycles * lags[i])
+                first[i], second[i] = first[i] * cos, first[i] * sin * inverse
         elif squares[chain] == 0:
             for i in range(len(lags)):
                 second[i] = first[i] * lags[i]
@@ -131,10 +132,12 @@ def damped_waves(rates: Array, squares: Array, lags: Array, waves: Array) -> Non
 @jit
 def plain_waves(times: Array, frequencies: Array, waves: Array) -> None:
     """Set (n, 2, m) the cosines and sines at times (n,) of frequencies (m,)."""
-    for k in range(len(frequencies) if len(frequencies) < 8 else 0):
-        for i in range(len(times)):
-            waves[i, 0, k], waves[i, 1, k] = _wave(times[i] * frequencies[k])
-    # Only the inner loop vectorises, so it has to be long.
-    for i in range(len(times) if len(frequencies) >= 8 else 0):
+    cycles = np.outer(times, frequencies).ravel()
+    cosines, sines = np.empty(len(cycles)), np.empty(len(cycles))
+    # A flat loop vectorises however few the frequencies are.
+    for i in range(len(cycles)):
+        cosines[i], sines[i] = _wave(cycles[i])
+    for i in range(len(times)):
         for k in range(len(frequencies)):
-            waves[i, 0, k], waves[i, 1, k] = _wave(times[i] * frequencies[k])
+            at = np.uint64(i * len(frequencies) + k)
+            waves[i, 0, k], waves[i, 1, k] = cosines[at], sines[at]

@@ -13,8 +13,11 @@ from .simd import load, plus, store, zero
 
 # The rows of the work array, each with a number for every block. Those of two rows have
 # one for either state of a block.
-_DIAGONAL, _UPPER, _LOWER = 0, 1, 2
-_LEFT, _RIGHT, _VECTOR, _IMAGE, _WORK_ROWS = 3, 5, 7, 9, 11
+_LEFT, _RIGHT, _VECTOR, _IMAGE, _WEIGHTS, _TURNS = 0, 2, 4, 6, 8, 10
+# Then come the three entries of A for each of so many rows ahead. A bundle that is read
+# just after its numbers were written one by one stalls the processor.
+_AHEAD = 16
+WORK_ROWS = _TURNS + 3 * _AHEAD
 
 
 @inlined
@@ -53,16 +56,19 @@ def _add_run(values: Array, target: int, source: int, run: int, factor: float) -
 
 
 @inlined
-def _turn_matrix(matrix: Array, work: Array, lanes: Array, count: int) -> None:
+def _turn_matrix(
+    matrix: Array, work: Array, lanes: Array, count: int, turn: int
+) -> None:
     """Set ``M = A (M + l r' + r l') A'``, and the image to M times the vector.
 
-    ``matrix`` and ``lanes`` are bundles, the second in the memory of ``work``.
+    ``matrix`` and ``lanes`` are bundles, the second in the memory of ``work``. A is in
+    its three rows from ``turn``.
     """
-    groups, nothing = len(lanes) // _WORK_ROWS, zero(lanes)
+    groups, nothing = len(lanes) // WORK_ROWS, zero(lanes)
     for g in range(groups):
-        diagonal = load(lanes, _DIAGONAL * groups + g)
-        upper = load(lanes, _UPPER * groups + g)
-        lower = load(lanes, _LOWER * groups + g)
+        diagonal = load(lanes, turn * groups + g)
+        upper = load(lanes, (turn + 1) * groups + g)
+        lower = load(lanes, (turn + 2) * groups + g)
         l0, l1 = load(lanes, _LEFT * groups + g), load(lanes, (_LEFT + 1) * groups + g)
         r0 = load(lanes, _RIGHT * groups + g)
         r1 = load(lanes, (_RIGHT + 1) * groups + g)
@@ -75,7 +81,7 @@ def _turn_matrix(matrix: Array, work: Array, lanes: Array, count: int) -> None:
             m01 = plus(plus(load(matrix, at + groups), x0, r1), z0, l1)
             m10 = plus(plus(load(matrix, at + 2 * groups), x1, r0), z1, l0)
             m11 = plus(plus(load(matrix, at + 3 * groups), x1, r1), z1, l1)
-            own, up, low = work[_DIAGONAL, a], work[_UPPER, a], work[_LOWER, a]
+            own, up, low = work[turn, a], work[turn + 1, a], work[turn + 2, a]
             n00 = plus(plus(nothing, own, m00), up, m10)
             n01 = plus(plus(nothing, own, m01), up, m11)
             n10 = plus(plus(nothing, low, m00), own, m10)
@@ -110,6 +116,7 @@ def covariances(
     gains: Array,
     variances: Array,
     images: Array,
+    work: Array,
 ) -> None:
     """Carry a covariance (blocks, 4, width) of the states along the rows, in place.
 
@@ -119,23 +126,32 @@ def covariances(
     Backward, it is the covariance N of the sums of the later duals. Its width may take
     in extended blocks, which have no gains. This replaces each variance by ``g' N g``.
     The last of the ``images`` gains the sum of ``N g`` over the pivots and times the
-    powers; if there are n more, they get each ``N g``.
+    powers; if there are n more, they get each ``N g``. ``work`` (WORK_ROWS, width)
+    starts as zeros.
     """
     count, n_rows, width = len(blocks), len(noise), matrix.shape[2]
-    work = np.zeros((_WORK_ROWS, width))
+    groups = width // BUNDLE
     lanes, bundles = work.reshape(-1, BUNDLE), matrix.reshape(-1, BUNDLE)
     flat_work, flat = work.reshape(-1), matrix.reshape(-1)
     pivots = variances + noise if backward else variances
     for position in range(n_rows):
         i = n_rows - 1 - position if backward else position
         row = min(i + 1, n_rows - 1) if backward else i
-        for b in range(count):
-            turn = _turn(waves, squares, blocks[b, 0], row, backward)
-            work[_DIAGONAL, b], work[_UPPER, b], work[_LOWER, b] = turn
-            if not backward:
-                work[_VECTOR, b] = blocks[b, 1] * powers[i, blocks[b, 2]]
-            elif b < gains.shape[2]:
+        for ahead in range(0 if position % _AHEAD else min(_AHEAD, n_rows - position)):
+            at = _TURNS + 3 * ahead
+            then = min(i + 1 - ahead, n_rows - 1) if backward else i + ahead
+            for b in range(count):
+                turn = _turn(waves, squares, blocks[b, 0], then, backward)
+                work[at, b], work[at + 1, b], work[at + 2, b] = turn
+        if backward:
+            for b in range(len(matrix)):
                 work[_VECTOR, b], work[_VECTOR + 1, b] = gains[i, 0, b], gains[i, 1, b]
+        elif position == 0 or powers.shape[1] > 1:
+            for b in range(count):
+                power = powers[i, blocks[b, 2]]
+                work[_VECTOR, b] = power * blocks[b, 1]
+                work[_WEIGHTS, b] = power * weights[0, b]
+                work[_WEIGHTS + 1, b] = power * weights[1, b]
         for index in range(len(shears)):
             target, source, run, factor = _shear(shears, index, steps[row], backward)
             for k in range(_LEFT, _VECTOR):
@@ -145,7 +161,9 @@ def covariances(
                 _add_run(flat, size * target, size * source, size * run, factor)
             for k in range(4 * len(matrix)):
                 _add_run(flat, k * width + target, k * width + source, run, factor)
-        _turn_matrix(bundles, work, lanes, len(matrix))
+        _turn_matrix(
+            bundles, work, lanes, len(matrix), _TURNS + 3 * (position % _AHEAD)
+        )
         total = 0.0
         if backward:
             for b in range(count):
@@ -163,13 +181,16 @@ def covariances(
                         images[i, k, b] = work[_IMAGE + k, b]
                     images[-1, k, b] += power * pull
         else:
+            for k in range(2 * groups):
+                prior, image = (
+                    load(lanes, _WEIGHTS * groups + k),
+                    load(lanes, _IMAGE * groups + k),
+                )
+                store(lanes, _LEFT * groups + k, plus(prior, -1.0, image))
             for b in range(count):
-                power = powers[i, blocks[b, 2]]
-                for k in range(2):
-                    gain = power * weights[k, b] - work[_IMAGE + k, b]
-                    work[_LEFT + k, b] = gains[i, k, b] = gain
+                gains[i, 0, b], gains[i, 1, b] = work[_LEFT, b], work[_LEFT + 1, b]
                 total += work[_VECTOR, b] * work[_LEFT, b]
-            half, groups = 0.5 / (total + noise[i]), width // BUNDLE
+            half = 0.5 / (total + noise[i])
             for k in range(2 * groups):
                 right = plus(zero(lanes), half, load(lanes, _LEFT * groups + k))
                 store(lanes, _RIGHT * groups + k, right)
@@ -182,13 +203,15 @@ def covariances(
 
 
 @inlined
-def _shear_columns(means: Array, shears: Array, step: float, transposed: bool) -> None:
+def _shear_columns(
+    means: Array, width: int, shears: Array, step: float, transposed: bool
+) -> None:
+    """Shear the bundles of the states' means, ``width`` for each state."""
     for index in range(len(shears)):
         target, source, run, factor = _shear(shears, index, step, transposed)
-        for b in range(run):
-            for half in range(2):
-                for k in range(means.shape[2]):
-                    means[target + b, half, k] += factor * means[source + b, half, k]
+        for k in range(2 * width * run):
+            at, gained = 2 * width * target + k, load(means, 2 * width * source + k)
+            store(means, at, plus(load(means, at), factor, gained))
 
 
 @jit
@@ -204,40 +227,45 @@ def whiten(
     inverse: bool,
     columns: Array,
     means: Array,
+    errors: Array,
 ) -> None:
-    """Solve with the Cholesky factor for columns (n, c) in place, or else multiply.
+    """Solve with the Cholesky factor in place, or else multiply by it.
 
     ``scales`` (n,) are the pivots to the power -1/2. A row whose scale is zero is only
-    predicted, and is left with its error. ``means`` (blocks, 2, c) are the states'.
+    predicted, and is left with its error. The last three are bundles: as many for each
+    row, for each state, and in all.
     """
-    width = columns.shape[1]
-    errors = np.empty(width)
-    for i in range(len(columns)):
-        _shear_columns(means, shears, steps[i], False)
+    width, nothing = len(errors), zero(errors)
+    for i in range(len(scales)):
+        _shear_columns(means, width, shears, steps[i], False)
         for k in range(width):
-            errors[k] = 0.0
+            store(errors, k, nothing)
         for b in range(len(blocks)):
             own, upper, lower = _turn(waves, squares, blocks[b, 0], i, False)
             read = blocks[b, 1] * powers[i, blocks[b, 2]]
             for k in range(width):
-                first, second = means[b, 0, k], means[b, 1, k]
-                turned = own * first + upper * second
-                means[b, 0, k], means[b, 1, k] = turned, lower * first + own * second
-                errors[k] += read * turned
+                at = 2 * width * b + k
+                first, second = load(means, at), load(means, at + width)
+                turned = plus(plus(nothing, own, first), upper, second)
+                store(means, at, turned)
+                store(means, at + width, plus(plus(nothing, lower, first), own, second))
+                store(errors, k, plus(load(errors, k), read, turned))
         scale = scales[i]
-        if inverse:
-            shown = scale if scale else 1.0
-            for k in range(width):
-                errors[k] = columns[i, k] = shown * (columns[i, k] - errors[k])
-        else:
-            for k in range(width):
-                white = columns[i, k]
-                columns[i, k], errors[k] = errors[k] + white / scale, white
+        shown = scale if scale else 1.0
+        for k in range(width):
+            given, predicted = load(columns, width * i + k), load(errors, k)
+            if inverse:
+                white = result = plus(plus(nothing, shown, given), -shown, predicted)
+            else:
+                white, result = given, plus(predicted, 1 / scale, given)
+            store(columns, width * i + k, result)
+            store(errors, k, white)
         for b in range(len(blocks)):
-            first, second = scale * gains[i, 0, b], scale * gains[i, 1, b]
+            g0, g1 = scale * gains[i, 0, b], scale * gains[i, 1, b]
             for k in range(width):
-                means[b, 0, k] += first * errors[k]
-                means[b, 1, k] += second * errors[k]
+                at, white = 2 * width * b + k, load(errors, k)
+                store(means, at, plus(load(means, at), g0, white))
+                store(means, at + width, plus(load(means, at + width), g1, white))
 
 
 @jit
@@ -251,43 +279,48 @@ def smooth(
     gains: Array,
     scales: Array,
     columns: Array,
+    sums: Array,
+    later: Array,
     moments: Array,
 ) -> None:
-    """Solve with the factor's transpose for whitened columns (n, c), in place.
+    """Solve with the factor's transpose for whitened columns, in place; see `whiten`.
 
-    A row whose scale is zero is left with its error given all the others. ``moments``
-    (2, blocks) gains the sum over pairs i > j of ``u_i u_j A(lag)' h``.
+    A row whose scale is zero is left with its error given all the others. ``moments``,
+    a bundle for each state, gain the sum over pairs i > j of ``u_i u_j A(lag)' h``.
     """
-    n_rows, width = columns.shape
-    sums, later = np.zeros((len(blocks), 2, width)), np.empty(width)
+    n_rows, width, nothing = len(scales), len(later), zero(later)
     for i in range(n_rows - 1, -1, -1):
         row, scale = min(i + 1, n_rows - 1), scales[i]
-        _shear_columns(sums, shears, steps[row], True)
+        _shear_columns(sums, width, shears, steps[row], True)
         for k in range(width):
-            later[k] = 0.0
+            store(later, k, nothing)
         for b in range(len(blocks)):
             own, upper, lower = _turn(waves, squares, blocks[b, 0], row, True)
             g0 = gains[i, 0, b] if b < gains.shape[2] else 0.0
             g1 = gains[i, 1, b] if b < gains.shape[2] else 0.0
             for k in range(width):
-                first = own * sums[b, 0, k] + upper * sums[b, 1, k]
-                second = lower * sums[b, 0, k] + own * sums[b, 1, k]
-                sums[b, 0, k], sums[b, 1, k] = first, second
-                later[k] += g0 * first + g1 * second
+                at = 2 * width * b + k
+                one, two = load(sums, at), load(sums, at + width)
+                first = plus(plus(nothing, own, one), upper, two)
+                second = plus(plus(nothing, lower, one), own, two)
+                store(sums, at, first)
+                store(sums, at + width, second)
+                store(later, k, plus(plus(load(later, k), g0, first), g1, second))
         shown = scale if scale else 1.0
         for k in range(width):
-            later[k] = columns[i, k] = shown * (columns[i, k] - shown * later[k])
-        if not scale:
-            continue
-        for b in range(len(blocks)):
-            power, first, second = powers[i, blocks[b, 2]], 0.0, 0.0
-            read = blocks[b, 1] * power
+            result = plus(nothing, shown, load(columns, width * i + k))
+            result = plus(result, -shown * shown, load(later, k))
+            store(columns, width * i + k, result)
+            store(later, k, result)
+        for b in range(len(blocks) if scale else 0):
+            power, first, second = powers[i, blocks[b, 2]], nothing, nothing
             for k in range(width):
-                first += later[k] * sums[b, 0, k]
-                second += later[k] * sums[b, 1, k]
-                sums[b, 0, k] += read * later[k]
-            moments[0, b] += power * first
-            moments[1, b] += power * second
+                at, dual = 2 * width * b + k, load(later, k)
+                first = plus(first, dual, load(sums, at))
+                second = plus(second, dual, load(sums, at + width))
+                store(sums, at, plus(load(sums, at), blocks[b, 1] * power, dual))
+            store(moments, 2 * b, plus(load(moments, 2 * b), power, first))
+            store(moments, 2 * b + 1, plus(load(moments, 2 * b + 1), power, second))
 
 
 @jit
@@ -303,17 +336,17 @@ def lag_sums(
     sums: Array,
 ) -> None:
     """Set (n, 2, blocks) the sums of ``value A(lag)' h`` up to or from each row."""
-    n_rows, carried = len(values), np.zeros((len(blocks), 2, 1))
+    n_rows, carried = len(values), np.zeros(2 * len(blocks))
     for position in range(n_rows):
         i = n_rows - 1 - position if backward else position
         row = min(i + 1, n_rows - 1) if backward else i
-        _shear_columns(carried, shears, steps[row], True)
+        _shear_columns(carried, np.int64(1), shears, steps[row], True)
         for b in range(len(blocks)):
             own, upper, lower = _turn(waves, squares, blocks[b, 0], row, True)
-            first, second = carried[b, 0, 0], carried[b, 1, 0]
+            first, second = carried[2 * b], carried[2 * b + 1]
             added = blocks[b, 1] * powers[i, blocks[b, 2]] * values[i]
-            sums[i, 0, b] = carried[b, 0, 0] = own * first + upper * second + added
-            sums[i, 1, b] = carried[b, 1, 0] = lower * first + own * second
+            sums[i, 0, b] = carried[2 * b] = own * first + upper * second + added
+            sums[i, 1, b] = carried[2 * b + 1] = lower * first + own * second
 
 
 @jit

@@ -166,6 +166,15 @@ class Rows:
         X, y, extra_noise = map(part, (self.X, self.y, self.extra_noise))
         return Rows(X, y, counts, extra_noise, self.n_covariates)
 
+    def in_order(self, order: Array) -> Rows:
+        """Return loaded rows in another order."""
+        names = "X", "y", "counts", "extra_noise"
+        arrays = [getattr(self, name) for name in names]
+        X, y, counts, extra = (
+            a if a is None else a.take(order, axis=0) for a in arrays
+        )
+        return Rows(X, y, counts, extra, self.n_covariates)
+
     def copied(self) -> Rows:
         """Return the rows in memory of their own, copied on all cores."""
         arrays = {"X": self.X, "y": self.y, "counts": self.counts}
@@ -211,9 +220,8 @@ class Rows:
 
     def variances(self, noise: float) -> Array:
         """Return the noise variance of each row."""
-        total = np.full(len(self), noise) + (
-            0 if self.extra_noise is None else self.extra_noise
-        )
+        extra = self.extra_noise
+        total = np.full(len(self), float(noise)) if extra is None else noise + extra
         return total if self.counts is None else total / self.counts
 
     def weights(self, noise: float, truncation_noise: float) -> Array | None:

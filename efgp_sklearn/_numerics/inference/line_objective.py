@@ -32,8 +32,12 @@ class LineObjective(Objective):
         self._known: dict[bytes, Evaluation] = {}
 
     def _plan_for(self, goal: LikelihoodGoal) -> LikelihoodPlan:
+        # Where steps are dear, any negligible gain spares a climb its last digits.
+        negligible = 0.0 if self.is_cheap(goal.problem.kernel.theta) else 1e-3
         likelihood = SolverLikelihood(self.solver)
-        return LikelihoodPlan(goal, likelihood, 0.0, reach=0.0, is_exact=True)
+        return LikelihoodPlan(
+            goal, likelihood, 0.0, reach=0.0, is_exact=True, negligible=negligible
+        )
 
     def degrees_of_freedom(self, theta: Array) -> float:
         """Return none, since no approximation here grows with them."""
@@ -46,6 +50,10 @@ class LineObjective(Objective):
             return self.solver.seconds
         except INFEASIBLE:
             return np.inf
+
+    def is_cheap(self, theta: Array) -> bool:
+        """Return whether a whole climb near theta takes about a second at most."""
+        return self.seconds(theta) <= selection.CHEAP_LINE_SECONDS
 
     def can_hold(self, theta: Array) -> bool:
         return self.seconds(theta) <= self._most_seconds

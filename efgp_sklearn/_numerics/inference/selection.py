@@ -46,6 +46,8 @@ QUICK_LINE_SECONDS = 0.05
 LINE_PREFERENCE = 2
 # Sorting and the simplest sweeps take this long for each row.
 SORTING_SECONDS = 1.2e-7
+# Up to these seconds for a likelihood, a search can afford to climb from any start.
+CHEAP_LINE_SECONDS = 0.006
 # A search refuses a kernel whose likelihood takes both more seconds and more for each
 # row than these.
 MOST_LINE_SEARCH_SECONDS, MOST_LINE_ROW_SECONDS = 0.6, 2e-5
@@ -445,6 +447,12 @@ def can_probe(problem: Problem) -> bool:
 def prior_samples_from_covariance(exact: bool, n_points: int) -> bool:
     """Return whether to factor the prior's covariance, as opposed to using a grid."""
     return n_points <= (EXACT_SAMPLE_POINTS if exact else SVD_SAMPLE_POINTS)
+
+
+def line_samples_from_covariance(seconds: float, n_points: int, n_draws: int) -> bool:
+    """Return `samples_from_covariance`, on a line whose likelihood takes so long."""
+    slow = seconds > QUICK_LINE_SECONDS and n_points <= SVD_SAMPLE_POINTS
+    return slow or samples_from_covariance(False, n_points, n_draws)
 
 
 def samples_from_covariance(exact: bool, n_points: int, n_draws: int) -> bool:

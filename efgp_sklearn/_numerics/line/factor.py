@@ -6,13 +6,15 @@ rows explain and not what is left, so a term need not be a kernel on its own.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import compiled
 from ..fourier.hartley import Array
-from ..support.bundles import BUNDLE, aligned_zeros
+from ..support.bundles import BUNDLE, LEAST_BUNDLE, aligned_zeros, whole_bundles
 from ..support.lazy import Lazy, lazy
 from .states import States
 
@@ -49,10 +51,9 @@ class Transitions(NamedTuple):
     @classmethod
     def of(cls, states: States, times: Array, steps: Array) -> Transitions:
         """Return the moves by steps (n,) to times (n,)."""
-        steps, waves = (
-            np.minimum(steps, _LONGEST_LAG),
-            np.empty((len(states.rates), 2, len(steps))),
-        )
+        if steps.max() > _LONGEST_LAG:
+            steps = np.minimum(steps, _LONGEST_LAG)
+        waves = np.empty((len(states.rates), 2, len(steps)))
         compiled.lookup.damped_waves(states.rates, states.squares, steps, waves)
         powers = np.ones((len(times), 1))
         if degree := states.blocks[:, 2].max(initial=0):
@@ -93,8 +94,29 @@ class Transitions(NamedTuple):
         return sums
 
 
+@contextmanager
+def _in_lanes(
+    columns: Array, count: int, means: Array | None = None
+) -> Iterator[list[Array]]:
+    """Lend bundles for C-ordered columns (n, c), the means of so many blocks, and a row."""
+    width = columns.shape[1]
+    lanes = whole_bundles(width) if width >= LEAST_BUNDLE else width
+    padded, carried = columns, aligned_zeros((2 * count + 1, lanes))
+    if lanes > width:
+        padded = np.zeros((len(columns), lanes))
+        padded[:, :width] = columns
+    if means is not None:
+        carried[:-1, :width] = means
+    shape = (-1, BUNDLE) if width >= LEAST_BUNDLE else (-1,)
+    yield [each.reshape(shape) for each in (padded, carried[:-1], carried[-1])]
+    if lanes > width:
+        columns[...] = padded[:, :width]
+    if means is not None:
+        means[...] = carried[:-1, :width]
+
+
 def _no_covariance(count: int, width: int) -> Array:
-    return aligned_zeros((count, 4, BUNDLE * max(1, -(-width // BUNDLE))))
+    return aligned_zeros((count, 4, whole_bundles(max(1, width))))
 
 
 class StateFactor(Lazy):
@@ -133,33 +155,36 @@ class StateFactor(Lazy):
             np.empty((len(noise), 2, len(states))),
             np.empty(len(noise)),
         )
-        results = self.explained, self.gains, self.variances, _UNUSED
-        compiled.sweeps.covariances(*moves, False, states.weights, noise, *results)
+        self._covariances(moves, False, self.explained, self.variances, _UNUSED)
         self.pivots = self.variances + noise
         if not self.pivots.min() > 0:
             raise np.linalg.LinAlgError("The kernel is not positive definite.")
-        self.scales = 1 / np.sqrt(self.pivots)
+        self.scales = np.sqrt(self.pivots)
+        np.reciprocal(self.scales, out=self.scales)
 
-    def no_means(self, count: int) -> Array:
-        """Return the states' means (blocks, 2, count) before any row."""
-        return np.zeros((len(self.states), 2, count))
+    def _covariances(
+        self, moves: Transitions, backward: bool, matrix: Array, *results: Array
+    ) -> None:
+        work = aligned_zeros((compiled.sweeps.WORK_ROWS, matrix.shape[2]))
+        given = backward, self.states.weights, self._noise, matrix, self.gains
+        compiled.sweeps.covariances(*moves, *given, *results, work)
+
+    def _forward(self, columns: Array, inverse: bool, means: Array | None) -> Array:
+        with _in_lanes(columns, len(self.states), means) as bundles:
+            given = self.gains, self.scales, inverse
+            compiled.sweeps.whiten(*self.moves, *given, *bundles)
+        return columns
 
     def whiten(self, columns: Array, means: Array | None = None) -> Array:
-        """Solve with L for columns (n, c), in place; ``means`` are carried along."""
-        means = self.no_means(columns.shape[1]) if means is None else means
-        if columns.size:
-            compiled.sweeps.whiten(
-                *self.moves, self.gains, self.scales, True, columns, means
-            )
-        return columns
+        """Solve with L for columns (n, c), in place.
+
+        The states' ``means`` (2 blocks, c) before the first time are carried along.
+        """
+        return self._forward(columns, True, means)
 
     def colour(self, columns: Array) -> Array:
         """Multiply columns (n, c) by L, in place."""
-        means = self.no_means(columns.shape[1])
-        compiled.sweeps.whiten(
-            *self.moves, self.gains, self.scales, False, columns, means
-        )
-        return columns
+        return self._forward(columns, False, None)
 
     def smooth(self, columns: Array, moves: Transitions | None = None) -> Array:
         """Solve with L' for columns (n, c), in place, and return their lag moments.
@@ -167,10 +192,13 @@ class StateFactor(Lazy):
         Those (2, blocks) are the sums over pairs i > j of ``u_i u_j A(lag)' h``.
         """
         moves = moves or self.moves
-        moments = np.zeros((2, len(moves.blocks)))
-        if columns.size:
-            compiled.sweeps.smooth(*moves, self.gains, self.scales, columns, moments)
-        return moments
+        count = len(moves.blocks)
+        with _in_lanes(columns, count) as bundles:
+            moments = np.zeros((2 * count, *bundles[0].shape[1:]))
+            compiled.sweeps.smooth(*moves, self.gains, self.scales, *bundles, moments)
+        return (
+            (moments.sum(axis=1) if moments.ndim > 1 else moments).reshape(count, 2).T
+        )
 
     def from_later(
         self, moves: Transitions | None = None, images: bool = False
@@ -182,12 +210,8 @@ class StateFactor(Lazy):
         """
         moves, explained = moves or self.moves, self.variances.copy()
         found = np.zeros((images * len(explained) + 1, 2, len(moves.blocks)))
-        given = (
-            self.states.weights,
-            self._noise,
-            _no_covariance(len(self.states), len(moves.blocks)),
-        )
-        compiled.sweeps.covariances(*moves, True, *given, self.gains, explained, found)
+        matrix = _no_covariance(len(self.states), len(moves.blocks))
+        self._covariances(moves, True, matrix, explained, found)
         return explained, found
 
     def carried(self, rows: slice) -> Array:
@@ -200,14 +224,12 @@ class StateFactor(Lazy):
             powers[rows],
         )
         size = 2 * len(self.states)
-        means, zeros = (
-            np.eye(size).reshape(-1, 2, size),
-            np.zeros((len(moves[0]), size)),
-        )
-        compiled.sweeps.whiten(
-            *moves, self.gains[rows], self.scales[rows], True, zeros, means
-        )
-        return means.reshape(size, size)
+        means, given = np.eye(size), (self.gains[rows], self.scales[rows], True)
+        with _in_lanes(
+            np.zeros((len(moves[0]), size)), len(self.states), means
+        ) as bundles:
+            compiled.sweeps.whiten(*moves, *given, *bundles)
+        return means
 
     @lazy
     def log_determinant(self) -> float:

@@ -15,6 +15,7 @@ from .. import compiled
 from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..kernel.on_line import Product
+from ..support.bundles import LEAST_BUNDLE, whole_bundles
 from .seasons import Comb, season_values
 from .timeline import rounded_up
 
@@ -23,7 +24,7 @@ _REACH = 8.6
 # On a box of more length scales than twice this, few Fourier features are redundant.
 _WIDEST_COMPRESSED = 40.0
 # The entries of the tables for one run of times, which should stay in the cache.
-_ENTRIES = 2**19
+_ENTRIES = 2**18
 
 
 def _waves(times: Array, frequencies: Array) -> Array:
@@ -232,13 +233,21 @@ def _values(product: Product, left: Array, right: Array) -> Array:
 
 @dataclass(frozen=True)
 class Features:
-    """The features of the products at some places in a kernel, side by side."""
+    """The features of the products at some places in a kernel, side by side.
+
+    Features of zero follow, so that the sweeps take whole bundles.
+    """
 
     terms: dict[int, FeatureTerm]
     products: tuple[Product, ...]
 
-    def __len__(self) -> int:
+    @property
+    def count(self) -> int:
+        """The features that are not zero."""
         return sum(map(len, self.terms.values()))
+
+    def __len__(self) -> int:
+        return whole_bundles(self.count) if self.count >= LEAST_BUNDLE else self.count
 
     @property
     def width(self) -> int:
@@ -259,6 +268,7 @@ class Features:
     def at(self, times: Array, on_rows: bool) -> Array:
         """Return the features (n, size) at times, which may be known to be the rows'."""
         result = np.empty((len(times), len(self)))
+        result[:, self.count :] = 0
         for piece in chunks(len(times), max(1, _ENTRIES // max(1, self.width))):
             for i, run in self.columns.items():
                 given = self.products[i], times[piece], on_rows, run.start

@@ -16,6 +16,7 @@ from ..data.stats import Scaling
 from ..fourier.hartley import Array
 from .factor import StateFactor, Transitions
 from .plan import LinePlan
+from .timeline import steps_to
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Forecaster:
         deviations = np.sqrt(np.broadcast_to(effects, rows.n_covariates))
         size, count = len(plan.features) + rows.n_covariates, rows.n_outputs
         root = np.diag(np.r_[np.ones(size), np.zeros(1 + count)])
-        means = np.zeros((len(plan.states), 2, len(root)))
+        means = np.zeros((2 * len(plan.states), len(root)))
         return cls(plan, deviations, rows.y[0, :count], rows.X.min(), None, means, root)
 
     def _swept(
@@ -57,7 +58,7 @@ class Forecaster:
     ) -> tuple[StateFactor, Array]:
         """Whiten the columns at sorted later times; return the factor and the means."""
         states = self.plan.states
-        moves = Transitions.of(states, times, np.diff(times, prepend=self.last))
+        moves = Transitions.of(states, times, steps_to(times, self.last))
         factor, means = (
             StateFactor(states, moves, noise, self.explained),
             self.means.copy(),
@@ -67,7 +68,7 @@ class Forecaster:
 
     def extended(self, rows: Rows, noise: float) -> Forecaster:
         """Return the forecaster after loaded rows, none of which is before the last."""
-        rows = rows.load(np.argsort(rows.X[:, 0]))
+        rows = rows.in_order(np.argsort(rows.X[:, 0]))
         times, (y, Z) = np.array(rows.X[:, 0]), np.hsplit(rows.y, [rows.n_outputs])
         features = self.plan.features.at(times, True)
         columns = np.column_stack(

@@ -43,7 +43,7 @@ class LineMean(Mean):
 
     @property
     def modes(self) -> Modes:
-        return (len(self.features),)
+        return (self.features.count,)
 
     def _size_of(self, kernel: Kernel) -> int:
         assert kernel.on_line is not None

@@ -9,6 +9,7 @@ import numpy as np
 from ..data.rows import Rows, chunks
 from ..fourier.hartley import Array
 from ..solver.places import Places
+from ..support.notices import LongWork
 from ..support.resources import TooLargeError
 from .plan import Accuracy, plan_line
 from .solver import LineSolver
@@ -17,8 +18,10 @@ from .timeline import Timeline
 
 # A factor needs some white noise at the points: the first of these shares of their
 # variance at which the relative error is small enough.
-_NUGGETS, _MOST_ERROR = (1e-6, 1e-4, 1e-2), 0.02
+_NUGGETS, _MOST_ERROR = (1e-4, 1e-2), 0.02
 _BATCH_ENTRIES = 2**22
+# Draws take about as long as this many likelihoods of the rows and points together.
+_SWEEPS = 3
 
 
 class LineSampler:
@@ -35,12 +38,14 @@ class LineSampler:
         self._places = np.argsort(order)[np.r_[:count, count + inverse]]
         rows = Rows(times[order, None], np.zeros((len(times), 0)))
         timeline, self.error = Timeline(Places.unmerged(rows)), np.inf
+        work = LongWork("Drawing samples", "Fewer points would shorten it.")
         for share in _NUGGETS:
             nugget = np.full(len(points), max(share * variance, 1e-100))
             noise = np.r_[solver.row_noise, nugget][order]
             with suppress(np.linalg.LinAlgError, TooLargeError):
                 plan = plan_line(solver.line, timeline, noise, Accuracy(1e-3), True)
                 plan.require_room(len(times), 1, solver.settings)
+                work.expect(_SWEEPS * plan.seconds(len(times)))
                 self._system = LineSystem(plan, timeline, noise)
                 self.error = share + plan.error + self._system.rounding
             if self.error <= _MOST_ERROR:

@@ -14,7 +14,6 @@ import numpy as np
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel, by_theta
 from ..solver.base import Slopes
-from ..support.threads import threaded_blas
 from .plan import LinePlan
 from .system import LineSystem
 
@@ -49,6 +48,10 @@ class LineSlopes:
             self._slope_of(lambda plan: plan.states.rates),
             self._slope_of(lambda plan: plan.states.squares),
         )
+        self._motions = {
+            place: by_theta([term.motion(plan.products[place]) for plan in self._plans])
+            for place, term in system.plan.feature_terms.items()
+        }
         self._moves = system.factor.moves.extended(states)
         self._weights, residuals = np.split(solutions.T, [len(system.root)])
         self._duals = np.array(residuals, order="C")
@@ -91,9 +94,11 @@ class LineSlopes:
     def __call__(self, order: int) -> Slopes:
         """Return the gradient, and at order 2 the average information."""
         system, n_outputs = self._system, self._n_outputs
-        with threaded_blas(system.order):
-            spread = system.whitened @ system.inverse_root
+        spread = system.over_root(system.whitened.copy())
         gradient = self._of_states_and_noise(spread)
+        if any(motions.any() for motions in self._motions.values()):
+            # It becomes inverse(C) times the features.
+            spread = system.over_root(spread, transposed=True)
         outputs = self._duals.T[: n_outputs * (order == 2)]
         changes = [self._changes(duals) for duals in outputs]
         # What dC times the duals has along the features, in their weights.
@@ -110,7 +115,7 @@ class LineSlopes:
         return Slopes(gradient, information)
 
     def _of_features(
-        self, place: int, run: slice, spread: Array, changes: list[Array], along: Array
+        self, place: int, run: slice, solved: Array, changes: list[Array], along: Array
     ) -> Array:
         """Return one product's gradient, and add to the changes what it moves."""
         system, weights, duals = self._system, self._weights[run], self._duals
@@ -121,15 +126,13 @@ class LineSlopes:
             np.sum(weights**2, axis=1) - self._n_outputs * determined
         )
         along[:, run] += 2 * weights.T[: len(along), :, None] * by_sizes.T
-        motions = self._slope_of(lambda plan: term.motion(plan.products[place]))
+        motions = self._motions[place]
         for index in np.flatnonzero(motions.any(axis=1)):
             moved = term.moved(
                 system.plan.products[place], system.times, motions[index]
             )
             pulls = moved.T @ duals
-            # R is triangular, so earlier features have no part in these.
-            with threaded_blas(system.order):
-                trace = np.vdot(moved.T @ spread[:, run.start :], root[:, run.start :])
+            trace = np.einsum("ij,ij->", moved, solved[:, run])
             gradient[index] += np.vdot(pulls, weights) - self._n_outputs * trace
             for output, change in enumerate(changes):
                 change[:, index] += moved @ weights[:, output]

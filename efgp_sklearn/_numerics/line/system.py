@@ -42,11 +42,11 @@ class LineSystem(Lazy):
     def __init__(self, plan: LinePlan, timeline: Timeline, noise: Array) -> None:
         self.plan, self.times, states = plan, timeline.times, plan.states
         rounding = states.rounding(timeline.farthest)
-        self.noise = np.maximum(noise, _LEAST_NOISE * rounding)
+        is_raised = noise.min() < _LEAST_NOISE * rounding
+        self.noise = np.maximum(noise, _LEAST_NOISE * rounding) if is_raised else noise
         moves = Transitions.of(states, self.times, timeline.steps)
         self.factor = StateFactor(states, moves, self.noise)
-        raised = _LEAST_NOISE if noise.min() < _LEAST_NOISE * rounding else 1
-        self.rounding = raised * rounding / self.factor.pivots.min()
+        self.rounding = _LEAST_NOISE**is_raised * rounding / self.factor.pivots.min()
         self.whitened, self.root, self._trace = (
             np.zeros((len(noise), 0)),
             np.eye(0),
@@ -57,20 +57,24 @@ class LineSystem(Lazy):
 
     def _add_features(self) -> None:
         self.whitened = self.factor.whiten(self.plan.features.at(self.times, True))
+        if not self.whitened.size:
+            return
         identity = np.eye(self.whitened.shape[1])
-        with threaded_blas(self.order):
-            gram = self.whitened.T @ self.whitened + identity
+        # NumPy's BLAS has threads of its own, which would contend with SciPy's.
+        with threaded_blas(self._order):
+            gram = linalg.blas.dsyrk(1.0, self.whitened.T) + identity
             self._trace = float(np.trace(gram))
             if self._trace <= _MOST_TRACE:
-                self.root = np.linalg.cholesky(gram).T
+                self.root = linalg.cholesky(gram, check_finite=False)
             else:
-                self.root = np.linalg.qr(np.vstack([self.whitened, identity]), mode="r")
+                stacked = np.vstack([self.whitened, identity])
+                self.root = linalg.qr(stacked, mode="raw", check_finite=False)[1]
         # Columns that are large and apart, such as a constant, cost no digits.
         lost = np.sqrt(np.diag(gram)) / np.abs(np.diag(self.root))
         self.rounding += 2e-16 * lost.max(initial=0)
 
     @property
-    def order(self) -> int:
+    def _order(self) -> int:
         """That of a square matrix whose products take as long as those of Z."""
         count, size = self.whitened.shape
         return int(3 * (count * size**2) ** (1 / 3))
@@ -80,7 +84,15 @@ class LineSystem(Lazy):
         """The inverse of R, which is a root of the weights' covariance."""
         if not len(self.root):
             return self.root
-        return linalg.solve_triangular(self.root, np.eye(len(self.root)))
+        return linalg.lapack.dtrtri(self.root)[0]
+
+    def over_root(self, columns: Array, transposed: bool = False) -> Array:
+        """Multiply (n, features) by the inverse of R, or of R', in their own memory."""
+        if not columns.size:
+            return columns
+        with threaded_blas(self._order):
+            options = {"trans_a": not transposed, "overwrite_b": True}
+            return linalg.blas.dtrmm(1.0, self.inverse_root, columns.T, **options).T
 
     @property
     def log_determinant(self) -> float:

@@ -25,6 +25,14 @@ def rounded_up(value: float, ratio: float) -> float:
     return float(ratio ** np.ceil(np.log(max(value, 1e-100)) / np.log(ratio)))
 
 
+def steps_to(times: Array, start: float) -> Array:
+    """Return the lag (n,) of each sorted time behind the one before, or the start."""
+    steps = np.empty(len(times))
+    steps[0] = times[0] - start
+    np.subtract(times[1:], times[:-1], out=steps[1:])
+    return steps
+
+
 @dataclass(frozen=True)
 class Timeline(Lazy):
     """Sorted places. With per-row noise, repeats stay apart."""
@@ -36,7 +44,7 @@ class Timeline(Lazy):
         """Sort and merge loaded rows."""
         times = rows.X[:, 0]
         if (times[1:] < times[:-1]).any():
-            rows = rows.load(np.argsort(times))
+            rows = rows.in_order(np.argsort(times))
             times = rows.X[:, 0]
         repeats = (times[1:] == times[:-1]).any()
         return cls(Places.of(rows) if repeats else Places.unmerged(rows))
@@ -47,12 +55,12 @@ class Timeline(Lazy):
     @lazy
     def times(self) -> Array:
         """The places (n,)."""
-        return np.array(self.places.rows.X[:, 0])
+        return np.require(self.places.rows.X[:, 0], requirements="CW")
 
     @lazy
     def steps(self) -> Array:
         """The lag (n,) of each place behind the one before."""
-        return np.diff(self.times, prepend=self.times[0])
+        return steps_to(self.times, self.times[0])
 
     @property
     def extent(self) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from ..fourier.hartley import Array
 from .factor import StateFactor, Transitions
 from .system import LineSystem
+from .timeline import steps_to
 
 
 class AmongRows:
@@ -24,7 +25,7 @@ class AmongRows:
         after = np.searchsorted(system.times, self._points, "right")
         self._at = after + np.arange(len(points), dtype=np.intp)
         times = np.insert(system.times, after, self._points)
-        moves = Transitions.of(states, times, np.diff(times, prepend=times[0]))
+        moves = Transitions.of(states, times, steps_to(times, times[0]))
         self._factor = StateFactor(
             states, moves, np.insert(system.noise, after, np.inf)
         )

@@ -59,7 +59,7 @@ class Places:
 
     def in_order(self, order: Array) -> Places:
         """Return the same places, sorted."""
-        return replace(self, rows=self.rows.load(order))
+        return replace(self, rows=self.rows.in_order(order))
 
     def within(self, mixing: Array, noise: float) -> Array:
         """Return the repeats' Gram matrix (c, c) of the mixed columns."""

@@ -21,10 +21,15 @@ BUNDLE = 8
 LEAST_BUNDLE = 3
 
 
+def whole_bundles(count: int) -> int:
+    """Return the columns of as many bundles as so many vectors take."""
+    return -(-count // BUNDLE) * BUNDLE
+
+
 def aligned_zeros(shape: tuple[int, ...]) -> NDArray[Any]:
     """Return zeros that start on a line of the cache."""
     space = np.zeros(prod(shape) + BUNDLE)
-    first = -space.ctypes.data // space.itemsize % BUNDLE
+    first = -space.__array_interface__["data"][0] // space.itemsize % BUNDLE
     return space[first : first + prod(shape)].reshape(shape)
 
 
