@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from efgp_sklearn._numerics.inference import selection
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 settings.load_profile("seeded")
 
@@ -16,6 +18,12 @@ def share_the_cores():
     workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
     with threadpool_limits(max(1, os.cpu_count() // workers)):
         yield
+
+
+@pytest.fixture
+def off_the_line(monkeypatch):
+    """Leave one axis to the other solvers, which streams and many rows still need."""
+    monkeypatch.setattr(selection, "line_obstacle", lambda *_: "the test rules it out")
 
 
 def pytest_collection_finish():

@@ -11,8 +11,15 @@ from benchmarks.audit.problems import random_problem
 SEEDS = (32, 34, 171, 214, 286, 332, 418)
 
 
+@pytest.mark.parametrize("seed", [418, 100_003, 100_010])
+def test_no_silent_miss_on_a_line(seed):
+    findings = list(checks.audit(random_problem(seed)))
+    assert findings[0].route == "line"
+    assert [f for f in findings if f.verdict in checks.FAULTS] == []
+
+
 @pytest.mark.parametrize("seed", SEEDS)
-def test_no_silent_miss(seed):
+def test_no_silent_miss(seed, off_the_line):
     findings = list(checks.audit(problem := random_problem(seed)))
     assert len(findings) == len(checks.quantities(problem))
     assert [f for f in findings if f.verdict in checks.FAULTS] == []
@@ -31,7 +38,7 @@ def test_no_silent_miss(seed):
         pytest.param(704, [], id="a line times a season, outside"),
     ],
 )
-def test_structured_kernels(seed, wanted):
+def test_structured_kernels(seed, wanted, off_the_line):
     findings = checks.audit(random_problem(seed), ["mean", *wanted])
     assert [f.verdict for f in findings] == ["right"] * (1 + len(wanted))
 

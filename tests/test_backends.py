@@ -38,6 +38,8 @@ from efgp_sklearn._numerics.weight_space.factor_plan import factor_plan
 from efgp_sklearn._numerics.weight_space.goals import LikelihoodGoal, VarianceGoal
 from efgp_sklearn._numerics.weight_space.solver import WeightSpaceSolver
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 SEASONAL = C() * ExpSineSquared(1.0, 1.0) * RBF(30.0)
 SEASONAL += C(0.1) * DotProduct() + C(0.3) * Matern(0.1)
 # A trend and a season within sums that an amplitude or an envelope multiplies.

@@ -309,12 +309,17 @@ warnings.simplefilter("error", RuntimeWarning)
 from helpers import *
 from efgp_sklearn import Matern
 X, Z = points("uniform", 1300, 1), points("uniform", 20, 1, seed=1)
-model = efgp(Matern(0.05, nu=0.5), sigma=0.02, max_memory=5e7).fit(X, wave(X))
+options = dict(sigma=0.02, max_memory=5e7, method="split")
+model = efgp(Matern(0.05, nu=0.5), **options).fit(X, wave(X))
 mean, std = model.predict(Z, return_std=True)
 expected = exact_twin(model).fit(X, wave(X)).predict(Z, return_std=True)
 assert model.solver_info_["backends"] == dict(mean="split", variance="local")
 assert rms(mean - expected[0]) < 2e-3
 assert_std_close(std, expected[1])
+from sklearn.gaussian_process.kernels import ExpSineSquared
+kernel = Matern(0.1, nu=2.5) + ExpSineSquared(2.0, 0.3)
+model = efgp(kernel, sigma=0.1, method="line").fit(Z, wave(Z))
+assert_likelihood_close(model, exact_twin(model).fit(Z, wave(Z)), kernel.theta, 1e-5)
 from test_cell_moments import Box, CellMoments, CellPlan, Rows, direct_moments
 rows, plan = Rows(X, X**2, 1 + X[:, 0]), CellPlan(Box.around(X), (3,), 5)
 found, _ = CellMoments.of(rows, plan, np.ones(1))

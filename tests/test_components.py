@@ -10,6 +10,8 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 SERIES = [
     4.0 * RBF(3.0),
     ExpSineSquared(1.0, 0.13) * RBF(2.0),

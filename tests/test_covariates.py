@@ -24,6 +24,8 @@ from efgp_sklearn._numerics.split.metric import Metric
 from efgp_sklearn._numerics.split.products import Products
 from efgp_sklearn._numerics.weight_space.goals import LikelihoodGoal
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 SMOOTH = Columns(RBF(0.3), [0, 1]) + Columns(DotProduct(), REST)
 
 

@@ -9,6 +9,8 @@ from sklearn.gaussian_process.kernels import DotProduct
 
 from efgp_sklearn import Columns, LonLat, Matern
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 ROUGH, SQUARE = Matern(0.2, nu=0.5), points("uniform", 900, 2)
 REPEATED = np.vstack([SQUARE, SQUARE[:200]])
 UNEVEN = np.geomspace(1e-8, 1e-4, len(REPEATED))

@@ -24,6 +24,8 @@ from test_learning import assert_as_likely_as_scikit_learn, learner
 
 from efgp_sklearn import RBF, Matern
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 
 class Tilted(sk.StationaryKernelMixin, sk.NormalizedKernelMixin, sk.Kernel):
     """A Gaussian along sheared axes, which no built-in kernel is."""

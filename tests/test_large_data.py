@@ -28,6 +28,8 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 from efgp_sklearn._numerics.weight_space import solver
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 SQUARE = [[0, 1], [0, 1]]
 X = points("gaps", 900, 2)
 Y = 20 + 3 * wave(X)
@@ -191,7 +193,7 @@ def test_a_stream_that_outgrows_its_grid_warns():
     rows = points("uniform", 300_000, 1)
     kernel = Matern(0.02, nu=1.5)
     y = EFGPRegressor(kernel + White(100.0)).sample_y(rows)[:, 0]
-    model = efgp(kernel, sigma=10, domain=[[0, 1]], expected_samples=10, tol=1e-6)
+    model = efgp(kernel, sigma=10, domain=[[0, 1]], expected_samples=10, tol=1e-8)
     with pytest.warns(ConvergenceWarning, match="outgrown the 10 rows"):
         model.partial_fit(rows, y)
     with pytest.warns(ConvergenceWarning, match="estimated error.*expected_samples"):
@@ -219,7 +221,7 @@ def test_a_stream_far_from_zero_is_right_past_its_edges():
 def test_a_stream_within_its_plan_is_told_the_real_cause():
     rows = points("uniform", 2000, 1) ** 8
     y = np.sin(1 / (rows[:, 0] + 0.003))
-    model = efgp(Matern(0.3), sigma=0.1, domain=[[0, 1]], expected_samples=2000)
+    model = efgp(Matern(0.3), sigma=0.01, domain=[[0, 1]], expected_samples=2000)
     with pytest.warns(ConvergenceWarning, match="clustered, or y is rougher"):
         model.partial_fit(rows, y).predict(rows[:5])
 

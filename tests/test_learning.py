@@ -14,6 +14,8 @@ from sklearn.gaussian_process.kernels import WhiteKernel as White
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 from efgp_sklearn._models import learning
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 
 def learner(kernel, **options):
     return EFGPRegressor(kernel, method="efgp", **{"tol": 0.02} | options)

@@ -24,6 +24,8 @@ from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn import RBF, Matern
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 SMOOTHNESS = (np.inf, 2.5, 1.5, 0.5)
 # Noise and roughness rotate, so each meets every dimension, kernel and layout.
 MATRIX = [

@@ -12,6 +12,8 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 from efgp_sklearn import RBF, Matern
 from efgp_sklearn._numerics.support import progress
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 X = points("uniform", 1100, 1)
 STAGES = ["data pass", "search", "solve"]
 

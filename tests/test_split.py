@@ -28,6 +28,8 @@ from efgp_sklearn._numerics.inference import routes
 from efgp_sklearn._numerics.inference.posterior import FourierPosterior
 from efgp_sklearn._numerics.support.budget import Budget, OverBudget
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 
 def only_split(kernel, **options):
     return efgp(kernel, method="split", **options)

@@ -28,6 +28,8 @@ from efgp_sklearn._interface.kernel_spectrum import spectrum_of
 from efgp_sklearn._numerics.inference import selection
 from efgp_sklearn._numerics.inference.objective import Objective
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 
 @cache
 def fitted(name):

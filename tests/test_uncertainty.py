@@ -19,6 +19,8 @@ from sklearn.gaussian_process import kernels as sk
 
 from efgp_sklearn import RBF, EFGPRegressor, Matern
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 
 def fitted_pair(kernel, X, y, **options):
     model = efgp(kernel, **options).fit(X, y)

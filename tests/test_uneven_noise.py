@@ -7,6 +7,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 
 from efgp_sklearn import RBF, Matern
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 COUNT = 1400
 PATTERNS = {
     "few precise": lambda X, rng: np.where(rng.random(len(X)) < 0.02, 1e-8, 1.0),

@@ -25,6 +25,8 @@ from efgp_sklearn import RBF, EFGPRegressor, Matern
 from efgp_sklearn._numerics.solver.mean import GroupedMean
 from efgp_sklearn._numerics.support.notices import LongWork
 
+pytestmark = pytest.mark.usefixtures("off_the_line")
+
 
 def far_rows(ndim):
     X = points("uniform", 1100, ndim)

@@ -147,7 +147,7 @@ class LineModel(Model):
     def _checked(self, variance: Array) -> Array:
         """Return variances (n,) that include white noise; warn if they may be off."""
         plan, farthest = self.solver.plan, self.solver.timeline.farthest
-        rounding = plan.states.rounding(farthest) / (variance.min() + 1e-300)
+        rounding = plan.rounding(farthest) / (variance.min() + 1e-300)
         error = max(plan.error, rounding, self.solver.system.rounding) / 2
         messages.warn_of_rough_stds(Estimate(variance, error, "rounding"))
         return variance

@@ -71,12 +71,13 @@ class LineRoute:
         )
 
     def _grid_beats(self, seconds: float) -> bool:
-        if seconds <= selection.QUICK_LINE_SECONDS:
+        count = self._problem.dataset.stats.count
+        if not (allowed := selection.grid_rival_seconds(seconds, count)):
             return False
         with suppress(*INFEASIBLE):
             problem = problem_of(self._near(), self._problem.dataset, self._options)
             routes = mean_routes(problem, defer_outside=True)
-            return routes.within(seconds / selection.LINE_PREFERENCE)
+            return routes.within(allowed)
         return False
 
     def is_quickest(self, exact_seconds: float) -> bool:

@@ -60,7 +60,7 @@ class ForecastingModel(LineModel):
         """The forecaster for all the rows, if it is accurate enough."""
         solver, rows = self.solver, self.problem.dataset.rows
         assert rows is not None
-        rounding = solver.plan.states.rounding(solver.timeline.farthest)
+        rounding = solver.plan.rounding(solver.timeline.farthest)
         if rounding > _MOST_ROUNDING * solver.row_noise.min():
             return None
         forecaster, seen = self.head_start or (None, 0)

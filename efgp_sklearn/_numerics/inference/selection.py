@@ -39,8 +39,8 @@ EXACT_SEARCH_FACTOR = 7
 
 # The line
 
-# Up to these seconds it is taken without planning a grid.
-QUICK_LINE_SECONDS = 0.05
+# Up to these seconds it is taken without planning a grid, and for few rows up to more.
+QUICK_LINE_SECONDS, FEW_LINE_ROWS, FEW_ROWS_LINE_SECONDS = 0.05, 100_000, 2.0
 # Beyond that a grid has to be this many times quicker, since on the line the std, the
 # likelihood and the outside cost little more than the mean.
 LINE_PREFERENCE = 2
@@ -187,6 +187,12 @@ def line_obstacle(kernel: Kernel, rows: Rows | None) -> str | None:
     if kernel.on_line is None:
         return "it needs built-in kernels of one axis, with any covariates beside them"
     return None
+
+
+def grid_rival_seconds(line_seconds: float, count: float) -> float:
+    """Return what a grid's mean may take, for the line to lose; zero if it cannot."""
+    quick = FEW_ROWS_LINE_SECONDS if count < FEW_LINE_ROWS else QUICK_LINE_SECONDS
+    return line_seconds / LINE_PREFERENCE * (line_seconds > quick)
 
 
 def most_line_search_seconds(count: float) -> float:

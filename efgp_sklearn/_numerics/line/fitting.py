@@ -211,4 +211,6 @@ def fit_exponentials(
     widest = _WIDEST * max(extent, *(shape.scale for shape in shapes)) / scale
     has_tail = all(shape.kind == "rational" for shape in shapes)
     widest = rounded_up(widest, 4) if has_tail else 1e30
-    return _fit(_at_unit_scale(shapes), widest, rounded_up(max(snr, 1), 8), error)
+    return _fit(
+        _at_unit_scale(shapes), widest, rounded_up(min(max(snr, 1), 1e17), 8), error
+    )

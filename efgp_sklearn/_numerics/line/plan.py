@@ -77,6 +77,13 @@ class LinePlan(Lazy):
         ]
         return self.products, places, [array.tobytes() for array in arrays]
 
+    def rounding(self, farthest: float) -> float:
+        """Return that of a variance, at times up to some distance from zero."""
+        # The features of a polynomial are exact.
+        own = (self.products[i] for i in self.feature_terms if self.products[i].shapes)
+        variance = sum(p.variance * farthest ** (2 * p.degree) for p in own)
+        return self.states.rounding(farthest) + 2e-16 * variance
+
     def for_kernel(self, kernel: LineKernel) -> LinePlan:
         """Return the same terms for a kernel a small step away."""
         return replace(self, products=kernel.products)
@@ -119,7 +126,8 @@ class _Planner:
     def snr(self, product: Product) -> float:
         """Return a product's variance times the precision of all the rows."""
         self._precision = self._precision or rounded_up(np.sum(1 / self._noise), 2)
-        return self._variance(product) * self._precision
+        # Beyond this, the noise is far below the kernel's rounding.
+        return min(self._variance(product) * self._precision, 1e16 * len(self._noise))
 
     def comb(self, product: Product, folds: bool) -> Comb:
         seasons, phases = product.seasons, np.inf

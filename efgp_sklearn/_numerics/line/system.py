@@ -41,7 +41,7 @@ class LineSystem(Lazy):
 
     def __init__(self, plan: LinePlan, timeline: Timeline, noise: Array) -> None:
         self.plan, self.times, states = plan, timeline.times, plan.states
-        rounding = states.rounding(timeline.farthest)
+        rounding = plan.rounding(timeline.farthest)
         is_raised = noise.min() < _LEAST_NOISE * rounding
         self.noise = np.maximum(noise, _LEAST_NOISE * rounding) if is_raised else noise
         moves = Transitions.of(states, self.times, timeline.steps)
