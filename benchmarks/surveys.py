@@ -221,6 +221,7 @@ def run_rough(run: Run) -> None:
             row = {"GiB": peak_gib(ours), "seconds": time.perf_counter() - start}
         if ndim == 1 and find_spec("celerite2"):
             exact, row["celerite2_seconds"] = timed(lambda p=problem: celerite(p))
+            row["ratio"] = seconds / row["celerite2_seconds"]
             row["error"] = rms(mean - exact) / problem.y.std()
         elif checked:
             row["error"] = rms(mean - ours(1e-5)) / problem.y.std()

@@ -191,11 +191,11 @@ def test_hyperparameters_are_learned_from_the_summary(start):
 
 def test_a_stream_that_outgrows_its_grid_warns():
     rows = points("uniform", 300_000, 1)
-    kernel = Matern(0.02, nu=1.5)
-    y = EFGPRegressor(kernel + White(100.0)).sample_y(rows)[:, 0]
-    model = efgp(kernel, sigma=10, domain=[[0, 1]], expected_samples=10, tol=1e-8)
+    kernel = Matern(0.02, nu=0.5)
+    y = EFGPRegressor(kernel + White(1.0)).sample_y(rows)[:, 0]
+    model = efgp(kernel, sigma=10, domain=[[0, 1]], expected_samples=10, tol=1e-4)
     with pytest.warns(ConvergenceWarning, match="outgrown the 10 rows"):
-        model.partial_fit(rows, y)
+        model.partial_fit(rows, y, sample_weight=100)
     with pytest.warns(ConvergenceWarning, match="estimated error.*expected_samples"):
         model.predict(rows[:5])
 

@@ -1,4 +1,4 @@
-"""Each method of each `Solver`, against dense formulas."""
+"""Each method of each `Solver` in the plane, against dense formulas."""
 
 from dataclasses import replace
 from functools import cache

@@ -25,8 +25,10 @@ def domain_of(domain: Any, kernel: Kernel, n_columns: int) -> Box:
 
 def is_endless(domain: Box, kernel: KernelAdapter) -> bool:
     """Return whether a kernel has one axis, and the domain no end along it."""
-    columns = kernel.frame.parts if kernel.frame else (0,)
-    return kernel.ndim == 1 and not np.isfinite(domain.extent[list(columns)]).all()
+    if kernel.ndim > 1:
+        return False
+    sides = kernel.points(domain.extent[None])[0]
+    return not np.isfinite(sides).all()
 
 
 @dataclass(frozen=True)

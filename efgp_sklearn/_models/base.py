@@ -201,7 +201,7 @@ class Fit:
 
 
 class Streamed(Lazy, ABC):
-    """The chunks so far. Adding one makes a new object, and queries only set `solved`."""
+    """The chunks so far. Adding one makes a new object; queries only set `solved`."""
 
     solved: Any
 

@@ -18,11 +18,13 @@ from .._interface.inputs import is_points
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.messages import bounds_reached, warn
 from .._interface.options import Options
-from .._numerics.data.rows import distinct_points
+from .._numerics.data.rows import Rows, distinct_points
+from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.kernel.mixture import UnsupportedKernelError
 from .._numerics.solver.cholesky import safe_threads
 from .._numerics.solver.dense import DenseSolver
+from .line_learning import period_starts
 from .starts import descend, length_scales, two_spacings, with_plausible_scales
 
 # Below this share of the variance, noise leaves repeated rows half their digits.
@@ -47,12 +49,24 @@ def _is_flat(kernel: Kernel, place: slice, X: Array, noise: float) -> bool:
     return bool(np.median(change.max(axis=1) - _FLAT * variances) < 0)
 
 
+def _framed(kernel: Kernel, X: Array) -> KernelAdapter:
+    try:
+        return KernelAdapter.of(kernel, X.shape[1], lambda which: X[:, which])
+    except UnsupportedKernelError:
+        return KernelAdapter(kernel, X.shape[1])
+
+
+def _period_starts(rows: Rows, options: Options) -> list[Array]:
+    """Return a start from a search on the line, for rows in the kernel's units."""
+    kernel, ones = _framed(options.kernel, rows.X), np.ones(rows.n_outputs)
+    rows = kernel.frame.rows(rows) if kernel.frame else rows
+    options = replace(options, restarts=0)
+    return period_starts(kernel, rows, Scaling(0 * ones, ones, ones), options)
+
+
 def _scaled_starts(start: Kernel, end: Kernel, X: Array, noise: float) -> list[Array]:
     """Return starts at the scales of X, if a search began or ended on a plateau."""
-    try:
-        kernel = KernelAdapter.of(start, X.shape[1], lambda which: X[:, which])
-    except UnsupportedKernelError:
-        kernel = KernelAdapter(start, X.shape[1])
+    kernel = _framed(start, X)
     points = kernel.points(X)[0]
     extent = np.ptp(points, axis=0)
     flat = [
@@ -74,8 +88,10 @@ def _scaled_starts(start: Kernel, end: Kernel, X: Array, noise: float) -> list[A
     return starts
 
 
-def _off_the_plateau(candidate: Candidate, end: End, X: Array, options: Options) -> End:
-    """Return the likelier of an end and those from scaled starts, or else warn."""
+def _off_the_plateau(
+    candidate: Candidate, end: End, rows: Rows, options: Options
+) -> End:
+    """Return the likelier of an end and those from further starts, or else warn."""
     reached = options.kernel.clone_with_theta(end.theta)
     bounds, best = options.kernel.bounds, end
 
@@ -84,7 +100,9 @@ def _off_the_plateau(candidate: Candidate, end: End, X: Array, options: Options)
         return min(-value, 1e30), -gradient
 
     # A free first step could land on the plateau again.
-    starts = _scaled_starts(options.kernel, reached, X, options.noise)
+    starts = _scaled_starts(options.kernel, reached, rows.X, options.noise)
+    if options.method == "auto":
+        starts += _period_starts(rows, options)
     ends = [descend(loss, theta, 2.0, bounds) for theta in starts]
     least, theta = min(ends, key=lambda each: each[0], default=(np.inf, end.theta))
     if options.method == "auto" and least < end.loss - _KEPT_GAIN:
@@ -99,10 +117,10 @@ def _off_the_plateau(candidate: Candidate, end: End, X: Array, options: Options)
     return best
 
 
-def _best_end(candidate: Candidate, X: Array, options: Options, n_jobs: int) -> End:
+def _best_end(candidate: Candidate, rows: Rows, options: Options, n_jobs: int) -> End:
     end = options.search(candidate, n_jobs)
-    if is_points(X) and not (options.subclass or callable(options.optimizer)):
-        end = _off_the_plateau(candidate, end, X, options)
+    if is_points(rows.X) and not (options.subclass or callable(options.optimizer)):
+        end = _off_the_plateau(candidate, end, rows, options)
     return end
 
 
@@ -121,7 +139,7 @@ def learn_exactly(
     """Return the learned kernel, and warnings that have not been issued yet."""
     rows = solver.rows
     if not _suits_scikit_learn(solver, options):
-        end = _best_end(candidate, rows.X, options, n_jobs)
+        end = _best_end(candidate, rows, options, n_jobs)
         kernel = options.kernel.clone_with_theta(end.theta)
         return kernel, end.notes + bounds_reached(kernel)
     notes: list[str] = []
@@ -132,7 +150,7 @@ def learn_exactly(
 
     def optimizer(*_: Any, bounds: Array) -> tuple[Array, float]:
         own = replace(candidate, evaluate=likelihood, is_smooth=True)
-        end = _best_end(own, rows.X, options, n_jobs)
+        end = _best_end(own, rows, options, n_jobs)
         notes.extend(end.notes)
         return end.theta, end.loss
 

@@ -34,6 +34,7 @@ from .exact import exact_fit_seconds, exact_shortage, fit_exact
 from .fourier import fit_fourier, problem_of
 from .learning import advise_on_noise, pilot_starts
 from .line_fit import LineRoute
+from .line_learning import period_starts
 
 _SUPPORTED = (
     "It takes RBF, Matern, RationalQuadratic, ExpSineSquared and Oscillator (of one "
@@ -116,6 +117,8 @@ def _on_grid(
     starts = [] if start is None else [start]
     if options.learns and not starts:
         starts = pilot_starts(kernel, dataset, options)
+        if dataset.source is not None:
+            starts += period_starts(kernel, dataset.source, dataset.scaling, options)
     advise_on_noise(kernel, dataset, options, starts)
     if not exact_can_serve:
         return fit_fourier(kernel, dataset, options, starts)
@@ -171,7 +174,10 @@ def _try_fourier(
     if domain and is_endless(domain, kernel):
         domain, keep = None, True
     rows = given if isinstance(given, Rows) else None
-    why, columns = selection.line_obstacle(kernel, rows), domain or stats.box
+    why, columns = (
+        selection.line_obstacle(kernel, rows is not None),
+        domain or stats.box,
+    )
     if why and solver == "line":
         raise ValueError(f"method='line' cannot serve: {why}. Use method='auto'.")
     on_line = not why and keep and solver in (None, "line")

@@ -20,7 +20,7 @@ from .base import Fit
 from .fourier import problem_of
 from .learning import advise_on_noise, search_notes
 from .line import LineModel, solver_for
-from .line_learning import SAMPLED_ROWS, learn_on_line, start_from_sample
+from .line_learning import SAMPLED_ROWS, learn_on_line, sample_starts
 
 
 def learned_model(
@@ -55,8 +55,8 @@ class LineRoute:
         self._solver: LineSolver | None = None
         if options.learns and dataset.stats.count > SAMPLED_ROWS:
             assert dataset.rows is not None
-            with suppress(*INFEASIBLE):
-                self.start = start_from_sample(self._problem, options, dataset.rows)
+            found = sample_starts(kernel, dataset.rows, dataset.scaling, options)
+            self.start = found[0] if found else None
 
     def _likely(self) -> LineSolver:
         """Return the solver for the kernel that the fit will about end with."""
@@ -100,7 +100,8 @@ class LineRoute:
 
     def fit(self) -> Fit:
         """Learn the kernel if asked, and solve for the mean."""
-        problem, options, notes = self._problem, self._options, []
+        problem, options = self._problem, self._options
+        notes: list[str] = []
         if options.learns:
             model, notes = learned_model(problem, self._likely(), options, self.start)
         else:

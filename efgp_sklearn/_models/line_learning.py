@@ -11,13 +11,18 @@ import numpy as np
 from .._interface.custom_search import starting_points
 from .._interface.kernel_adapter import KernelAdapter
 from .._interface.options import Options
-from .._numerics.data.rows import CHUNK_ROWS, Rows, chunks
+from .._numerics.data.dataset import Dataset
+from .._numerics.data.rows import CHUNK_ROWS, Rows, Source, chunks
+from .._numerics.data.stats import DataStats, Scaling
 from .._numerics.fourier.hartley import Array
+from .._numerics.inference import selection
 from .._numerics.inference.line_objective import LineObjective
 from .._numerics.inference.search import INFEASIBLE, Optimum, maximise, rough_optimum
 from .._numerics.line.solver import LineSolver
 from .._numerics.line.timeline import Timeline
 from .._numerics.plan.problem import Problem
+from .._numerics.support.resources import Settings
+from .._numerics.support.threads import single_threaded_blas
 from .learning import custom_search
 from .periods import PeriodTrials
 from .starts import length_scales, two_spacings, with_plausible_scales
@@ -35,7 +40,7 @@ _ROUNDS = 4
 def _scaled_starts(
     kernel: KernelAdapter, theta: Array, timeline: Timeline
 ) -> list[Array]:
-    """Return theta with its length scales near the extent, and the least near a step."""
+    """Return theta with its length scales near the extent, or the least near a step."""
     extent = np.full(1, timeline.extent)
     if not (scales := length_scales(kernel, extent)):
         return []
@@ -56,7 +61,11 @@ def _search(
     bounds = kernel.wrapped.bounds
     trials, own = PeriodTrials(objective, kernel, bounds), np.clip(starts[0], *bounds.T)
     starts = [own, *starts[1:]]
-    if (proposed := trials.better_than(own, _PERIOD_MARGIN)) is not None:
+    # An oscillator's optimum is broad, so its other periods can wait for the first one.
+    if (
+        trials.has_season
+        and (proposed := trials.better_than(own, _PERIOD_MARGIN)) is not None
+    ):
         starts.append(proposed)
     scaled = partial(_scaled_starts, kernel, timeline=objective.solver.timeline)
     starts += [start for start in scaled(own) if objective.is_cheap(start)]
@@ -109,15 +118,51 @@ def _starts(kernel: KernelAdapter, options: Options) -> list[Array]:
     return starting_points(kernel.wrapped, options.restarts, options.random_state)
 
 
-def start_from_sample(problem: Problem, options: Options, rows: Rows) -> Array:
-    """Return the optimum for a sample of the rows, whose y is not yet scaled."""
-    kernel, sample = problem.kernel, _sample(rows)
-    assert isinstance(kernel, KernelAdapter)
-    timeline = Timeline.of(replace(sample, y=problem.dataset.scaling.apply(sample.y)))
-    solver = LineSolver(kernel, timeline, problem.noise, problem.settings)
-    return _search(
-        LineObjective(problem, solver), kernel, _starts(kernel, options)
-    ).theta
+@single_threaded_blas()
+def _optimum_of(
+    rows: Rows,
+    kernel: KernelAdapter,
+    starts: list[Array],
+    scaling: Scaling,
+    noise: float,
+    settings: Settings,
+) -> list[Array]:
+    """Return the optimum for loaded rows, or nothing if the line cannot find one."""
+    stats, scaled = DataStats.of(rows), replace(rows, y=scaling.apply(rows.y))
+    problem = Problem(
+        kernel, Dataset.of(rows, stats, scaling, stats.box), noise, settings
+    )
+    solver = LineSolver(kernel, Timeline.of(scaled), noise, settings)
+    with suppress(*INFEASIBLE):
+        return [_search(LineObjective(problem, solver), kernel, starts).theta]
+    return []
+
+
+def sample_starts(
+    kernel: KernelAdapter, source: Source, scaling: Scaling, options: Options
+) -> list[Array]:
+    """Return the optimum for a sample of the rows, if there is one."""
+    optimum = partial(
+        _optimum_of,
+        kernel=kernel,
+        starts=_starts(kernel, options),
+        scaling=scaling,
+        noise=options.positive_noise,
+        settings=options.settings,
+    )
+    if isinstance(source, Rows):
+        return optimum(_sample(source))
+    return source.on_sample(optimum, SAMPLED_ROWS)
+
+
+def period_starts(
+    kernel: KernelAdapter, source: Source, scaling: Scaling, options: Options
+) -> list[Array]:
+    """Return `sample_starts` for another solver's search, if a period is free."""
+    free = kernel.places_of("period") or kernel.places_of("periodicity")
+    if not free or selection.line_obstacle(kernel):
+        return []
+    return sample_starts(kernel, source, scaling, options)
 
 
 def learn_on_line(

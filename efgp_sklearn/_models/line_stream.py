@@ -152,7 +152,7 @@ class LineStream(Streamed):
     def _fit(self, subclass: Any) -> tuple[ForecastingModel, list[str]]:
         model, earlier = self.model_for(self.kernel), self.earlier
         if not self.options.learns:
-            model.head_start = earlier and earlier.head_start
+            model.head_start = earlier.head_start if earlier else None
             return model, []
         start, options = None, replace(self.options, subclass=subclass)
         if earlier and len(earlier.rows) >= _RELIABLE_SHARE * len(model.rows):

@@ -18,6 +18,8 @@ from .._numerics.line.periodogram import Periodogram
 
 # The peaks of each kind that are tried.
 _PEAKS = 3
+# The multiples of a peak that are tried for a season.
+_HARMONICS = 3
 # The best peak within this ratio of a period is tried too.
 _NEARBY = 1.15
 # Periods whose phases differ by fewer cycles than this over the rows are the same.
@@ -50,6 +52,11 @@ class PeriodTrials:
         self._timeline = objective.solver.timeline
         self._peaks = Periodogram(self._timeline) if self._periods else None
 
+    @property
+    def has_season(self) -> bool:
+        """Whether a free period is a season's."""
+        return any(period.is_season for period in self._periods)
+
     def pinned(self, theta: Array) -> Array | None:
         """Return bounds that keep the seasons' periods as in theta, if any is free."""
         places, bounds = (
@@ -67,8 +74,10 @@ class PeriodTrials:
             np.exp(self._bounds[period.place]),
         )
         peaks = self._peaks.clearest(low, high, _PEAKS)
-        # A peak may be a season's harmonic, which tells its period more sharply.
-        peaks += [k * peak for peak in peaks for k in (2, 3) if period.is_season]
+        if period.is_season:
+            # A peak may be a harmonic, which tells the period more sharply.
+            for peak in self._peaks.clearest(low / _HARMONICS, high, _PEAKS):
+                peaks += [(np.ceil(low / peak) + k) * peak for k in range(_HARMONICS)]
         peaks += self._peaks.strongest(low, high, _PEAKS)
         peaks += self._peaks.strongest(own / _NEARBY, own * _NEARBY, 1)
         tried = [own]

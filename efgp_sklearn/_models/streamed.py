@@ -168,7 +168,7 @@ def begin_stream(
     first: Rows,
     earlier: Model | None,
 ) -> Streamed:
-    """Return the stream that is ready for a first chunk, with an earlier `fit`'s rows."""
+    """Return a stream for a first chunk, with the rows of any earlier `fit`."""
     solver = options.settings.solver
     if options.method == "exact" or solver == "split":
         raise ValueError(
@@ -179,7 +179,7 @@ def begin_stream(
     columns = domain_of(domain, options.kernel, first.X.shape[1])
     kernel = framed_kernel(options, columns)
     if solver == "line" or is_endless(columns, kernel):
-        why = selection.line_obstacle(kernel, first)
+        why = selection.line_obstacle(kernel)
         if solver == "weight_space":
             why = "method='weight_space' rules it out"
         elif earlier and not earlier.rows:

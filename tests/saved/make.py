@@ -132,16 +132,37 @@ def structured_cases():
     }
 
 
+def line_cases():
+    rng = np.random.default_rng(2)
+    table, on_line = np.c_[line, rng.normal(size=(160, 2))], {"method": "line"}
+    covariates = Columns(SEASONAL, [0]) + 0.5 * Columns(DotProduct(), [1, 2])
+    endless = {"domain": [[0, np.inf]], **on_line}
+    learning = {"optimizer": "fmin_l_bfgs_b", "sigma": 0.0}
+    start = 1.0 * RBF(0.3) + WhiteKernel(0.1)
+    uneven = {"alpha": rng.uniform(0.01, 0.1, 160), "weights": rng.integers(0, 3, 160)}
+    return {
+        "line": case(Oscillator(0.3, 2.0) + Matern(0.2), line, **uneven, **on_line),
+        "line, covariates": case(covariates, table, outputs=(2,), **on_line),
+        "line, learned": case(start, line, **learning, **on_line),
+        "line stream": case(SEASONAL, line, "stream", **endless),
+        "line stream, unsolved": case(SMOOTH, line, "unsolved stream", **endless),
+        "line stream, learning": case(
+            start, line, "stale stream", **endless, **learning
+        ),
+    }
+
+
 if __name__ == "__main__":
     version = EFGPRegressor().__getstate__()["_format_version"]
     folder = Path(__file__).parent
     files = list(folder.glob(f"format-{version}-*.joblib"))
     known = {kind for file in files for kind in joblib.load(file)}
-    saved = {k: v for k, v in (cases() | structured_cases()).items() if k not in known}
+    kinds = cases() | structured_cases() | line_cases()
+    saved = {k: v for k, v in kinds.items() if k not in known}
     part = f"part-{len(files) + 1}-" if files else ""
     path = folder / f"format-{version}-{part}kinds"
     if saved:
         joblib.dump(saved, path.with_suffix(".joblib"), compress=("xz", 9), protocol=4)
-        small = ("rough", "unsolved stream", "exact, frame", "globe, split")
+        small = ("rough", "unsolved stream", "exact, frame", "globe, split", "line")
         some = {name: saved[name] for name in small if name in saved}
         path.with_suffix(".pkl").write_bytes(pickle.dumps(some, protocol=4))

@@ -168,11 +168,10 @@ class Rows:
 
     def in_order(self, order: Array) -> Rows:
         """Return loaded rows in another order."""
-        names = "X", "y", "counts", "extra_noise"
-        arrays = [getattr(self, name) for name in names]
-        X, y, counts, extra = (
-            a if a is None else a.take(order, axis=0) for a in arrays
+        counts, extra = (
+            a if a is None else a[order] for a in (self.counts, self.extra_noise)
         )
+        X, y = self.X.take(order, axis=0), self.y.take(order, axis=0)
         return Rows(X, y, counts, extra, self.n_covariates)
 
     def copied(self) -> Rows:

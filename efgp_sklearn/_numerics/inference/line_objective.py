@@ -19,7 +19,7 @@ from .objective import Objective
 from .search import INFEASIBLE
 
 # The relative error of the likelihood's plans. It moves an optimum by far under a nat.
-_ACCURACY = Accuracy(1e-4)
+_ACCURACY = Accuracy(5e-4)
 
 
 class LineObjective(Objective):

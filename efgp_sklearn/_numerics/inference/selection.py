@@ -180,9 +180,9 @@ def exact_seconds(count: float, learns: bool) -> float:
     return costs.exact_seconds(count) * (EXACT_SEARCH_FACTOR if learns else 1)
 
 
-def line_obstacle(kernel: Kernel, rows: Rows | None) -> str | None:
-    """Return why the line's solver cannot take a kernel on some rows, if so."""
-    if rows is None:
+def line_obstacle(kernel: Kernel, has_rows: bool = True) -> str | None:
+    """Return why the line's solver cannot take a kernel, if so."""
+    if not has_rows:
         return "it needs the rows as arrays, and not on Dask"
     if kernel.on_line is None:
         return "it needs built-in kernels of one axis, with any covariates beside them"

@@ -1,4 +1,4 @@
-"""Kernels that are sums of polynomials times complex exponentials, and their products."""
+"""Kernels that are sums of polynomials times complex exponentials."""
 
 from __future__ import annotations
 

@@ -98,7 +98,7 @@ class Transitions(NamedTuple):
 def _in_lanes(
     columns: Array, count: int, means: Array | None = None
 ) -> Iterator[list[Array]]:
-    """Lend bundles for C-ordered columns (n, c), the means of so many blocks, and a row."""
+    """Lend bundles for C-ordered columns (n, c), some blocks' means, and a row."""
     width = columns.shape[1]
     lanes = whole_bundles(width) if width >= LEAST_BUNDLE else width
     padded, carried = columns, aligned_zeros((2 * count + 1, lanes))

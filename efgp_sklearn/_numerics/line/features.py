@@ -34,7 +34,7 @@ def _waves(times: Array, frequencies: Array) -> Array:
 
 
 def _moved(waves: Array, times: Array, change: Array) -> Array:
-    """Return the derivative of waves (n, 2, m) for a change (m,) of their frequencies."""
+    """Return the derivative of waves (n, 2, m), given those (m,) of the frequencies."""
     return waves[:, ::-1] * (
         times[:, None, None] * (2 * np.pi * np.outer([-1, 1], change))
     )
@@ -134,7 +134,7 @@ class FeatureTerm:
         error: float,
         extrapolates: bool,
     ) -> FeatureTerm:
-        """Keep the features that matter; ``snr`` is the variance times the precision."""
+        """Keep the features that matter; ``snr`` is variance times precision."""
         shares = comb.shares(product.seasons)
         shares, peaks = np.r_[shares, shares * comb.is_wave][:, None], np.ones(1)
         envelope, centre = None, ends[0]
@@ -192,7 +192,7 @@ class FeatureTerm:
     def fill(
         self, product: Product, times: Array, on_rows: bool, first: int, result: Array
     ) -> None:
-        """Write the features at times (n,) into the columns of a result from ``first``."""
+        """Write the features at times (n,) into a result's columns from ``first``."""
         if self.comb.phases and not on_rows:
             waves = self.comb.between_phases(product.seasons[0], times - self.origin)
         else:
@@ -200,7 +200,7 @@ class FeatureTerm:
         self._paired(product, waves, self._in_time(product, times), first, result)
 
     def motion(self, product: Product) -> Array:
-        """Return what moves the features: the log length scale, then the frequencies."""
+        """Return what moves the features: log length scale, then frequencies."""
         scale = product.envelope[0].scale if self.envelope else 1.0
         return np.r_[np.log(scale), self.comb.frequencies(product.seasons)]
 
@@ -266,7 +266,7 @@ class Features:
         return {i: slice(*ends[k : k + 2]) for k, i in enumerate(self.terms)}
 
     def at(self, times: Array, on_rows: bool) -> Array:
-        """Return the features (n, size) at times, which may be known to be the rows'."""
+        """Return the features (n, size) at times, which may be the rows' own."""
         result = np.empty((len(times), len(self)))
         result[:, self.count :] = 0
         for piece in chunks(len(times), max(1, _ENTRIES // max(1, self.width))):
@@ -276,7 +276,7 @@ class Features:
         return result
 
     def left_out(self, times: Array, features: Array, jointly: bool) -> Array:
-        """Return the prior variance (n,) or covariance that the features at times lack."""
+        """Return the prior variance (n,) or covariance that some features lack."""
         left = times[:, None] if jointly else times
         total = np.zeros((len(times),) * (1 + jointly))
         for i, run in self.columns.items():

@@ -1,7 +1,7 @@
 """Fit a mixture of Gaussians by exponentials, to an error in its spectral density.
 
 ``w exp(-rate lag)`` has the density ``2 rate w / (omega**2 + rate**2)``, so this is a
-rational fit in ``omega**2``. Its poles come from Gustavsen and Semlyen's vector fitting.
+rational fit in ``omega**2``, by Gustavsen and Semlyen's vector fitting.
 
 What a posterior feels is the error beside the density plus the noise. With lags in
 length scales, and `snr` the variance times the precision of the rows within one,
@@ -93,7 +93,7 @@ def _least_squares(matrix: Array, right: Array) -> Array:
 def _relocated(poles: Array, basis: Array, density: Array) -> Array:
     """Return the zeros of the denominator that best fits ``numerator = density * it``.
 
-    Both the basis and the density are weighted, and ``basis`` has the unweighted beside.
+    ``basis`` has the numerator's columns and then the denominator's. All are weighted.
     """
     size, paired = basis.shape[1] // 2, np.flatnonzero(poles.imag > 0)
     residues = _least_squares(basis, density)[size:]

@@ -81,7 +81,7 @@ class Forecaster:
             last=times[-1],
             explained=factor.explained,
             means=means,
-            root=np.linalg.qr(np.vstack([self.root, columns]), mode="r"),
+            root=np.asarray(np.linalg.qr(np.vstack([self.root, columns]), mode="r")),
             least_pivot=min(self.least_pivot, factor.pivots.min()),
         )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 
 from ..fourier.hartley import Array
 from .timeline import Timeline
@@ -16,10 +17,31 @@ _OVERSAMPLING = 4
 _SIDE_LOBES, _SAME_SHARE = 2.5, 0.02
 # The background is the median power in bands of this ratio of frequencies.
 _BAND = 1.5
+# Each running mean spans so many of its band's longest periods, and serves this ratio.
+_PERIODS_A_MEAN, _LEVEL_RATIO = 2, 6
+
+
+def _power(bins: Array, y: Array, size: int) -> Array:
+    """Return the power of y in sorted bins, at the first frequencies of a transform.
+
+    Uneven rows spread a slow swing's power over all frequencies, so each band is taken
+    from y less its running mean over a few of the band's periods.
+    """
+    lags, power = bins - bins.mean(), np.zeros(size // (2 * _BINS_A_STEP) + 2)
+    y = y - y.mean() - lags * (lags @ y) / (lags @ lags)
+    sums, counts = np.bincount(bins, y), np.bincount(bins).astype(float)
+    first, left = 0, sums
+    while first < len(power):
+        last = _LEVEL_RATIO * max(first, _PERIODS_A_MEAN * _OVERSAMPLING)
+        power[first:last] = np.abs(fft.rfft(left, size)[: len(power)][first:last]) ** 2
+        first, width = last, _PERIODS_A_MEAN * size // last | 1
+        around = [uniform_filter1d(x, width, mode="constant") for x in (sums, counts)]
+        left = sums - counts * around[0] / np.maximum(around[1], 1 / width)
+    return power
 
 
 class Periodogram:
-    """The local maxima of the outputs' power, less their linear trend."""
+    """The local maxima of the outputs' power."""
 
     def __init__(self, timeline: Timeline) -> None:
         rows, self._extent = timeline.places.rows, timeline.extent
@@ -30,10 +52,9 @@ class Periodogram:
         step = max(typical / _BINS_A_STEP, self._extent / _MOST_BINS)
         bins = np.rint((timeline.times - timeline.times[0]) / step).astype(np.intp)
         size = fft.next_fast_len(_OVERSAMPLING * int(bins[-1] + 1), real=True)
-        lags, power = bins - bins.mean(), np.zeros(size // (2 * _BINS_A_STEP) + 2)
-        for y in rows.y.T[: rows.n_outputs]:
-            y = y - y.mean() - lags * (lags @ y) / (lags @ lags)
-            power += np.abs(fft.rfft(np.bincount(bins, y), size)[: len(power)]) ** 2
+        power = np.sum(
+            [_power(bins, y, size) for y in rows.y.T[: rows.n_outputs]], axis=0
+        )
         logs = np.log(power + 1e-300)
         at = 1 + np.flatnonzero((logs[1:-1] > logs[:-2]) & (logs[1:-1] >= logs[2:]))
         before, self._powers, after = logs[at - 1], logs[at], logs[at + 1]
@@ -53,7 +74,8 @@ class Periodogram:
     def _highest(
         self, scores: Array, shortest: float, longest: float, count: int
     ) -> list[float]:
-        frequencies, periods = self._frequencies, []
+        frequencies = self._frequencies
+        periods: list[float] = []
         left = (frequencies * shortest <= 1) & (frequencies * longest >= 1)
         while left.any() and len(periods) < count:
             best = frequencies[np.argmax(np.where(left, scores, -np.inf))]

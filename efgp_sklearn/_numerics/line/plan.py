@@ -24,8 +24,8 @@ from .timeline import Timeline, rounded_up
 
 # Past these, a thousand rows take a second.
 _MOST_BLOCKS, _MOST_FEATURES = 600, 6000
-# The blocks of a typical fit of an RBF.
-_RBF_BLOCKS = 5
+# A fit of an RBF has at least about so many blocks.
+_LEAST_RBF_BLOCKS = 4
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class LinePlan(Lazy):
         return count * row_seconds(len(self.states), size) + 1e-11 * size**3
 
     def bytes(self, count: float, n_columns: int, factors: bool = True) -> float:
-        """Return the memory of a gradient or a std, with or without the features' factors."""
+        """Return the memory of a gradient or a std; without ``factors``, its rows'."""
         blocks, size = len(self.states), len(self.features)
         a_row = 16 + 4 * n_columns + (12 + 4 * n_columns) * blocks + 5 * size
         return 8.0 * (count * a_row + 4 * size**2 * factors)
@@ -168,15 +168,19 @@ class _Planner:
         """Return whether features are quicker for an RBF, beside so many of each."""
         if (own := self.count_features(product)) > _MOST_FEATURES:
             return False
-        more = _RBF_BLOCKS * self.comb(product, folds=True).size
-        if row_seconds(blocks, features + own) <= row_seconds(blocks + more, features):
+        seconds = row_seconds(blocks, features + own)
+        least = _LEAST_RBF_BLOCKS * self.comb(product, folds=True).size
+        if seconds <= row_seconds(blocks + least, features):
             return True
-        # At low noise, rounding keeps a fit by exponentials from the error.
         try:
-            fit = self.as_states(product)[0].fit
+            term = self.as_states(product)[0]
         except TooLargeError:
             return True
-        return fit is not None and fit.error > 10 * self._error
+        assert term.fit is not None
+        blocks += len(States.of({0: term}, (product,)))
+        # At low noise, rounding keeps a fit by exponentials from the error.
+        unfit = term.fit.error > 10 * self._error or blocks > _MOST_BLOCKS
+        return unfit or seconds <= row_seconds(blocks, features)
 
 
 def plan_line(

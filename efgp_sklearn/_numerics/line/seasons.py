@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,18 +57,17 @@ class Comb:
     @classmethod
     def of(cls, seasons: list[Shape], negligible: float, phases: float) -> Comb:
         """Return the lines that leave out a negligible share, or fold if that saves."""
+        with suppress(TooLargeError):
+            if (comb := cls._unfolded(seasons, negligible)).size <= phases:
+                return comb
+        _require_few(phases / 2)
+        return cls(np.arange(phases // 2 + 1, dtype=np.intp)[:, None], int(phases))
+
+    @classmethod
+    def _unfolded(cls, seasons: list[Shape], negligible: float) -> Comb:
         comb = cls(np.zeros((1, 0), np.intp))
         for count, season in enumerate(seasons, 1):
             last = _harmonics(season, negligible / 10)
-            if len(seasons) == 1 and phases < 2 * last:
-                if (
-                    last > _MOST_LINES
-                    or phases < cls.of(seasons, negligible, np.inf).size
-                ):
-                    _require_few(phases / 2)
-                    return cls(
-                        np.arange(phases // 2 + 1, dtype=np.intp)[:, None], int(phases)
-                    )
             _require_few(last)
             _require_few(len(comb.orders) * last / 20)
             own = np.arange(-int(last), int(last) + 1, dtype=np.intp)

@@ -1,25 +1,28 @@
 """The likelihood's gradient on a line, in a few sweeps for any number of parameters.
 
-It is ``tr(W dC) / 2``, with ``W = alpha alpha' - inverse(C)`` for one output. A change of
-the states is a weight on their extended blocks, so one set of W's lag moments serves all
-parameters. Only the map from theta to those weights is taken by differences.
+It is ``tr(W dC) / 2``, with ``W = alpha alpha' - inverse(C)`` for one output. A change
+of the states is a weight on their blocks and on the extended ones, so one set of W's
+lag moments serves all parameters. Only those weights are taken by differences.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel, by_theta
 from ..solver.base import Slopes
+from ..support.threads import map_in_threads, shares
 from .plan import LinePlan
 from .system import LineSystem
 
 
 class LineSlopes:
-    """The slopes for a system's kernel, given solutions (c, features + n) of its columns.
+    """The slopes for a system's kernel, given its columns' solutions (c, size).
 
     ``counts`` (n,) divide the white noise.
 
@@ -65,9 +68,16 @@ class LineSlopes:
         ``inverse(C)`` is that of the states' matrix less ``spread spread'``.
         """
         factor, moves, n_outputs = self._system.factor, self._moves, self._n_outputs
-        explained, (pulls,) = factor.from_later(moves)
-        moments = factor.smooth(self._duals, moves)
-        moments += n_outputs * (pulls + factor.smooth(spread, moves))
+        sweeps: list[Callable[[], Any]] = [
+            partial(factor.smooth, spread, moves),
+            partial(factor.from_later, moves),
+            partial(factor.smooth, self._duals, moves),
+        ]
+        # In nanoseconds, roughly.
+        work = (spread.size + 20 * len(spread)) * len(moves.blocks)
+        each = map_in_threads if len(shares(2, work)) > 1 else map
+        of_spread, (explained, (pulls,)), moments = each(lambda sweep: sweep(), sweeps)
+        moments += n_outputs * (pulls + of_spread)
         precisions = (1 + explained / factor.pivots) / factor.pivots
         precisions -= np.einsum("ij,ij->i", spread, spread)
         diagonal = np.einsum("ij,ij->i", self._duals, self._duals)

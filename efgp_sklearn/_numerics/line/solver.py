@@ -188,7 +188,7 @@ class LineSolver(Solver):
             self.mean_of(solved.solutions[:count]),
             errors=errors,
             error_on_rows=np.inf,
-            effects=effects and effects.mean,
+            effects=effects.mean if effects else None,
         )
 
     def mean(self, budget: Budget) -> LineMean:

@@ -129,7 +129,9 @@ class Layout(NamedTuple):
     @lru_cache(maxsize=256)
     def of(lengths: tuple[int, ...], degrees: tuple[int, ...]) -> Layout:
         """Return that for chains of these lengths and powers of time."""
-        size, blocks, shears, following = sum(lengths), [], [], []
+        size, shears = sum(lengths), []
+        blocks: list[tuple[int, ...]] = []
+        following: list[int] = []
         for length, group in groupby(range(len(lengths)), lengths.__getitem__):
             run = len(chains := list(group))
             layers = [

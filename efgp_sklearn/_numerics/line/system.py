@@ -101,7 +101,7 @@ class LineSystem(Lazy):
         return self.factor.log_determinant + float(of_features)
 
     def fitted(self, whitened: Array) -> Array:
-        """Return ``[beta, z - Z beta]`` (features + n, c) for whitened columns (n, c)."""
+        """Return ``[beta, z - Z beta]`` (size, c) for whitened columns (n, c)."""
         if not len(self.root):
             return whitened
         weights, residuals = np.zeros((len(self.root), whitened.shape[1])), whitened

@@ -55,7 +55,7 @@ class Timeline(Lazy):
     @lazy
     def times(self) -> Array:
         """The places (n,)."""
-        return np.require(self.places.rows.X[:, 0], requirements="CW")
+        return np.require(self.places.rows.X[:, 0], requirements=["C", "W"])
 
     @lazy
     def steps(self) -> Array:
@@ -93,7 +93,7 @@ class Timeline(Lazy):
         return float(step) if misses.max() <= slack else 0.0
 
     def phases(self, period: float) -> float:
-        """Return how many equispaced phases of a period hold all places; or infinity."""
+        """Return how many equispaced phases hold all the places; or infinity."""
         if not (step := self._lattice_step):
             return np.inf
         ratio = Fraction(period / step).limit_denominator(_MOST_CYCLES)

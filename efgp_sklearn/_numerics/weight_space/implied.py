@@ -20,7 +20,7 @@ _CHUNK_ROWS = 2**21
 
 
 def implied_weights(problem: Problem, X: Array, duals: Array, cutoff: Array) -> Array:
-    """Return the weights (k, size) of the modes up to a cutoff (d,), for duals (k, n)."""
+    """Return the weights (k, size) of modes up to a cutoff (d,), for duals (k, n)."""
     geometry = replace(problem.dataset.geometry, box=Box.around(X))
     planner = mean_planner(problem, extrapolates=False).changed(geometry=geometry)
     index = planner.table.index_of(cutoff)
