@@ -23,8 +23,8 @@ def log_posterior(theta):
 
 sampler = emcee.EnsembleSampler(10, len(best), log_posterior)
 sampler.random_state = np.random.RandomState(0).get_state()
-sampler.run_mcmc(best + rng.normal(0, 0.02, (10, len(best))), 400)
-_, period, quality = np.exp(sampler.get_chain(discard=80, flat=True)).T
+sampler.run_mcmc(best + rng.normal(0, 0.02, (10, len(best))), 250)
+_, period, quality = np.exp(sampler.get_chain(discard=50, flat=True)).T
 
 figure, (left, right) = plt.subplots(
     1, 2, figsize=(10, 3.5), width_ratios=[2, 1], layout="constrained"

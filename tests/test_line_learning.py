@@ -12,6 +12,7 @@ from sklearn.gaussian_process.kernels import ExpSineSquared as Season
 from sklearn.gaussian_process.kernels import RationalQuadratic
 from sklearn.gaussian_process.kernels import WhiteKernel as White
 
+from benchmarks.audit.problems import random_problem
 from efgp_sklearn import RBF, EFGPRegressor, Matern, Oscillator
 from efgp_sklearn._numerics.data.rows import Rows
 from efgp_sklearn._numerics.inference import selection
@@ -43,6 +44,17 @@ def test_the_optimum_is_scikit_learns(kernel):
     reached = exact.log_marginal_likelihood(model.fit(X, y).kernel_.theta)
     assert reached >= exact.log_marginal_likelihood() - 0.05
     assert model.solver_info_["backends"]["search"] == "line"
+
+
+def test_two_terms_take_the_likeliest_two_of_three_scales():
+    # A climb from the problem's own kernel ends at the finest and the longest, 7.7 nats
+    # below these values, which scikit-learn's search finds.
+    problem, best = random_problem(100_259), [0.1475, 0.005635, 2.21, 0.1214, 0.0359]
+    model = EFGPRegressor(problem.kernel, method="line").fit(problem.X, problem.y)
+    assert np.exp(model.kernel_.theta[[1, 3]]).max() == pytest.approx(best[3], rel=0.05)
+    exact = exact_twin(model).fit(problem.X, problem.y)
+    found = exact.log_marginal_likelihood()
+    assert found > exact.log_marginal_likelihood(np.log(best)) - 0.01
 
 
 def test_the_periodogram_finds_a_weak_line_beside_a_strong_drift():

@@ -51,6 +51,24 @@ def _scaled_starts(
     return [start for start in starts if np.abs(start - theta).max() > 1]
 
 
+def _gap_starts(kernel: KernelAdapter, theta: Array, timeline: Timeline) -> list[Array]:
+    """Return theta with each length scale in turn amid the widest gap that they leave.
+
+    Data with more scales than the kernel has terms have an optimum for each choice.
+    """
+    extent = np.full(1, timeline.extent)
+    if len(scales := length_scales(kernel, extent)) < 2:
+        return []
+    side = float(np.log(timeline.extent or 1))
+    ends = side + two_spacings(len(timeline), extent), side
+    taken = np.concatenate([ends, *(theta[place] for place, _ in scales)])
+    taken = np.sort(np.clip(taken, *ends))
+    widest, starts = np.diff(taken).argmax(), [theta.copy() for _ in scales]
+    for start, (place, _) in zip(starts, scales, strict=True):
+        start[place] = taken[widest : widest + 2].mean()
+    return [np.clip(start, *kernel.wrapped.bounds.T) for start in starts]
+
+
 def _search(
     objective: LineObjective, kernel: KernelAdapter, starts: list[Array]
 ) -> Optimum:
@@ -82,6 +100,8 @@ def _search(
     best = maximise(objective, [*map(settled, starts)], bounds)
     for _ in range(_ROUNDS):
         rivals = [s for s in scaled(best.theta) if objective.value(s) > best.value]
+        gaps = _gap_starts(kernel, best.theta, objective.solver.timeline)
+        rivals += [start for start in gaps if objective.is_cheap(start)]
         if (proposed := trials.better_than(best.theta, _PERIOD_MARGIN)) is not None:
             rivals.append(proposed)
         before = best
