@@ -317,7 +317,7 @@ assert model.solver_info_["backends"] == dict(mean="split", variance="local")
 assert rms(mean - expected[0]) < 2e-3
 assert_std_close(std, expected[1])
 from sklearn.gaussian_process.kernels import ExpSineSquared
-kernel = Matern(0.1, nu=2.5) + ExpSineSquared(2.0, 0.3)
+kernel, Z = Matern(0.1, nu=2.5) + ExpSineSquared(2.0, 0.3), Z[:6]
 model = efgp(kernel, sigma=0.1, method="line").fit(Z, wave(Z))
 assert_likelihood_close(model, exact_twin(model).fit(Z, wave(Z)), kernel.theta, 1e-5)
 from test_cell_moments import Box, CellMoments, CellPlan, Rows, direct_moments

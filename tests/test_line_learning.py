@@ -52,7 +52,7 @@ def test_two_terms_take_the_likeliest_two_of_three_scales():
     problem, best = random_problem(100_259), [0.1475, 0.005635, 2.21, 0.1214, 0.0359]
     model = EFGPRegressor(problem.kernel, method="line").fit(problem.X, problem.y)
     assert np.exp(model.kernel_.theta[[1, 3]]).max() == pytest.approx(best[3], rel=0.05)
-    exact = exact_twin(model).fit(problem.X, problem.y)
+    exact = exact_twin(efgp(model.kernel_)).fit(problem.X, problem.y)
     found = exact.log_marginal_likelihood()
     assert found > exact.log_marginal_likelihood(np.log(best)) - 0.01
 
