@@ -34,6 +34,7 @@ from efgp_sklearn._numerics.support.budget import Budget
 from efgp_sklearn._numerics.variance.base import DenseVariances
 from efgp_sklearn._numerics.variance.factored import FactoredVariances
 from efgp_sklearn._numerics.variance.local import LocalPlan, LocalVariances
+from efgp_sklearn._numerics.weight_space import factored as weight_space_factor
 from efgp_sklearn._numerics.weight_space.factor_plan import factor_plan
 from efgp_sklearn._numerics.weight_space.goals import LikelihoodGoal, VarianceGoal
 from efgp_sklearn._numerics.weight_space.solver import WeightSpaceSolver
@@ -132,6 +133,25 @@ def test_local_variances_under_a_trend_among_rows_of_uneven_weight():
     exact = exact_twin(model).set_params(alpha=0.01 / weights).fit(X, wave(X))
     found = COVARIANCES["local"](model).variance(Z := everywhere(X, 10)).values
     assert_std_close(np.sqrt(found), exact.predict(Z, return_std=True)[1])
+
+
+def test_a_trend_share_that_rounding_spoils_is_not_used(monkeypatch):
+    X, kernel = points("uniform", 300, 1), Matern(5.0) + 100 * DotProduct()
+    model, Z = efgp(kernel, sigma=0.1).fit(X, wave(X)), 1.5 + X[:10]
+    # A factor that breaks down raises its noise. Here it is the one without the trend.
+    factor_block, raised = weight_space_factor.factor_block, iter([1, 1e6])
+    monkeypatch.setattr(
+        weight_space_factor,
+        "factor_block",
+        lambda prior, summary, noise, kept: factor_block(
+            prior, summary, next(raised, 1) * noise, kept
+        ),
+    )
+    backend = local(model, checks=True)
+    found = backend.variance(Z).values
+    assert backend._trend.is_spoiled
+    expected = exact_twin(model).fit(X, wave(X)).predict(Z, return_std=True)[1]
+    assert_std_close(np.sqrt(found), expected)
 
 
 def test_a_covariance_too_large_for_one_system_takes_solves():
