@@ -255,7 +255,7 @@ def test_per_row_noise_without_a_copy_keeps_the_right_likelihood():
 
 
 def test_a_stream_keeps_the_likelihood_of_a_y_far_from_zero():
-    kernel, y = C() * Matern(0.5, nu=2.5) + White(0.07), 300 + wave(X)
+    kernel, y = C() * Matern(1.5, nu=2.5) + White(0.07), 300 + wave(X)
     model = streamed(kernel, normalize_y=False, expected_samples=len(X))
     found = model.partial_fit(X, y).log_marginal_likelihood()
     expected = exact_twin(model).fit(X, y).log_marginal_likelihood()
