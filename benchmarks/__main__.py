@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from . import billion, comparisons, data_pass, models, paper, series, surveys, workloads
+from . import billion, comparisons, data_pass, models, paper, reports, series, surveys, workloads
 from .audit import runner as audit
 from .measure import Run, load_compiled_loops
 
@@ -11,6 +11,7 @@ SUITES = {
     "surveys": surveys.run_surveys,
     "models": models.run,
     "series": series.run,
+    "reports": reports.run,
     "rough": surveys.run_rough,
     "workloads": workloads.run,
     "mauna-loa": workloads.run_mauna_loa,

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from ._regressor import BaseRegressor
+from ._analysis.display import DiagnosticsDisplay
+from ._reporting import ReportingRegressor
 from ._saving import legacy as _legacy
 from .kernels import RBF, Columns, LonLat, Matern, Oscillator, Rotated
 
 __all__ = [
     "RBF",
     "Columns",
+    "DiagnosticsDisplay",
     "EFGPRegressor",
     "LonLat",
     "Matern",
@@ -25,7 +27,7 @@ __version__ = "0.2.0"
 
 
 # Saved models name the class by this module, so it is defined here.
-class EFGPRegressor(BaseRegressor):
+class EFGPRegressor(ReportingRegressor):
     """Gaussian process regression on an equispaced Fourier grid.
 
     A drop-in for :class:`sklearn.gaussian_process.GaussianProcessRegressor` that
@@ -99,6 +101,15 @@ class EFGPRegressor(BaseRegressor):
         is that of the last likelihood, in nats.
     log_marginal_likelihood_value_ : float
         The log marginal likelihood of `kernel_`, computed on first use.
+    effects_ : ndarray of shape (n_features,) or (n_features, n_targets)
+    effects_cov_ : ndarray of shape (n_features, n_features[, n_targets])
+        The posterior mean and covariance of each column's linear effect, in the units
+        of y and X. They are zero for a column under no ``DotProduct`` term. A
+        polynomial's effect is its slope at zero. Computed on first use.
+    theta_cov_ : ndarray of shape (n_kernel_params, n_kernel_params)
+        The inverse of Fisher's information about ``kernel_.theta``, computed on first
+        use. It warns of entries at a bound, which are NaN, and of those that the data
+        do not determine.
     X_train_ : ndarray of shape (n_samples, n_features)
     y_train_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
         The training rows, if kept. `y_train_` is normalised if `normalize_y` is set.

@@ -32,6 +32,7 @@ from ._models.base import Model, Predictor, Streamed
 from ._models.exact import ExactModel
 from ._models.fit import fit_model
 from ._models.prior import PriorModel
+from ._models.queries import term_variances
 from ._models.streamed import begin_stream
 from ._numerics.data.rows import Rows, Source
 from ._numerics.fourier.hartley import Array
@@ -63,22 +64,33 @@ class _NeedsDomain:
         return self._method.__get__(estimator, owner)
 
 
-def _squeezed(values: Array) -> Array:
+def squeezed(values: Array) -> Array:
+    """Return results without their last axis, if there is only one target."""
     return values[..., 0] if values.shape[-1] == 1 else values
 
 
 def _mean(model: Predictor, X: Array) -> Array:
-    return _squeezed(model.mean(X))
+    return squeezed(model.mean(X))
 
 
 def _components(model: Predictor, X: Array) -> Array:
-    return _squeezed(model.components(X))
+    return squeezed(model.components(X))
 
 
-def _std(model: Predictor, X: Array) -> Array:
-    std, scale = model.variance(X), model.scaling.scale
-    np.sqrt(std, out=std)
-    return np.multiply(std, scale, out=std) if len(scale) == 1 else np.outer(std, scale)
+def as_std(model: Predictor, variances: Array) -> Array:
+    """Return each target's standard deviations, in the memory of the variances."""
+    std, scale = np.sqrt(variances, out=variances), model.scaling.scale
+    return (
+        np.multiply(std, scale, out=std) if len(scale) == 1 else std[..., None] * scale
+    )
+
+
+def _std(model: Predictor, X: Array, noise: bool) -> Array:
+    return as_std(model, (model if noise else model.without_noise).variance(X))
+
+
+def _component_stds(model: Predictor, X: Array) -> Array:
+    return as_std(model, term_variances(model, X))
 
 
 class BaseRegressor(RegressorMixin, BaseEstimator):
@@ -92,6 +104,17 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
     domain: Any
     expected_samples: float | None
     verbose: int
+    n_features_in_: int
+
+    # Attributes that take work, or do not always exist.
+    _ON_DEMAND: tuple[str, ...] = (
+        "alpha_",
+        "y_train_",
+        "log_marginal_likelihood_value_",
+        "L_",
+        "_y_train_mean",
+        "_y_train_std",
+    )
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -282,8 +305,33 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         options = Options.of(self, 0.0).for_columns(column_names(X))
         return points, PriorModel(options, self.n_targets or 1)
 
+    def _by_rows(
+        self,
+        outputs: list[partial[Array]],
+        X: Any,
+        model: Predictor,
+        shape: tuple[int, ...],
+        return_std: bool,
+    ) -> Any:
+        """Return a mean and perhaps its std, of a shape for each point and target."""
+        outputs, scale = outputs[: 1 + bool(return_std)], model.scaling.scale
+        if is_dask(X):
+            from ._dask.source import map_rows
+
+            shape += scale.shape if len(scale) > 1 else ()
+            results = [map_rows(f, X, shape) for f in outputs]
+        else:
+            with self._bars_if_long():
+                results = [f(X) for f in outputs]
+        return tuple(results) if return_std else results[0]
+
     def predict(
-        self, X: Any, return_std: bool = False, return_cov: bool = False
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        noise: bool = True,
     ) -> Any:
         """Predict with the posterior, or with the prior before `fit`.
 
@@ -297,6 +345,8 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             Whether to return the standard deviation too.
         return_cov : bool, default=False
             Whether to return the covariance too.
+        noise : bool, default=True
+            False leaves ``WhiteKernel`` out of both, and so gives the field itself.
 
         Returns
         -------
@@ -318,24 +368,14 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         X, model = self._query(X)
         scale = model.scaling.scale
         if return_cov:
-            _refuse_dask(X, "return_cov")
+            refuse_dask(X, "return_cov")
             model.require_covariance_fits(len(X), len(scale))
-            return _mean(model, X), _squeezed(
-                model.covariance(X)[:, :, None] * scale**2
-            )
-        outputs = [partial(f, model) for f in (_mean, _std)[: 1 + bool(return_std)]]
-        if is_dask(X):
-            from ._dask.source import map_rows
+            covariance = (model if noise else model.without_noise).covariance(X)
+            return _mean(model, X), squeezed(covariance[:, :, None] * scale**2)
+        outputs = [partial(_mean, model), partial(_std, model, noise=noise)]
+        return self._by_rows(outputs, X, model, (), return_std)
 
-            results = [
-                map_rows(f, X, scale.shape if len(scale) > 1 else ()) for f in outputs
-            ]
-        else:
-            with self._bars_if_long():
-                results = [f(X) for f in outputs]
-        return tuple(results) if return_std else results[0]
-
-    def predict_components(self, X: Any) -> Any:
+    def predict_components(self, X: Any, return_std: bool = False) -> Any:
         """Predict each term of the kernel's top-level sum, such as trend and season.
 
         The terms add up to `predict`, less the mean that `normalize_y` subtracts, and
@@ -345,21 +385,21 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_points, n_features)
-            Any points. A Dask collection gives a lazy Dask array.
+            Any points. A Dask collection gives lazy Dask arrays.
+        return_std : bool, default=False
+            Whether to return each term's standard deviation too. The terms' errors are
+            correlated, so their variances do not add up to that of `predict`.
 
         Returns
         -------
-        ndarray of shape (n_points, n_terms) or (n_points, n_terms, n_targets)
+        means : ndarray of shape (n_points, n_terms) or (n_points, n_terms, n_targets)
             The posterior mean of each term, in the order of `kernel_`.
+        stds : ndarray of the same shape
+            Only with `return_std`. A ``WhiteKernel``'s is that of new noise.
         """
         X, model = self._query(X)
-        if is_dask(X):
-            from ._dask.source import map_rows
-
-            shape = model.component_shape
-            return map_rows(partial(_components, model), X, shape[: 1 + (shape[1] > 1)])
-        with self._bars_if_long():
-            return _components(model, X)
+        outputs = [partial(f, model) for f in (_components, _component_stds)]
+        return self._by_rows(outputs, X, model, model.component_shape[:1], return_std)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination, R², of the posterior mean.
@@ -387,7 +427,9 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         X, model = self._query(X)
         return r2_score(partial(_mean, model), X, y, sample_weight)
 
-    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: bool = True
+    ) -> Array:
         """Draw functions from the posterior, or from the prior before `fit`.
 
         Parameters
@@ -398,16 +440,19 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             The number of draws.
         random_state : int, RandomState or None, default=0
             Seeds the draws.
+        noise : bool, default=True
+            False leaves out ``WhiteKernel``, and so draws the field itself.
 
         Returns
         -------
         ndarray of shape (n_points, n_samples) or (n_points, n_targets, n_samples)
         """
-        _refuse_dask(X, "sample_y")
+        refuse_dask(X, "sample_y")
         if not isinstance(n_samples, int | np.integer) or n_samples < 1:
             raise ValueError(f"n_samples must be a positive int; got {n_samples!r}.")
         (X, model), rng = self._query(X), check_random_state(random_state)
         with self._bars_if_long():
+            model = model if noise else model.without_noise
             draws = model.samples(X, int(n_samples), rng)
         return draws[:, 0] if draws.shape[1] == 1 else draws
 
@@ -553,8 +598,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
 
     def __dir__(self) -> list[str]:
         # scikit-learn reads whatever is listed, to display an estimator for one.
-        hidden = {"alpha_", "y_train_", "log_marginal_likelihood_value_"}
-        hidden |= {"L_", "_y_train_mean", "_y_train_std"}
+        hidden = set(self._ON_DEMAND)
         state = getattr(self, "_fitted", None)
         if isinstance(state, Streamed) and state.solved is None:
             hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_", "solver_info_"}
@@ -585,7 +629,8 @@ def _refuse_per_row_alpha(extra_noise: Array | None, where: str) -> None:
         )
 
 
-def _refuse_dask(X: Any, what: str) -> None:
+def refuse_dask(X: Any, what: str) -> None:
+    """Raise for a Dask collection, in a call that needs all points at once."""
     if is_dask(X):
         raise ValueError(
             f"{what} couples all points, so X must be in memory: X.compute()."

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.spatial.distance import cdist, pdist, squareform
 from scipy.special import gammaln
 from sklearn.gaussian_process import kernels
 from sklearn.gaussian_process.kernels import (
@@ -22,6 +23,7 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from ._numerics.data.sphere import unit_vectors
+from ._numerics.kernel import bessel
 from ._numerics.kernel.oscillator import DampedWaves
 from ._wrapper import Wrapper, as_matrix
 
@@ -78,7 +80,7 @@ class RBF(kernels.RBF):
 
 
 class Matern(kernels.Matern):
-    """scikit-learn's Matern kernel.
+    """scikit-learn's Matern kernel, whose smoothness can be learned too.
 
     Parameters
     ----------
@@ -87,8 +89,79 @@ class Matern(kernels.Matern):
     length_scale_bounds : pair of floats or "fixed", default=(1e-5, 1e5)
         The range in which the length scale is learned.
     nu : float, default=1.5
-        The smoothness. The Fourier path takes 0.5 to infinity.
+        The smoothness. The Fourier path takes 0.2 to infinity.
+    nu_bounds : pair of floats or "fixed", default="fixed"
+        The range in which the smoothness is learned, such as ``(0.2, 5.0)``.
     """
+
+    # For kernels that were saved, or subclassed, without it.
+    nu_bounds: Any = "fixed"
+
+    def __init__(
+        self,
+        length_scale: ArrayLike = 1.0,
+        length_scale_bounds: Any = (1e-5, 1e5),
+        nu: float = 1.5,
+        nu_bounds: Any = "fixed",
+    ) -> None:
+        super().__init__(length_scale, length_scale_bounds, nu)
+        self.nu_bounds = nu_bounds
+
+    @property
+    def hyperparameter_nu(self) -> Hyperparameter:
+        """The specification of the smoothness."""
+        return Hyperparameter("nu", "numeric", self.nu_bounds)
+
+    def __call__(
+        self, X: ArrayLike, Y: ArrayLike | None = None, eval_gradient: bool = False
+    ) -> Any:
+        """Return the kernel k(X, Y), and its gradient if asked.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples_X, n_features)
+        Y : array-like of shape (n_samples_Y, n_features), default=None
+            None means X.
+        eval_gradient : bool, default=False
+            Whether to return the gradient by `theta` too. Y must be None.
+
+        Returns
+        -------
+        K : ndarray of shape (n_samples_X, n_samples_Y)
+        K_gradient : ndarray of shape (n_samples_X, n_samples_X, n_dims)
+            Only with `eval_gradient`.
+        """
+        if self.hyperparameter_nu.fixed:
+            return super().__call__(X, Y, eval_gradient)
+        if not 0 < self.nu < np.inf:
+            raise ValueError(
+                f"With nu_bounds, nu must be finite and positive, not {self.nu!r}."
+            )
+        if eval_gradient and Y is not None:
+            raise ValueError("Gradient can only be evaluated when Y is None.")
+        # This checks the length scales against X, as scikit-learn does.
+        kernels.RBF(self.length_scale)(np.atleast_2d(X)[:1])
+        scaled = as_matrix(X) / np.ravel(self.length_scale)
+        if Y is not None:
+            others = as_matrix(Y) / np.ravel(self.length_scale)
+            return bessel.matern(self.nu, cdist(scaled, others, "sqeuclidean"))
+        squares = pdist(scaled, "sqeuclidean")
+        values = squareform(bessel.matern(self.nu, squares))
+        np.fill_diagonal(values, 1)
+        if not eval_gradient:
+            return values
+        return values, np.dstack([*map(squareform, self._slopes(scaled, squares))])
+
+    def _slopes(self, scaled: NDArray[Any], squares: NDArray[Any]) -> list[Any]:
+        """Return the derivatives by each entry of theta, for the pairs of `pdist`."""
+        by_nu = bessel.by_log_nu(self.nu, squares)
+        if self.hyperparameter_length_scale.fixed:
+            return [by_nu]
+        by_scale = bessel.by_log_scale(self.nu, squares)
+        if not self.anisotropic:
+            return [by_scale, by_nu]
+        by_scale /= squares + 1e-300
+        return [*(by_scale * pdist(x[:, None], "sqeuclidean") for x in scaled.T), by_nu]
 
     def spectral_density(self, frequencies: ArrayLike) -> NDArray[Any]:
         """Return the density, a multiple of ``(2 nu + 4 pi**2 |l f|**2)**(-nu - d/2)``.

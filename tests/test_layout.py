@@ -20,7 +20,9 @@ FOLDERS += [
     "_dask",
     "_models",
     "_saving",
+    "_analysis",
     "_regressor",
+    "_reporting",
 ]
 
 

@@ -1,12 +1,9 @@
 """Compare one problem's results with the exact GP's, and give each a verdict."""
 
 import pickle
-import re
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -18,8 +15,10 @@ from efgp_sklearn import EFGPRegressor
 from efgp_sklearn._numerics.inference import selection
 
 from ..measure import rms
+from . import reports
 from .problems import Problem
 from .reference import Reference
+from .verdicts import Finding, finding, stated_in, std_excess, watched, without_mean
 
 FAULTS = ("silent miss", "understated", "ordinary miss", "crash")
 # The length of a step in theta, along which the gradient is checked.
@@ -27,51 +26,6 @@ _STEP = 1e-3
 # A season's harmonics have thousands of cycles, so its period takes this share of it.
 _SEASON_UNIT = 1e-4
 _DRAWS = 8
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A verdict on one quantity. ``excess`` is its error over what is promised.
-
-    ``route`` names the algorithm that answered.
-    """
-
-    quantity: str
-    verdict: str
-    excess: float = np.nan
-    seconds: float = np.nan
-    said: str = ""
-    route: str = ""
-
-
-def _watched(action: Callable[[], Any]) -> tuple[Any, str, float]:
-    """Return a result, the warnings about its accuracy, and its seconds."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        start = time.perf_counter()
-        result = action()
-    said = [str(w.message) for w in caught if w.category is ConvergenceWarning]
-    return result, " | ".join(dict.fromkeys(said)), time.perf_counter() - start
-
-
-def _finding(
-    quantity: str, excess: float, said: str, seconds: float, stated: float = np.inf
-) -> Finding:
-    """``stated`` is the excess that a warning owns up to."""
-    if excess <= 1:
-        verdict = "false alarm" if said else "right"
-    elif said:
-        verdict = "understated" if stated < excess / 2 else "warned"
-    else:
-        verdict = "silent miss"
-    return Finding(quantity, verdict, float(excess), seconds, said)
-
-
-def _stated(unit: str, said: str) -> float:
-    """Return the largest figure in a unit among some warnings; infinite if none."""
-    return max(
-        map(float, re.findall(rf"(\d[\d.e+-]*|inf){unit}", said)), default=np.inf
-    )
 
 
 def _fit(model: EFGPRegressor, problem: Problem) -> None:
@@ -93,39 +47,38 @@ def _check_mean(model: EFGPRegressor, problem: Problem, truth: Reference) -> Fin
         _fit(model, problem)
         return [model.predict(Z) for Z in regions]
 
-    means, said, seconds = _watched(fit_and_predict)
+    means, said, seconds = watched(fit_and_predict)
     errors = [rms(mean - truth.mean(Z)) for mean, Z in zip(means, regions, strict=True)]
     error = np.max(errors) / truth.spread
     excess = error / (2 * model.tol)
-    stated = _stated(r" times std\(y\)", said) / (2 * model.tol)
-    return _finding("mean", excess, said, seconds, stated)
+    stated = stated_in(r" times std\(y\)", said) / (2 * model.tol)
+    return finding("mean", excess, said, seconds, stated)
 
 
 def _check_components(
     model: EFGPRegressor, problem: Problem, truth: Reference
 ) -> Finding:
     regions, errors = truth.regions(300).values(), []
-    found, said, seconds = _watched(lambda: [*map(model.predict_components, regions)])
+    found, said, seconds = watched(lambda: [*map(model.predict_components, regions)])
     for values, Z in zip(found, regions, strict=True):
         for own, term in zip(
             values.T, (problem.latent.k1, problem.latent.k2), strict=False
         ):
             errors.append(rms(own - truth.term_mean(term, Z)))
     excess = max(errors) / truth.spread / (2 * model.tol)
-    return _finding("components", excess, said, seconds)
-
-
-def _std_excess(found: np.ndarray, covariance: np.ndarray) -> float:
-    errors = np.abs(found / np.sqrt(np.diag(covariance)) - 1)
-    return np.max([np.median(errors) / 0.02, errors.max() / 0.1])
+    return finding("components", excess, said, seconds)
 
 
 def _check_std(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     Z = truth.everywhere(40)
-    std, said, seconds = _watched(lambda: model.predict(Z, return_std=True)[1])
-    expected, said = truth.covariance(Z), _own(said)
-    return _finding(
-        "std", _std_excess(std, expected), said, seconds, _stated("%", said) / 10
+    std, said, seconds = watched(lambda: model.predict(Z, return_std=True)[1])
+    expected, said = truth.covariance(Z), without_mean(said)
+    return finding(
+        "std",
+        std_excess(std, np.sqrt(np.diag(expected))),
+        said,
+        seconds,
+        stated_in("%", said) / 10,
     )
 
 
@@ -139,23 +92,20 @@ def _check_bulk_std(
 
 def _check_covariance(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     Z = truth.everywhere(8)
-    found, said, seconds = _watched(lambda: model.predict(Z, return_cov=True)[1])
+    found, said, seconds = watched(lambda: model.predict(Z, return_cov=True)[1])
     expected = truth.covariance(Z)
     ours, theirs = (np.sqrt(np.diag(matrix)) for matrix in (found, expected))
     gap = np.abs(found / np.outer(ours, ours) - expected / np.outer(theirs, theirs))
-    excess = np.max([_std_excess(ours, expected), gap.max() / 0.1])
-    return _finding("covariance", excess, _own(said), seconds)
-
-
-def _own(said: str) -> str:
-    """Leave out warnings about the mean, which excuse nothing else."""
-    return " | ".join(text for text in said.split(" | ") if "std(y)" not in text)
+    excess = np.max([std_excess(ours, theirs), gap.max() / 0.1])
+    return finding("covariance", excess, without_mean(said), seconds)
 
 
 def _check_likelihood(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
-    value, said, seconds = _watched(model.log_marginal_likelihood)
+    value, said, seconds = watched(model.log_marginal_likelihood)
     excess = abs(value - truth.likelihood) / (0.002 * len(truth.X))
-    return _finding("likelihood", excess, said, seconds, _stated(" nats", said) / 0.002)
+    return finding(
+        "likelihood", excess, said, seconds, stated_in(" nats", said) / 0.002
+    )
 
 
 def _check_gradient(
@@ -170,18 +120,18 @@ def _check_gradient(
     )
     units = np.where(is_season, _SEASON_UNIT, 1)
     step *= units * _STEP / np.linalg.norm(step)
-    (_, gradient), said, seconds = _watched(
+    (_, gradient), said, seconds = watched(
         lambda: model.log_marginal_likelihood(theta + step / 2, eval_gradient=True)
     )
     change = Reference.at(problem, theta + step).likelihood - truth.likelihood
     allowed = _STEP * (0.004 * len(truth.X) + 0.01 * np.linalg.norm(units * gradient))
-    return _finding("gradient", abs(gradient @ step - change) / allowed, said, seconds)
+    return finding("gradient", abs(gradient @ step - change) / allowed, said, seconds)
 
 
 def _check_samples(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     """Whiten draws about the model's own mean, and compare their size with chance."""
     Z = truth.everywhere(40)
-    draws, said, seconds = _watched(
+    draws, said, seconds = watched(
         lambda: model.sample_y(Z, _DRAWS) - model.predict(Z)[:, None]
     )
     covariance = truth.covariance(Z)
@@ -193,7 +143,7 @@ def _check_samples(model: EFGPRegressor, _: Problem, truth: Reference) -> Findin
     ratio = np.sqrt(np.sum(white**2) / (_DRAWS * shares.sum()))
     chance = np.linalg.norm(shares) / shares.sum() / np.sqrt(2 * _DRAWS)
     excess = abs(ratio - 1) / (0.05 + 3 * chance)
-    return _finding("samples", excess, _own(said), seconds)
+    return finding("samples", excess, without_mean(said), seconds)
 
 
 def _check_bulk_likelihood(
@@ -210,7 +160,7 @@ def _check_bulk_likelihood(
 def _check_learning(problem: Problem) -> Finding:
     """Compare with scikit-learn's search, or for more rows with the exact slopes."""
     model = EFGPRegressor(problem.kernel, method="efgp")
-    _, said, seconds = _watched(lambda: model.fit(problem.X, problem.y))
+    _, said, seconds = watched(lambda: model.fit(problem.X, problem.y))
     if problem.is_large:
         lost = Reference.at(problem, model.kernel_.theta).gain_left()
     else:
@@ -220,7 +170,7 @@ def _check_learning(problem: Problem) -> Finding:
         reached = exact.log_marginal_likelihood(model.kernel_.theta)
         lost = exact.log_marginal_likelihood_value_ - reached
     said = " | ".join(text for text in said.split(" | ") if "search" in text)
-    found = _finding("learning", lost, said, seconds)
+    found = finding("learning", lost, said, seconds)
     return replace(found, route=model.solver_info_["backends"]["search"])
 
 
@@ -235,7 +185,7 @@ _CHECKS = {
     "gradient": (_check_gradient, "likelihood"),
     "samples": (_check_samples, "samples"),
     "components": (_check_components, "mean"),
-}
+} | reports.CHECKS
 
 
 def quantities(problem: Problem) -> tuple[str, ...]:
@@ -247,6 +197,7 @@ def quantities(problem: Problem) -> tuple[str, ...]:
         left_out = {"gradient", "samples"}
     if not isinstance(problem.latent, Sum):
         left_out.add("components")
+    left_out |= reports.left_out(problem)
     return tuple(name for name in _CHECKS if name not in left_out)
 
 

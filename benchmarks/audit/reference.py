@@ -30,6 +30,7 @@ class Reference:
         self.offset, self.scale = (mean, self.spread) if problem.normalize else (0, 1)
         self._on_globe = "globe" in problem.description
         self.latent, self.white = problem.latent, problem.white
+        self.y, self.weights, self.kept = y, weights, keep
         self.noise, y = single / weights, (y - self.offset) / self.scale
         self.factor = dense_factor(self.latent, self.X, self.noise)
         self.duals = linalg.cho_solve((self.factor, True), y, check_finite=False)

@@ -13,8 +13,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..measure import Run
-from .checks import Finding, audit, quantities
+from .checks import audit, quantities
 from .problems import FIRST_LARGE, FIRST_SERIES, random_problem
+from .verdicts import Finding
 
 PROBLEMS, LARGE_PROBLEMS, SERIES_PROBLEMS, QUICK_PROBLEMS = 600, 200, 100, 8
 # Seconds on one core for each quantity, with the exact GP's own fit or search. A large

@@ -18,13 +18,15 @@ from .._numerics.kernel.spectrum import THETA_STEP, Spectrum, by_theta
 from .._numerics.support.lazy import Lazy, lazy
 from ..kernels import Columns
 from .kernel_blocks import Silenced, block, own_gradient
-from .kernel_frame import frame_of, leaves, on_frame
+from .kernel_frame import frame_of, leaves, on_frame, summands
 from .kernel_line import line_of
+from .kernel_parts import without_white
+from .kernel_slopes import jet, slope_block
 from .kernel_spectrum import spectrum_of
 from .kernel_theta import ThetaLayout
 from .leaf_blocks import Backward
 from .leaf_kernels import is_smooth, reach_of
-from .subclasses import is_a
+from .subclasses import is_a, require_whole_gradient
 
 
 def _reaches_far(leaf: sk.Kernel) -> bool:
@@ -82,6 +84,14 @@ def _is_silent(kernel: sk.Kernel) -> bool:
     return is_a(kernel, sk.Product) and (_is_silent(kernel.k1) or _is_silent(kernel.k2))
 
 
+def _is_nothing(kernel: sk.Kernel) -> bool:
+    if is_a(kernel, sk.Product):
+        return _is_nothing(kernel.k1) or _is_nothing(kernel.k2)
+    if is_a(kernel, Columns):
+        return _is_nothing(kernel.kernel)
+    return is_a(kernel, sk.WhiteKernel) and not kernel.noise_level
+
+
 def _free_parameters(
     kernel: sk.Kernel, axes: Array
 ) -> Iterator[tuple[str, int, Array]]:
@@ -101,13 +111,6 @@ def _free_parameters(
                 name = "season_shape"
             if not parameter.fixed:
                 yield name, parameter.n_elements, axes
-
-
-def summands(kernel: sk.Kernel) -> list[sk.Kernel]:
-    """Return the terms of a kernel's top-level sum."""
-    if is_a(kernel, sk.Sum):
-        return summands(kernel.k1) + summands(kernel.k2)
-    return [kernel]
 
 
 def _full(values: Any, rows: int, columns: int) -> Array:
@@ -144,15 +147,32 @@ class KernelAdapter(Lazy):
         """Return rows of the user's columns on the axes, and any covariates."""
         if (frame := self.frame) is None:
             return X, None
-        return frame.on_axes(X), X[:, frame.covariates] if frame.covariates else None
+        return frame.on_axes(X), frame.covariates_of(X) if frame.covariates else None
+
+    def tangents(self, X: Array, column: int) -> tuple[Array, Array | None]:
+        """Return the derivatives of `points` by one column."""
+        if (frame := self.frame) is None:
+            return np.tile(np.eye(self.ndim)[column], (len(X), 1)), None
+        on_axes, of_covariates = frame.tangents(X, column)
+        return on_axes, of_covariates if frame.covariates else None
 
     def framed(self, X: Array) -> tuple[KernelAdapter, Array, Array | None]:
         return self, X, None
+
+    def without_white(self) -> KernelAdapter:
+        """Return the kernel without its white noise; itself if it has none."""
+        clean = without_white(self.wrapped)
+        return self if clean is self.wrapped else replace(self, wrapped=clean)
 
     @property
     def terms(self) -> list[KernelAdapter]:
         """The terms of the top-level sum."""
         return [replace(self, wrapped=term) for term in summands(self.wrapped)]
+
+    @property
+    def is_nothing(self) -> bool:
+        """Whether it is a white noise of zero, perhaps times other kernels."""
+        return _is_nothing(self.wrapped)
 
     def places_of(self, name: str) -> list[tuple[slice, Array]]:
         """Return each free hyperparameter of a name: its run of theta, and its axes."""
@@ -195,7 +215,6 @@ class KernelAdapter(Lazy):
 
     @property
     def white(self) -> float:
-        """The variance of the white noise."""
         return (self.on_line or self.spectrum).white
 
     @lazy
@@ -239,6 +258,25 @@ class KernelAdapter(Lazy):
 
     def variance(self, X: Array) -> Array:
         return self.spectrum.variance(X)
+
+    def slope_variance(self, X: Array, directions: Array) -> Array:
+        return np.zeros(len(X)) + jet(self._on_axes, X, directions).of_slope
+
+    def slope_between(self, X: Array, directions: Array, Y: Array) -> Array:
+        return _full(slope_block(self._on_axes, X, directions, Y), len(X), len(Y))
+
+    def shortest_scales(self, point: Array) -> Array:
+        """Return the shortest length scale (d,) along each axis, at a point (d,).
+
+        Raises `ValueError` if the kernel is too rough for a slope along any of them.
+        """
+        X, directions = np.tile(point, (self.ndim, 1)), np.eye(self.ndim)
+        return 1 / (jet(self._on_axes, X, directions).rate + np.full(self.ndim, 1e-100))
+
+    def gradients(self, X: Array) -> Array:
+        found = self._on_axes(X, eval_gradient=True)[1]
+        require_whole_gradient(found[0, 0], len(self.theta), self.wrapped)
+        return found
 
     def with_gradient(
         self, X: Array, white: Array | None = None

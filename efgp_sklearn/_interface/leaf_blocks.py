@@ -12,10 +12,14 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels as sk
 
 from .._numerics.fourier.hartley import Array
+from .._numerics.kernel.bessel import LOG_NU_STEP
 from .._numerics.kernel.mixture import matern_mixture
+from ..kernels import Matern
 
 Backward = Callable[[Array], Array]
 _TABLE_RANGE, _TABLE_STEP = (-80.0, 10.0), 0.01
+# The roughest Matern kernel that a mixture of Gaussians holds, with room for a step.
+LEAST_NU = 0.199
 
 
 @lru_cache(maxsize=8)
@@ -68,6 +72,11 @@ def is_free(kernel: sk.Kernel, name: str) -> bool:
     return not getattr(kernel, f"hyperparameter_{name}").fixed
 
 
+def learns_smoothness(kernel: sk.Kernel) -> bool:
+    """Return whether a Matern kernel's nu is part of theta."""
+    return isinstance(kernel, Matern) and is_free(kernel, "nu")
+
+
 def matern(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backward]:
     """Return the block of a Matern kernel or an RBF."""
     nu = smoothness(kernel)
@@ -77,7 +86,7 @@ def matern(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backward]:
     squares = cdist(left, right, "sqeuclidean")
     values, slope = _radial(nu, squares)
 
-    def backward(adjoint: Array) -> Array:
+    def by_scale(adjoint: Array) -> Array:
         if not is_free(kernel, "length_scale"):
             return np.zeros(0)
         if len(scale) == 1:
@@ -87,7 +96,24 @@ def matern(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backward]:
         axes = left.T[:, :, None]
         return np.array([np.vdot(shared, cdist(x, x, "sqeuclidean")) for x in axes])
 
-    return values, backward
+    def with_nu(adjoint: Array) -> Array:
+        steps = nu * np.exp([LOG_NU_STEP, -LOG_NU_STEP])
+        above, below = (_from_table(step, squares)[0] for step in steps)
+        by_nu = np.vdot(adjoint, above - below) / (2 * LOG_NU_STEP)
+        return np.append(by_scale(adjoint), by_nu)
+
+    return values, with_nu if learns_smoothness(kernel) else by_scale
+
+
+def matern_slope(kernel: sk.Kernel, X: Array, directions: Array, Y: Array) -> Array:
+    """Return the derivative (n, m) of a Matern kernel, as X moves in its directions."""
+    scale = np.ravel(kernel.length_scale).astype(float)
+    left, right, moves = (X - Y[0]) / scale, (Y - Y[0]) / scale, directions / scale
+    squares = cdist(left, right, "sqeuclidean")
+    along = np.zeros(squares.shape)
+    for x, y, move in zip(left.T, right.T, moves.T, strict=True):
+        along += (y - x[:, None]) * move[:, None]
+    return _radial(smoothness(kernel), squares)[1]() * along / (squares + 1e-300)
 
 
 def rational(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backward]:
@@ -147,5 +173,5 @@ def oscillator(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Array, Backward]:
 
 def covariates(kernel: sk.Kernel, X: Array, Y: Array) -> tuple[Any, Backward]:
     """Return the constant that a ``DotProduct`` of covariates leaves on the axes."""
-    root, by_root = scalar(kernel.kernel, "sigma_0", 1.0)
-    return root**2, lambda w: 2 * root * by_root(w)
+    (root, by_root), power = scalar(kernel.product, "sigma_0", 1.0), 2 * kernel.degree
+    return root**power, lambda w: power * root ** (power - 1) * by_root(w)

@@ -6,7 +6,7 @@ The other modules walk sums, products and wrappers, and look up all else here.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -20,20 +20,39 @@ from .._numerics.kernel.oscillator import oscillator_mixture
 from .._numerics.kernel.radial import Factor
 from .._numerics.kernel.spectrum import Spectrum
 from .._wrapper import Wrapper
-from ..kernels import Oscillator
+from ..kernels import Matern, Oscillator
 from . import leaf_blocks
 from .leaf_blocks import Backward
 from .subclasses import is_a
 
 
 class Covariates(Wrapper):
-    """A ``DotProduct`` of a mask (p,) of a frame's covariates.
+    """A ``DotProduct``, or a whole power of one, of some of a frame's covariates.
 
-    On the frame's axes, only its constant is left.
+    Each covariate is a monomial of the columns. ``counts`` (p,) are the times that it
+    turns up when the power is multiplied out, and ``orders`` (p,) are its degree. On
+    the frame's axes, only the constant is left.
     """
 
-    def __init__(self, kernel: sk.Kernel, mask: Array) -> None:
-        self.kernel, self.mask = kernel, mask
+    def __init__(self, kernel: sk.Kernel, counts: Array, orders: Array) -> None:
+        self.kernel, self.counts, self.orders = kernel, counts, orders
+
+    @property
+    def degree(self) -> int:
+        """That of the polynomial."""
+        return int(getattr(self.kernel, "exponent", 1))
+
+    @property
+    def product(self) -> sk.Kernel:
+        """The ``DotProduct`` itself."""
+        is_power = isinstance(self.kernel, sk.Exponentiation)
+        return self.kernel.kernel if is_power else self.kernel
+
+    def variances(self) -> tuple[float, Array]:
+        """Return the prior variances of the constant, and of the effects (p,)."""
+        square = _size(self.product, "sigma_0") ** 2
+        powers = np.maximum(self.degree - self.orders, 0)
+        return square**self.degree, self.counts * square**powers
 
     def _mapped(self, X: Array) -> Array:
         return np.zeros((len(X), 1))
@@ -62,8 +81,15 @@ def _checked(
 
 
 def _smoothness(kernel: sk.Kernel) -> float:
-    if not (nu := leaf_blocks.smoothness(kernel)) >= 0.5:
-        raise UnsupportedKernelError(f"Matern needs nu >= 0.5, not {kernel.nu}")
+    if not (nu := leaf_blocks.smoothness(kernel)) >= leaf_blocks.LEAST_NU:
+        raise UnsupportedKernelError(f"Matern needs nu >= 0.2, not {kernel.nu}")
+    if leaf_blocks.learns_smoothness(kernel) and not (
+        np.min(kernel.nu_bounds) >= leaf_blocks.LEAST_NU and nu < np.inf
+    ):
+        raise UnsupportedKernelError(
+            f"learning nu needs a finite start, and bounds from 0.2 up, not nu={nu} "
+            f"and nu_bounds={kernel.nu_bounds}"
+        )
     return nu
 
 
@@ -115,7 +141,8 @@ def _linear(kernel: sk.Kernel, ndim: int) -> Spectrum:
 
 
 def _covariates(kernel: sk.Kernel, ndim: int) -> Spectrum:
-    return replace(_linear(kernel.kernel, ndim), slope=0.0, effects=1.0 * kernel.mask)
+    constant, effects = kernel.variances()
+    return Spectrum(GaussianMixture.none(ndim), constant=constant, effects=effects)
 
 
 def _number(kernel: sk.Kernel, name: str, zero: bool = False) -> float:
@@ -133,7 +160,11 @@ def _shape(kind: Any, scale: float, form: float) -> LineKernel:
 
 
 def _matern_on_line(kernel: sk.Kernel) -> LineKernel:
-    return _shape("matern", _number(kernel, "length_scale"), _smoothness(kernel))
+    nu = _smoothness(kernel)
+    if nu % 1 == 0.5 and leaf_blocks.learns_smoothness(kernel):
+        # The exact states of such a kernel have no derivative by nu, but a fit has.
+        nu = float(np.nextafter(nu, np.inf))
+    return _shape("matern", _number(kernel, "length_scale"), nu)
 
 
 def _named_shape(kind: str, scale: str, form: str) -> Callable[[sk.Kernel], LineKernel]:
@@ -145,8 +176,13 @@ def _linear_on_line(kernel: sk.Kernel) -> LineKernel:
 
 
 def _covariates_on_line(kernel: sk.Kernel) -> LineKernel:
-    constant = Product(_size(kernel.kernel, "sigma_0") ** 2)
-    return LineKernel((constant,), effects=1.0 * kernel.mask)
+    constant, effects = kernel.variances()
+    return LineKernel((Product(constant),), effects=effects)
+
+
+def _matern_curvature(kernel: sk.Kernel) -> float:
+    nu = leaf_blocks.smoothness(kernel)
+    return 1 / (1 - 1 / nu) if nu > 1 else np.inf
 
 
 @dataclass(frozen=True)
@@ -167,6 +203,9 @@ class Leaf:
         Whether that serves a kernel on some points.
     waves : bool
         Whether it oscillates, which it can only do along axis 0.
+    rates : callable or None
+        For a stationary kernel, the std of its slope along each feature. That is
+        infinite if it has no slope.
     """
 
     spectrum: Callable[[sk.Kernel, int], Spectrum]
@@ -175,19 +214,27 @@ class Leaf:
     block: Callable[[sk.Kernel, Array, Array], tuple[Any, Backward]] | None = None
     has_block: Callable[[sk.Kernel, Array], bool] = lambda kernel, X: True
     waves: bool = False
+    rates: Callable[[sk.Kernel], Array | float] | None = None
 
 
-# A Matern kernel is an RBF to Python, so it comes first.
+MATERN = Leaf(
+    _matern,
+    _matern_on_line,
+    "local",
+    leaf_blocks.matern,
+    lambda k, _: leaf_blocks.smoothness(k) >= leaf_blocks.LEAST_NU,
+    rates=lambda k: np.sqrt(_matern_curvature(k)) / np.ravel(k.length_scale),
+)
 _LEAVES = {
-    sk.Matern: Leaf(
-        _matern, _matern_on_line, "local", leaf_blocks.matern, lambda k, _: k.nu >= 0.5
-    ),
-    sk.RBF: Leaf(_matern, _matern_on_line, "local", leaf_blocks.matern),
+    Matern: MATERN,
+    sk.Matern: MATERN,
+    sk.RBF: MATERN,
     sk.RationalQuadratic: Leaf(
         _rational,
         _named_shape("rational", "length_scale", "alpha"),
         "local",
         leaf_blocks.rational,
+        rates=lambda k: 1 / k.length_scale,
     ),
     sk.ExpSineSquared: Leaf(
         _periodic,
@@ -196,6 +243,7 @@ _LEAVES = {
         leaf_blocks.periodic,
         lambda _, X: X.shape[1:] == (1,),
         True,
+        lambda k: 2 * np.pi / (k.periodicity * k.length_scale),
     ),
     Oscillator: Leaf(
         _oscillator,
@@ -203,6 +251,7 @@ _LEAVES = {
         "local",
         leaf_blocks.oscillator,
         waves=True,
+        rates=lambda k: 2 * np.pi / k.period,
     ),
     sk.DotProduct: Leaf(_linear, _linear_on_line, "far"),
     sk.ConstantKernel: Leaf(
@@ -234,8 +283,5 @@ def reach_of(kernel: sk.Kernel) -> str:
 
 def is_smooth(kernel: sk.Kernel) -> bool:
     """Return whether a kernel is a constant or an RBF."""
-    leaf = leaf_of(kernel)
-    gaussian = (
-        leaf and leaf.spectrum is _matern and np.isinf(leaf_blocks.smoothness(kernel))
-    )
+    gaussian = leaf_of(kernel) is MATERN and np.isinf(leaf_blocks.smoothness(kernel))
     return bool(gaussian or reach_of(kernel) == "constant")

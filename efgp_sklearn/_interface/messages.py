@@ -135,6 +135,11 @@ _STD_CAUSES = {
     "sigma.",
     "rounding": "double precision cannot resolve so little noise. Increase alpha or "
     "sigma.",
+    "leverage": "some rows nearly decide the mean at their own place, and the grid "
+    "cannot tell by how much. Use method='auto' with a built-in kernel of up to four "
+    "axes, or raise max_memory.",
+    "probes": "the random draws behind them had not settled. Fix the hyperparameters "
+    "that the data hardly determine.",
 }
 
 

@@ -11,16 +11,19 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface.inputs import as_float
-from .._interface.kernel_adapter import summands
+from .._interface.kernel_adapter import KernelAdapter
+from .._interface.kernel_frame import summands
 from .._interface.messages import warn_of_rough_samples
 from .._numerics.data.rows import Rows, chunks
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
+from .._numerics.inference.left_out import LeftOut
 from .._numerics.inference.prior_draws import draws_from
 from .._numerics.inference.selection import SVD_SAMPLE_POINTS
 from .._numerics.solver.mean import Mean
+from .._numerics.solver.queries import Averages, Values
 from .._numerics.support import progress
-from .._numerics.support.lazy import Lazy
+from .._numerics.support.lazy import Lazy, lazy
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
 from .._numerics.variance.base import Estimate
 
@@ -93,6 +96,48 @@ class Predictor(Lazy, ABC):
         Return None to draw from the covariance.
         """
 
+    @property
+    @abstractmethod
+    def without_noise(self) -> Predictor:
+        """The same field, with the kernel's white noise left to the rows."""
+
+    @abstractmethod
+    def kernel_for(self, X: Array) -> KernelAdapter:
+        """Return the kernel, with the frame that takes the user's points to its axes."""
+
+    @abstractmethod
+    def variance_of(self, queries: Values) -> Array:
+        """Return the variances (n,) of queries on the axes, less the covariates' share."""
+
+    @abstractmethod
+    def average_variance(self, averages: Averages, Z: Array | None) -> Array:
+        """Return the variances (n,) of averages on the axes, with covariates (m, p)."""
+
+    @abstractmethod
+    def slope_mean(self, lengths: Array, steps: Array) -> Mean | None:
+        """Return a mean whose slopes keep the promise; None if it is zero."""
+
+    def effect_spread(self, queries: Values, Z: Array, variance: Array) -> Array:
+        """Return L (n, p), where ``L L'`` is what a frame's covariates add.
+
+        ``variance`` (n,) is that of all else.
+        """
+        raise NotImplementedError
+
+    @property
+    def effect_covariance_root(self) -> Array:
+        """A root (p, p) of the covariance of the effects of a frame's covariates."""
+        raise NotImplementedError
+
+    def extent_for(self, kernel: KernelAdapter) -> Array:
+        """Return a length (d,) along each axis, for a kernel that has none."""
+        return np.ones(kernel.ndim)
+
+    @property
+    def resolution(self) -> Array | float:
+        """The finest length (d,) that the rows resolve, where slopes depend on it."""
+        return np.inf
+
     def covariance_fits(self, count: int, n_outputs: int = 0) -> bool:
         """Return whether a dense covariance and its temporaries fit in memory."""
         return _covariance_bytes(count, n_outputs) <= self.settings.dense_memory
@@ -145,11 +190,18 @@ class Model(Predictor):
     """A posterior. ``kernel`` is a copy of the fitted one, which users may change."""
 
     method: str
+    # The variance of a row of unit weight, apart from the kernel's white noise.
+    noise: float
 
     @property
     @abstractmethod
     def rows(self) -> Rows | None:
         """The training rows as given, if they are at hand."""
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int:
+        """The number of training rows of positive weight."""
 
     @property
     def n_hyperparameters(self) -> int:
@@ -171,6 +223,28 @@ class Model(Predictor):
     @abstractmethod
     def duals(self) -> Array:
         """Return ``inverse(K + noise) y``, (n_rows, k)."""
+
+    @abstractmethod
+    def left_out(self) -> LeftOut:
+        """Return the error of each row of positive weight, given all the others."""
+
+    @abstractmethod
+    def effects(self) -> tuple[Array, Array]:
+        """Return the columns' linear effects (k, c), and their covariance (c, c)."""
+
+    @abstractmethod
+    def information(self) -> Estimate:
+        """Return Fisher's information (p, p) about theta."""
+
+    @lazy
+    def known_effects(self) -> tuple[Array, Array]:
+        """The `effects`, computed once."""
+        return self.effects()
+
+    @lazy
+    def known_information(self) -> Estimate:
+        """The `information`, computed once."""
+        return self.information()
 
     def _on_all_rows(self, values: Array) -> Array:
         """Return values of the rows of positive weight, with zeros for the others."""

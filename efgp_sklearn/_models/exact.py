@@ -14,18 +14,26 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface.custom_search import Candidate
 from .._interface.inputs import as_float, is_points
-from .._interface.kernel_adapter import VerbatimKernel
+from .._interface.kernel_adapter import KernelAdapter, VerbatimKernel
+from .._interface.kernel_parts import linear_part, without_white
+from .._interface.messages import warn_of_rough_stds
 from .._interface.options import Options
 from .._numerics.data.rows import Rows
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
+from .._numerics.inference.averages import variances_on_rows
 from .._numerics.inference.draws import exact_draws
+from .._numerics.inference.information import information_of
+from .._numerics.inference.left_out import LeftOut
 from .._numerics.inference.likelihood import log_likelihood
 from .._numerics.kernel.mixture import UnsupportedKernelError
+from .._numerics.solver.cholesky import inverse_diagonal
 from .._numerics.solver.dense import DenseSolver
-from .._numerics.solver.mean import CAUSES
+from .._numerics.solver.mean import CAUSES, Mean
+from .._numerics.solver.queries import Averages, Values
 from .._numerics.support import progress
+from .._numerics.support.budget import Budget
 from .._numerics.support.lazy import lazy
 from .._numerics.support.resources import Settings, TooLargeError, format_bytes
 from .._numerics.variance.base import DenseVariances, Estimate
@@ -61,6 +69,8 @@ class ExactModel(Model):
     ----------
     duals : ndarray, optional
         From an earlier fit, so that means need no factorisation.
+    solver : DenseSolver, optional
+        One that is already set up.
 
     Attributes
     ----------
@@ -78,7 +88,9 @@ class ExactModel(Model):
         noise: float,
         settings: Settings,
         duals: Array | None = None,
+        solver: DenseSolver | None = None,
     ) -> None:
+        self._given = solver
         self.kernel, self._fitted_kernel = deepcopy(kernel), kernel
         self._rows, self.scaling, self.noise, self.settings = (
             rows,
@@ -91,6 +103,8 @@ class ExactModel(Model):
     @lazy
     def solver(self) -> DenseSolver:
         """The solver, on the rows of positive weight."""
+        if self._given:
+            return self._given
         rows = self._rows
         if is_points(rows.X):
             rows = rows.load()
@@ -125,6 +139,10 @@ class ExactModel(Model):
     @property
     def rows(self) -> Rows:
         return self._rows
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.solver.rows)
 
     def solver_info(self) -> dict[str, Any]:
         return {
@@ -168,6 +186,62 @@ class ExactModel(Model):
         return (
             DenseVariances(self._serving("covariance")).covariance(as_float(X)).values
         )
+
+    @lazy
+    def without_noise(self) -> ExactModel:
+        solver, noisy = self.solver, self._fitted_kernel
+        if (kernel := without_white(noisy)) is noisy:
+            return self
+        rows = solver.rows
+        white = noisy.diag(rows.X) - kernel.diag(rows.X)
+        extra = white if rows.extra_noise is None else white + rows.extra_noise
+        solver = DenseSolver(
+            VerbatimKernel(kernel, rows.X.shape[-1]),
+            replace(rows, extra_noise=extra),
+            self.noise,
+            self.settings,
+            duals=solver.duals,
+            factor=solver.factor,
+        )
+        given = self._rows, self.scaling, self.noise, self.settings
+        clean = ExactModel(kernel, *given, solver=solver)
+        clean.backends = self.backends
+        return clean
+
+    def kernel_for(self, X: Array) -> KernelAdapter:
+        return VerbatimKernel(self._fitted_kernel, X.shape[-1])
+
+    def variance_of(self, queries: Values) -> Array:
+        return DenseVariances(self._serving("variance")).variance_of(queries).values
+
+    def average_variance(self, averages: Averages, Z: Array | None) -> Array:
+        solver = self._serving("averages")
+        found = variances_on_rows(solver.kernel, [solver], averages, self.settings)
+        warn_of_rough_stds(found)
+        return found.values
+
+    def slope_mean(self, lengths: Array, steps: Array) -> Mean:
+        return self.solver.mean(Budget())
+
+    def left_out(self) -> LeftOut:
+        solver = self._serving("leave_one_out")
+        variances = 1 / inverse_diagonal(solver.factor)
+        return LeftOut(variances[:, None] * solver.duals, Estimate(variances))
+
+    def effects(self) -> tuple[Array, Array]:
+        if not is_points(self._rows.X):
+            raise AttributeError("Effects need numeric X, with a column for each.")
+        solver = self.solver
+        prior = linear_part(self._fitted_kernel, solver.points.shape[1])[1]
+        if not prior.any():
+            return np.zeros((solver.n_outputs, len(prior))), prior
+        columns = prior @ solver.points.T
+        explained = solver.explained(columns, np.zeros(len(prior)))[0]
+        return (columns @ solver.duals).T, prior - explained
+
+    def information(self) -> Estimate:
+        solver = self._serving("information")
+        return information_of(solver.with_kernel(solver.kernel))
 
     def _likelihood(self, theta: Array | None, gradient: bool) -> tuple[float, Array]:
         solver = self._serving("likelihood")

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import deepcopy
+from contextlib import suppress
 from dataclasses import replace
 from math import prod
 from typing import Any
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface import messages
 from .._interface.inputs import as_float
@@ -19,21 +18,25 @@ from .._numerics.data.data_pass import rows_per_transform
 from .._numerics.data.dataset import Dataset
 from .._numerics.data.rows import Rows, chunks
 from .._numerics.fourier.hartley import Array
-from .._numerics.inference import selection
+from .._numerics.inference import reports, selection
+from .._numerics.inference.left_out import LeftOut, by_leverage
 from .._numerics.inference.posterior import FourierPosterior
 from .._numerics.inference.routes import Routes, mean_routes
-from .._numerics.plan.problem import Problem
+from .._numerics.plan.problem import PROMISED_STD_ERROR, Problem
 from .._numerics.solver.mean import Mean
+from .._numerics.solver.queries import Averages, Values
 from .._numerics.support.lazy import lazy
+from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas, thread_count
 from .._numerics.variance.base import Estimate
-from .base import Fit, Model, in_chunks, plus_effects
+from .base import Fit, in_chunks, plus_effects
+from .framed import FramedModel
 from .learning import learn
 
 _VARIANCE_CHUNK = 2**21
 
 
-class FourierModel(Model):
+class FourierModel(FramedModel):
     """A posterior on a Fourier grid.
 
     Parameters
@@ -42,28 +45,18 @@ class FourierModel(Model):
         The rows that a stream's grid was made for, which warnings refer to.
     """
 
-    method = "efgp"
-
     def __init__(
         self, posterior: FourierPosterior, planned_rows: float | None = None
     ) -> None:
         self.posterior, self.planned_rows = posterior, planned_rows
-        self.scaling, self.settings = (
-            posterior.problem.dataset.scaling,
-            posterior.problem.settings,
-        )
-        self.kernel = deepcopy(self.fitted_kernel)
+        super().__init__(posterior.problem)
 
-    @property
-    def adapter(self) -> KernelAdapter:
-        """The fitted kernel, with its frame."""
-        kernel = self.posterior.problem.kernel
-        assert isinstance(kernel, KernelAdapter)
-        return kernel
-
-    @property
-    def fitted_kernel(self) -> Kernel:
-        return self.adapter.wrapped
+    @lazy
+    def without_noise(self) -> FourierModel:
+        if (kernel := self.adapter.without_white()) is self.adapter:
+            return self
+        problem = self.posterior.problem.with_white_as_noise(kernel)
+        return FourierModel(replace(self.posterior, problem=problem), self.planned_rows)
 
     @property
     def rows(self) -> Rows | None:
@@ -160,17 +153,29 @@ class FourierModel(Model):
             messages.warn(f"The components may be off. {missed}")
         return values
 
+    def variance_of(self, queries: Values) -> Array:
+        found = self.posterior.variance_of(queries)
+        messages.warn_of_rough_stds(found)
+        return found.values
+
     def _variance_on_axes(self, X: Array) -> Array:
-        found = self.posterior.variance(X)
+        return self.variance_of(Values(self.adapter, X))
+
+    def effect_spread(
+        self,
+        queries: Values | Averages,
+        Z: Array,
+        variance: Array,
+        jointly: bool = False,
+    ) -> Array:
+        found = self.posterior.effect_spread(queries, Z, variance, jointly)
         messages.warn_of_rough_stds(found)
         return found.values
 
     def _effect_spread(
         self, X: Array, Z: Array, variance: Array, jointly: bool = False
     ) -> Array:
-        found = self.posterior.effect_spread(X, Z, variance, jointly)
-        messages.warn_of_rough_stds(found)
-        return found.values
+        return self.effect_spread(Values(self.adapter, X), Z, variance, jointly)
 
     def _variance_of_chunk(self, columns: Array) -> Array:
         X, Z = self.adapter.points(columns)
@@ -198,6 +203,66 @@ class FourierModel(Model):
             spread = self._effect_spread(X, Z, np.diag(matrix), jointly=True)
             matrix += spread @ spread.T
         return matrix
+
+    def average_variance(self, averages: Averages, Z: Array | None) -> Array:
+        found = reports.average_variances(self.posterior, averages)
+        messages.warn_of_rough_stds(found)
+        if Z is None:
+            return found.values
+        spread = self.effect_spread(averages, averages.averaged(Z), found.values)
+        return found.values + np.sum(spread**2, axis=1)
+
+    @property
+    def resolution(self) -> Array:
+        return self.posterior.resolution
+
+    def slope_mean(self, lengths: Array, steps: Array) -> Mean:
+        problem, mean = self.posterior.slope_mean(lengths, steps)
+        if missed := messages.missed_tolerance(mean, problem, self.planned_rows):
+            messages.warn(
+                f"The slopes may be off, since they need a finer mean. {missed}"
+            )
+        return mean
+
+    def _by_leverage(self) -> LeftOut:
+        rows, problem = self.rows, self.posterior.problem
+        assert rows is not None
+        rows = rows.load()
+        residuals = (rows.y - self.mean(rows.X)) / self.scaling.scale
+        latent = Estimate(self.without_noise.variance(rows.X), PROMISED_STD_ERROR)
+        self.posterior.backends["leave_one_out"] = "leverage"
+        return by_leverage(residuals, latent, rows.variances(problem.total_noise))
+
+    @single_threaded_blas()
+    def left_out(self) -> LeftOut:
+        problem = self.posterior.with_rows
+        if not selection.tries_leverages(problem, self.posterior.mean):
+            return reports.left_out_on_rows(self.posterior)
+        found = self._by_leverage()
+        if found.variances.error > PROMISED_STD_ERROR:
+            with suppress(TooLargeError):
+                return reports.left_out_on_rows(self.posterior)
+        return found
+
+    @property
+    def effect_covariance_root(self) -> Array:
+        return self.posterior.effect_covariance_root
+
+    def _covariate_effects(self) -> Array:
+        assert self.posterior.mean.effects is not None
+        return self.posterior.mean.effects
+
+    def _trend_effects(self) -> tuple[Array, Array]:
+        ndim = self.adapter.ndim
+        if not self.adapter.spectrum.slope:
+            return np.zeros((len(self.scaling.scale), ndim)), np.zeros((ndim, ndim))
+        effects, covariance = reports.trend_effects(self.posterior)
+        messages.warn_of_rough_stds(covariance)
+        return effects, covariance.values
+
+    @single_threaded_blas()
+    def information(self) -> Estimate:
+        return reports.information(self.posterior)
 
     @lazy
     def _fitted_likelihood(self) -> tuple[float, Array, float]:

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface import messages
 from .._interface.inputs import as_float
 from .._interface.kernel_adapter import KernelAdapter
-from .._numerics.data.rows import Rows
+from .._numerics.data.rows import Rows, chunks
 from .._numerics.fourier.hartley import Array
-from .._numerics.inference import selection
+from .._numerics.inference import line_queries, selection
 from .._numerics.inference.draws import line_draws
 from .._numerics.inference.duals import duals_of
 from .._numerics.inference.effect_spread import EffectSpread
+from .._numerics.inference.information import information_of
+from .._numerics.inference.left_out import LeftOut, left_out
 from .._numerics.inference.likelihood import log_likelihood
 from .._numerics.inference.objective import Objective
 from .._numerics.line.mean import LineMean
@@ -29,13 +29,15 @@ from .._numerics.line.timeline import Timeline
 from .._numerics.line.variances import AmongRows
 from .._numerics.plan.problem import PROMISED_NATS, Problem
 from .._numerics.solver.mean import Mean
+from .._numerics.solver.queries import Averages, Values
 from .._numerics.support.budget import Budget
 from .._numerics.support.lazy import lazy
 from .._numerics.support.resources import TooLargeError
 from .._numerics.support.threads import single_threaded_blas
 from .._numerics.variance.base import Estimate
 from .._numerics.weight_space.implied import implied_weights
-from .base import Model, in_chunks, plus_effects
+from .base import in_chunks, plus_effects
+from .framed import FramedModel
 
 _MEAN_CHUNK = 2**20
 # A chunk's variances take a sweep over the rows, so it has at least as many points.
@@ -53,7 +55,7 @@ def solver_for(problem: Problem) -> LineSolver:
     return LineSolver(problem.kernel, timeline, problem.noise, problem.settings, unit)
 
 
-class LineModel(Model):
+class LineModel(FramedModel):
     """A posterior on a line, which is solved when it is first needed.
 
     Attributes
@@ -62,14 +64,9 @@ class LineModel(Model):
         The name of the algorithm for each kind of request that has been made.
     """
 
-    method = "efgp"
-
     def __init__(self, problem: Problem, solver: LineSolver | None = None) -> None:
-        assert isinstance(problem.kernel, KernelAdapter)
-        self.problem, self.adapter, self._given = problem, problem.kernel, solver
-        self.scaling, self.settings = problem.dataset.scaling, problem.settings
-        self.kernel = deepcopy(self.fitted_kernel)
-        self.backends = {"mean": LineSolver.name}
+        super().__init__(problem)
+        self._given, self.backends = solver, {"mean": LineSolver.name}
         self._standard_error: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -86,9 +83,14 @@ class LineModel(Model):
         with single_threaded_blas():
             return self.solver.mean(Budget())
 
-    @property
-    def fitted_kernel(self) -> Kernel:
-        return self.adapter.wrapped
+    @lazy
+    def without_noise(self) -> LineModel:
+        if (kernel := self.adapter.without_white()) is self.adapter:
+            return self
+        problem = self.problem.with_white_as_noise(kernel)
+        clean = LineModel(problem, self.solver.with_white_as_noise(kernel))
+        clean.backends = self.backends
+        return clean
 
     @property
     def n_hyperparameters(self) -> int:
@@ -144,6 +146,16 @@ class LineModel(Model):
     def _spread(self) -> EffectSpread:
         return EffectSpread.of(self.solver)
 
+    def _spread_at(self, X: Array, Z: Array) -> Array:
+        return self._spread(Values(self.adapter, X), Z)
+
+    def effect_spread(self, queries: Values, Z: Array, variance: Array) -> Array:
+        return self._spread(queries, Z)
+
+    @property
+    def effect_covariance_root(self) -> Array:
+        return self._spread.spread
+
     def _checked(self, variance: Array) -> Array:
         """Return variances (n,) that include white noise; warn if they may be off."""
         plan, farthest = self.solver.plan, self.solver.timeline.farthest
@@ -156,15 +168,19 @@ class LineModel(Model):
         (X, Z), solver = self.adapter.points(columns), self._serving("variance")
         values = AmongRows(solver.system, X[:, 0]).variance() + solver.line.white
         if Z is not None:
-            values += np.sum(self._spread(X, Z) ** 2, axis=1)
+            values += np.sum(self._spread_at(X, Z) ** 2, axis=1)
         return self._checked(values)
 
-    @single_threaded_blas()
-    def variance(self, X: Array) -> Array:
+    @property
+    def _chunk_rows(self) -> int:
         solver = self.solver
         room = self.settings.dense_memory / solver.plan.bytes(1, 1, factors=False)
         size = min(max(_LEAST_VARIANCE_CHUNK, len(solver.timeline)), int(room / 2))
-        return in_chunks(self._variance_of_chunk, X, max(size, 1), ())
+        return max(size, 1)
+
+    @single_threaded_blas()
+    def variance(self, X: Array) -> Array:
+        return in_chunks(self._variance_of_chunk, X, self._chunk_rows, ())
 
     @single_threaded_blas()
     def covariance(self, X: Array) -> Array:
@@ -172,10 +188,52 @@ class LineModel(Model):
         matrix = AmongRows(solver.system, X[:, 0]).covariance()
         matrix.flat[:: len(X) + 1] += solver.line.white
         if Z is not None:
-            spread = self._spread(X, Z)
+            spread = self._spread_at(X, Z)
             matrix += spread @ spread.T
         self._checked(matrix.diagonal())
         return matrix
+
+    def variance_of(self, queries: Values) -> Array:
+        solver = self._serving("variance")
+        each = [
+            line_queries.variance_of(solver, queries[piece])
+            for piece in chunks(len(queries), self._chunk_rows)
+        ]
+        messages.warn_of_rough_stds(max(each, key=lambda found: found.error))
+        return np.concatenate([found.values for found in each])
+
+    def average_variance(self, averages: Averages, Z: Array | None) -> Array:
+        Z, rows = (
+            averages.X[:, :0] if Z is None else Z,
+            self.problem.dataset.scaled_rows(),
+        )
+        solver = self._serving("averages")
+        return self._checked(line_queries.average_variance(solver, rows, averages, Z))
+
+    def slope_mean(self, lengths: Array, steps: Array) -> Mean:
+        return self.solved
+
+    @single_threaded_blas()
+    def left_out(self) -> LeftOut:
+        solver, dataset = self._serving("leave_one_out"), self.problem.dataset
+        rows = dataset.scaled_rows().with_noise_as_weights(solver.total_noise)
+        solver = solver.on_rows(rows) if dataset.reweights else solver
+        found = left_out(rows, solver.total_noise, lambda _: solver)
+        error = solver.plan.error + solver.system.rounding
+        return replace(found, variances=found.variances.or_worse(error, "rounding"))
+
+    def _covariate_effects(self) -> Array:
+        assert self.solved.effects is not None
+        return self.solved.effects
+
+    def _trend_effects(self) -> tuple[Array, Array]:
+        return line_queries.trend_effect(self.solver)
+
+    @single_threaded_blas()
+    def information(self) -> Estimate:
+        solver = self._serving("information").with_accuracy(Accuracy(_LIKELIHOOD_ERROR))
+        error = solver.plan.error + solver.system.rounding
+        return information_of(solver).or_worse(error, "rounding")
 
     def _on_line(self, kernel: KernelAdapter, order: int, error: float) -> _Likelihood:
         """Return the likelihood on a plan of some relative error."""
@@ -263,5 +321,7 @@ class LineModel(Model):
             return None
         if Z is not None:
             effects = generator.standard_normal((Z.shape[1], count))
-            draws = replace(draws, values=draws.values + self._spread(X, Z) @ effects)
+            draws = replace(
+                draws, values=draws.values + self._spread_at(X, Z) @ effects
+            )
         return draws, solver.line.white

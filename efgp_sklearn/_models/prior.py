@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
 from .._interface.inputs import as_float, is_points
-from .._interface.kernel_adapter import VerbatimKernel
+from .._interface.kernel_adapter import KernelAdapter, VerbatimKernel
+from .._interface.kernel_parts import without_white
 from .._interface.options import Options
 from .._numerics.data.stats import Scaling
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
+from .._numerics.inference.averages import variances_on_rows
 from .._numerics.inference.prior_draws import sample_prior
 from .._numerics.kernel.mixture import UnsupportedKernelError
+from .._numerics.solver.queries import Averages, Values
 from .._numerics.support.resources import TooLargeError
 from .._numerics.variance.base import Estimate
 from .base import Predictor, in_chunks
@@ -46,6 +50,25 @@ class PriorModel(Predictor):
 
     def covariance(self, X: Array) -> Array:
         return self.kernel(as_float(X))
+
+    @property
+    def without_noise(self) -> PriorModel:
+        clean = copy(self)
+        clean.kernel = without_white(self.kernel)
+        return clean
+
+    def kernel_for(self, X: Array) -> KernelAdapter:
+        return VerbatimKernel(self.kernel, X.shape[-1])
+
+    def variance_of(self, queries: Values) -> Array:
+        return queries.prior()
+
+    def average_variance(self, averages: Averages, Z: Array | None) -> Array:
+        kernel = self.kernel_for(averages.X)
+        return variances_on_rows(kernel, [], averages, self.settings).values
+
+    def slope_mean(self, lengths: Array, steps: Array) -> None:
+        return None
 
     def _draws_on_grid(
         self, X: Array, count: int, rng: Callable[[], np.random.Generator]

@@ -111,6 +111,7 @@ def covariances(
     powers: Array,
     backward: bool,
     weights: Array,
+    reads: Array,
     noise: Array,
     matrix: Array,
     gains: Array,
@@ -121,7 +122,8 @@ def covariances(
     """Carry a covariance (blocks, 4, width) of the states along the rows, in place.
 
     Forward, it is the part P that earlier rows explain. This sets each row's gain
-    ``g = w - P h``, and its variance ``h' g`` given those rows.
+    ``g = w - P h``, and its variance ``h' g`` given those rows. Any ``reads``
+    (points, 4, blocks) replace h and w in the gains of the rows of infinite noise.
 
     Backward, it is the covariance N of the sums of the later duals. Its width may take
     in extended blocks, which have no gains. This replaces each variance by ``g' N g``.
@@ -133,7 +135,7 @@ def covariances(
     groups = width // BUNDLE
     lanes, bundles = work.reshape(-1, BUNDLE), matrix.reshape(-1, BUNDLE)
     flat_work, flat = work.reshape(-1), matrix.reshape(-1)
-    pivots = variances + noise if backward else variances
+    pivots, point = variances + noise if backward else variances, 0
     for position in range(n_rows):
         i = n_rows - 1 - position if backward else position
         row = min(i + 1, n_rows - 1) if backward else i
@@ -146,10 +148,16 @@ def covariances(
         if backward:
             for b in range(len(matrix)):
                 work[_VECTOR, b], work[_VECTOR + 1, b] = gains[i, 0, b], gains[i, 1, b]
-        elif position == 0 or powers.shape[1] > 1:
+        elif len(reads) and noise[i] == np.inf:
+            for b in range(count):
+                for k in range(2):
+                    work[_VECTOR + k, b] = reads[point, k, b]
+                    work[_WEIGHTS + k, b] = reads[point, 2 + k, b]
+            point += 1
+        elif position == 0 or powers.shape[1] > 1 or len(reads):
             for b in range(count):
                 power = powers[i, blocks[b, 2]]
-                work[_VECTOR, b] = power * blocks[b, 1]
+                work[_VECTOR, b], work[_VECTOR + 1, b] = power * blocks[b, 1], 0.0
                 work[_WEIGHTS, b] = power * weights[0, b]
                 work[_WEIGHTS + 1, b] = power * weights[1, b]
         for index in range(len(shears)):

@@ -23,12 +23,12 @@ class Frame:
     parts : tuple of int or Sphere
         In the order of their axes: a column as it is, or two on the globe. Without any,
         there is one flat axis.
-    covariates : tuple of int
-        The columns that have a linear effect.
+    covariates : tuple of int or tuple
+        What has a linear effect: a column, or the product of several for a polynomial.
     """
 
     parts: tuple[int | Sphere, ...]
-    covariates: tuple[int, ...]
+    covariates: tuple[int | tuple[int, ...], ...]
     n_columns: int
 
     @property
@@ -58,11 +58,33 @@ class Frame:
         ]
         return np.column_stack(each or [np.zeros(len(X))])
 
+    def covariates_of(self, X: Array) -> Array:
+        """Return the covariates (n, p) of some rows (n, n_columns)."""
+        if not any(isinstance(each, tuple) for each in self.covariates):
+            return X.take(self.covariates, axis=1)
+        factors = (X[:, np.atleast_1d(each)].astype(float) for each in self.covariates)
+        return np.column_stack([each.prod(axis=1) for each in factors])
+
+    def tangents(self, X: Array, column: int) -> tuple[Array, Array]:
+        """Return the derivatives by a column of the points and of the covariates."""
+        on_axes = [
+            part.tangents(X[:, part.columns], column)
+            if isinstance(part, Sphere)
+            else np.full(len(X), float(part == column))
+            for part in self.parts
+        ]
+        of_covariates = np.zeros((len(X), len(self.covariates)))
+        for slope, each in zip(of_covariates.T, self.covariates, strict=True):
+            factors = np.atleast_1d(each)
+            for place in np.flatnonzero(factors == column):
+                slope += X[:, np.delete(factors, place)].prod(axis=1)
+        return np.column_stack(on_axes or [np.zeros(len(X))]), of_covariates
+
     def _with_covariates(self, y: Array, X: Array) -> Array:
         columns = np.empty((len(y), y.shape[1] + len(self.covariates)))
         # A block at a time, so that the gathered columns stay in the cache.
         for piece in chunks(len(y), _BLOCK_ROWS):
-            given = y[piece], X[piece].take(self.covariates, axis=1)
+            given = y[piece], self.covariates_of(X[piece])
             np.concatenate(given, axis=1, out=columns[piece], casting="unsafe")
         return columns
 

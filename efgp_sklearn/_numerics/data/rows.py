@@ -223,6 +223,10 @@ class Rows:
         total = np.full(len(self), float(noise)) if extra is None else noise + extra
         return total if self.counts is None else total / self.counts
 
+    def with_noise_as_weights(self, noise: float) -> Rows:
+        """Return loaded rows of the same posterior at this noise, with weights alone."""
+        return replace(self, counts=self.weights(noise, 0.0), extra_noise=None)
+
     def weights(self, noise: float, truncation_noise: float) -> Array | None:
         """Return each row's precision over a plain row's; None if all are one."""
         if not self.reweights:

@@ -29,6 +29,20 @@ def unit_vectors(lon: Array, lat: Array) -> Array:
     )
 
 
+def unit_tangents(degrees: Array, moves: Array) -> Array:
+    """Return the derivative (n, 3) of `unit_vectors`, for moves (n, 2) in degrees."""
+    (lon, lat), (east, north) = np.deg2rad(degrees.T), np.deg2rad(moves.T)
+    around, outward = east * np.cos(lat), -north * np.sin(lat)
+    cos, sin = np.cos(lon), np.sin(lon)
+    return np.column_stack(
+        [
+            outward * cos - around * sin,
+            outward * sin + around * cos,
+            north * np.cos(lat),
+        ]
+    )
+
+
 def patch_points(lower: Array, upper: Array) -> Array:
     """Return a lattice (n, 2) over the degrees between two corners (2,)."""
     west = lower[0] if np.isfinite(lower[0]) else 0.0
@@ -67,6 +81,11 @@ class Sphere:
         points = self.radius * unit_vectors(*degrees.T)
         # BLAS would round a point differently at different places in an array.
         return np.sum(points[:, :, None] * self.turn, axis=1)
+
+    def tangents(self, degrees: Array, column: int) -> Array:
+        """Return the derivative (n, 3) of `at` by one of the user's columns."""
+        moves = np.broadcast_to(np.equal(self.columns, column) * 1.0, degrees.shape)
+        return self.radius * unit_tangents(degrees, moves) @ self.turn
 
     def box(self, lower: Array, upper: Array) -> Box:
         """Return a box around the patch between two corners (2,) in degrees."""

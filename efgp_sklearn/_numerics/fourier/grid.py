@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..support.lazy import Lazy, lazy
-from .hartley import Array, Modes, shape_of, size_of
+from .hartley import Array, Modes, mirror, shape_of, size_of
 
 # Points that `Box.around` takes as one row; enough to hide the cost of a short loop.
 _FOLD = 256
@@ -135,6 +135,15 @@ class Grid:
         for angle, period in zip(angles, self.period, strict=True):
             angle *= 2 * np.pi / period
         return angles
+
+    def differentiated(self, series: Array, axis: int) -> Array:
+        """Return the derivative along an axis of series (k, *shape) on this grid."""
+        modes = self.modes[axis]
+        rates = 2 * np.pi / self.period[axis] * np.arange(-modes, modes + 1.0)
+        # The derivative of cas(t) is cas(-t).
+        return mirror(
+            series * rates.reshape(-1, *[1] * (self.ndim - 1 - axis)), self.ndim
+        )
 
     def with_modes(self, modes: Iterable[int]) -> Grid:
         """Return a grid of the same period with other modes."""

@@ -18,7 +18,6 @@ from ..line.sampler import LineSampler
 from ..line.solver import LineSolver
 from ..line.variances import AmongRows
 from ..plan.problem import Problem
-from ..plan.truncation import TruncationTable
 from ..solver.dense import DenseSolver
 from ..support.budget import Budget
 from ..variance.base import DenseVariances, Estimate
@@ -124,7 +123,7 @@ def posterior_draws(
     noise = problem.total_noise
     if not (spectrum.stationary_variance or spectrum.constant or spectrum.slope):
         return Estimate(np.zeros((len(X), count)))
-    table = TruncationTable(spectrum, dataset.geometry, dataset.typical_noise(noise))
+    table = problem.table()
     sites = sites_for(dataset, noise, table, selection.bins_rows(dataset))
     points, weights = sites.points, sites.weights
     if spectrum.stretch <= PLAIN_STRETCH or len(points) > _MOST_UNMERGED_SITES:

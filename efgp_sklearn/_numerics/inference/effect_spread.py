@@ -9,6 +9,7 @@ import numpy as np
 from ..fourier.hartley import Array
 from ..solver.base import Solver, solve_with_effects
 from ..solver.mean import Mean
+from ..solver.queries import Averages, Values
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ class EffectSpread:
         resolution = solver.resolution if solved.trusted else np.inf
         return cls(effects.spread @ turn, mean, resolution)
 
-    def __call__(self, X: Array, Z: Array) -> Array:
-        """Return L (n, p) at points and their covariates; ``L L'`` is what is added."""
-        return Z @ self.spread - self.mean(X)
+    def __call__(self, queries: Values | Averages, Z: Array) -> Array:
+        """Return L (n, p) for queries and their covariates; ``L L'`` is what is added."""
+        return Z @ self.spread - queries.of(self.mean)
 
     def errors(self, factor: Array, variance: Array) -> Array:
         """Bound the errors (n,) of stds, from L (n, p) and the rest of the variance."""

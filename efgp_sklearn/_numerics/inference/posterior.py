@@ -14,6 +14,7 @@ from ..fourier.hartley import Array
 from ..plan.problem import PROMISED_NATS, PROMISED_STD_ERROR, Problem
 from ..solver.base import Solver
 from ..solver.mean import GroupedMean, Mean
+from ..solver.queries import Averages, TermValues, Values
 from ..split.result import SplitMean
 from ..split.solver import SplitSolver
 from ..support.lazy import Lazy, lazy, lock_of
@@ -39,6 +40,10 @@ _ANCHOR_STEP = 0.1
 # The data fix a sum far better than its terms, whose errors cancel in it.
 _TERM_SHARE = 1 / 3
 _SOLVED_SHARE = 0.1
+# A slope may err by this share of its std, and its mean aims this many times finer.
+_STD_SHARE, _SLOPE_MARGIN = 1 / 20, 3.0
+# The errors of the split's products are far rougher than the rows resolve.
+_ROUGH_SHARE = 0.2
 # The covariates are solved again, this much more finely and so many times at most,
 # for points whose std they could otherwise move by more than this.
 _SPREAD_STEP, _SPREAD_LEVELS, _SPREAD_ERROR = 10.0, 5, 0.02
@@ -84,7 +89,8 @@ class FourierPosterior(Lazy):
         return self.problem.dataset.rows or self.borrowed
 
     @property
-    def _with_rows(self) -> Problem:
+    def with_rows(self) -> Problem:
+        """The problem, on the rows if they are still at hand."""
         if self.borrowed is None:
             return self.problem.fresh()
         dataset = replace(self.problem.dataset, source=self.borrowed, summary=None)
@@ -100,7 +106,7 @@ class FourierPosterior(Lazy):
                 return result
         except TooLargeError:
             pass
-        return compute(self._with_rows)
+        return compute(self.with_rows)
 
     @lazy
     def outer(self) -> tuple[Problem, Mean]:
@@ -131,6 +137,50 @@ class FourierPosterior(Lazy):
         )
 
     @lazy
+    def resolution(self) -> Array:
+        """The length (d,) of a radian at the highest frequency that the rows resolve."""
+        table = self.problem.table()
+        return 1 / (2 * np.pi * table.cutoff(table.resolved_index) + 1e-100)
+
+    def slope_mean(self, lengths: Array, steps: Array) -> tuple[Problem, Mean]:
+        """Return a mean whose slopes hold tol, or a share of their std, and its problem.
+
+        An error that lies near the resolved ``lengths`` (d,) moves a slope by about
+        itself over such a length. ``steps`` (d,) suit differences. Both are the same in
+        every call, and the first one solves.
+        """
+        with lock_of(self, "_slope_means"):
+            if not self._slope_means:
+                self._slope_means.append(self._solve_for_slopes(lengths, steps))
+            return self._slope_means[0]
+
+    @lazy
+    def _slope_means(self) -> list[tuple[Problem, Mean]]:
+        return []
+
+    def _solve_for_slopes(self, lengths: Array, steps: Array) -> tuple[Problem, Mean]:
+        problem, rows, box = self.problem, self.rows, self.problem.dataset.stats.box
+        X = box.lower + box.extent * np.random.default_rng(0).random((256, len(steps)))
+        X = X if rows is None else rows.sample(len(X)).X
+        changes = (self.mean.gradient(X, steps) * lengths[:, None])[:, box.active]
+        unit, tol = problem.dataset.scaling.unit, problem.settings.tol
+        size = np.min(np.sqrt(np.mean(changes**2, axis=0)) / unit, initial=1)
+        std = np.sqrt(problem.table().posterior_variance) / unit.max()
+        share = np.clip(max(size, _STD_SHARE * std / tol) / _SLOPE_MARGIN, 1e-4, 1)
+
+        def solve(problem: Problem) -> tuple[Problem, Mean]:
+            finer, mean = problem.finer(share), self.mean
+            if not isinstance(mean, SplitMean):
+                mean = solve_mean(finer, mean)
+            if not isinstance(mean, SeriesMean):
+                mean = solve_mean(finer.finer(_ROUGH_SHARE), mean)
+            return finer.finer(_SLOPE_MARGIN).fresh(), mean
+
+        return self._from_summary_or_rows(
+            solve, lambda found: found[1].meets(found[0].settings.tol)
+        )
+
+    @lazy
     def _exact_spread(self) -> EffectSpread:
         return EffectSpread.of(selection.dense_solver(self.problem))
 
@@ -145,7 +195,7 @@ class FourierPosterior(Lazy):
             if level in self._spreads:
                 return self._spreads[level]
             if level and isinstance(mean, SeriesMean):
-                problem = self._with_rows
+                problem = self.with_rows
                 mean = solve_mean(problem.finer(share), self.mean)
             solver: Solver = SplitSolver(problem.finer(share))
             if isinstance(mean, SeriesMean):
@@ -153,18 +203,28 @@ class FourierPosterior(Lazy):
             self._spreads[level] = EffectSpread.of(solver)
         return self._spreads[level]
 
+    @property
+    def effect_covariance_root(self) -> Array:
+        """A root (p, p) of the covariance of the covariates' effects."""
+        exact = selection.spreads_exactly(self.problem, 0)
+        return (self._exact_spread if exact else self._spread(0)).spread
+
     def effect_spread(
-        self, X: Array, Z: Array, variance: Array, jointly: bool = False
+        self,
+        queries: Values | Averages,
+        Z: Array,
+        variance: Array,
+        jointly: bool = False,
     ) -> Estimate:
         """Return L (n, p), where ``L L'`` is what covariates add to the covariance.
 
         ``variance`` (n,) is that of all else, which sets the accuracy. ``jointly`` is
-        whether correlations between the points are wanted too.
+        whether correlations between the queries are wanted too.
         """
-        if selection.spreads_exactly(self.problem, len(X)):
-            return Estimate(self._exact_spread(X, Z))
-        factor, errors = np.empty(Z.shape), np.ones(len(X))
-        pending, resolution = np.arange(len(X), dtype=np.intp), np.inf
+        if selection.spreads_exactly(self.problem, len(queries.X)):
+            return Estimate(self._exact_spread(queries, Z))
+        factor, errors = np.empty(Z.shape), np.ones(len(Z))
+        pending, resolution = np.arange(len(Z), dtype=np.intp), np.inf
         aimed = variance * (_JOINT_SHARE if jointly else 1)
         for level in range(_SPREAD_LEVELS):
             spread = self._spread(level)
@@ -173,7 +233,7 @@ class FourierPosterior(Lazy):
                 if isinstance(spread.mean, SeriesMean) or np.isinf(spread.resolution):
                     break
                 continue
-            factor[pending] = own = spread(X[pending], Z[pending])
+            factor[pending] = own = spread(queries[pending], Z[pending])
             errors[pending] = spread.errors(own, variance[pending])
             doubts = spread.errors(own, aimed[pending])
             pending, resolution = pending[doubts > _SPREAD_ERROR], spread.resolution
@@ -187,16 +247,25 @@ class FourierPosterior(Lazy):
 
     def variance(self, X: Array) -> Estimate:
         """Return the latent function's variance (n,) at X (n, d)."""
-        backend = self._variances.serving(len(X))
-        found = backend.variance(X)
-        if (
-            found.error > PROMISED_STD_ERROR
-            and self.problem.kernel.spectrum.mixture.has_partial
-            and len(X) <= selection.MOST_SOLVED_POINTS
-        ):
+        return self.variance_of(Values(self.problem.kernel, X))
+
+    def _needs_solves(self, queries: Values, found: Estimate) -> bool:
+        if found.error <= PROMISED_STD_ERROR:
+            return False
+        if isinstance(queries, TermValues):
+            unchecked = found.cause == "neighbourhoods"
+            return unchecked and isinstance(self.outer[1], SeriesMean)
+        few = type(queries) is Values and len(queries) <= selection.MOST_SOLVED_POINTS
+        return few and self.problem.kernel.spectrum.mixture.has_partial
+
+    def variance_of(self, queries: Values) -> Estimate:
+        """Return the variances (n,) of the latent function, of a term or of slopes."""
+        backend = self._variances.serving(len(queries))
+        found = backend.variance_of(queries)
+        if self._needs_solves(queries, found):
             # These variances may be too large, so the solves aim at a smaller one.
             backend = SolvedVariances(*self.outer, _SOLVED_SHARE * found.values.min())
-            found = backend.variance(X)
+            found = backend.variance_of(queries)
         self.backends["variance"] = backend.name
         return found
 
@@ -267,7 +336,7 @@ class FourierPosterior(Lazy):
 
     def duals(self) -> Duals:
         """Return the dual weights of the rows, which have to be at hand."""
-        return row_duals(self._with_rows, self.mean)
+        return row_duals(self.with_rows, self.mean)
 
     def samples(self, X: Array, count: int, rng: np.random.Generator) -> Estimate:
         """Return latent draws (n, count) about the mean."""

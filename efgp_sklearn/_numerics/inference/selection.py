@@ -29,6 +29,7 @@ from ..variance.local import LocalPlan, LocalVariances
 from ..variance.tree import MOST_STRETCH, PLAIN_STRETCH
 from ..weight_space.factor_plan import FactorPlan, factor_plan
 from ..weight_space.goals import TYPICAL_STD_ERROR, LikelihoodGoal, VarianceGoal
+from ..weight_space.series import SeriesMean
 
 # The path, under method="auto"
 
@@ -159,6 +160,22 @@ LEAST_TREND_NEIGHBOUR_ROWS = 20_000
 # finer steps iterate on a grid, if one solve there takes at most these seconds a row.
 MOST_NEIGHBOUR_CROWD, MOST_GRID_SECONDS = 20, 5e-6
 
+# Averages, leaving out, and the information
+
+# Up to these pairs of points, a kernel is summed quicker than its split is planned.
+MOST_DIRECT_PAIRS = 4e6
+# Past these rows, averages and the information take bins of them.
+MOST_UNBINNED_ROWS = 250_000
+# Each takes a dense factor up to the first of these rows. Up to the second, it does so
+# once a stage of the split's work is forecast to take longer.
+DENSE_AVERAGE_ROWS = SOMETIMES_DENSE_ROWS, MOST_DENSE_ROWS
+DENSE_LEFT_OUT_ROWS = 2000, MOST_DENSE_ROWS
+DENSE_INFORMATION_ROWS = 1500, SOMETIMES_DENSE_ROWS
+# With more rows than this to a degree of freedom, a grid's variances tell the leverages.
+LEAST_LEVERAGE_CROWD = 20
+LEFT_OUT_PRECISION = Precision(products=3e-3, worst_products=0.02)
+INFORMATION_PRECISION = Precision(products=1e-3, worst_products=0.02)
+
 # Samples
 
 # Up to these points, draws are scikit-learn's own for a seed, by an SVD of seconds.
@@ -204,6 +221,16 @@ def split_obstacle(spectrum: Spectrum, box: Box, rows: Rows | None) -> str | Non
     """Return why the kernel split cannot take a kernel on rows in a box, if so."""
     if rows is None:
         return "it needs the rows as arrays, and not as a stream or on Dask"
+    return sums_obstacle(spectrum, box)
+
+
+def splits(problem: Problem) -> bool:
+    """Return whether the split can take a problem's kernel, on its rows or their bins."""
+    return not sums_obstacle(problem.kernel.spectrum, problem.dataset.stats.box)
+
+
+def sums_obstacle(spectrum: Spectrum, box: Box) -> str | None:
+    """Return why the kernel split cannot take a kernel on points in a box, if so."""
     if box.active.sum() > MAX_AXES:
         return f"it takes at most {MAX_AXES} axes, and LonLat counts as three"
     if spectrum.densities or not spectrum.terms:
@@ -242,6 +269,30 @@ def bins_rows(dataset: Dataset) -> bool:
     most = MOST_BORROWED_SITE_ROWS if dataset.summary_only else MOST_SITE_ROWS
     # A bin's weight would change with the noise level if its rows are reweighted.
     return dataset.rows is None or not (dataset.reweights or len(dataset.rows) <= most)
+
+
+def keeps_rows_apart(dataset: Dataset) -> bool:
+    """Return whether averages and the information take the rows, and not bins."""
+    rows = dataset.rows
+    return rows is not None and (dataset.reweights or len(rows) <= MOST_UNBINNED_ROWS)
+
+
+def dense_report_seconds(problem: Problem, most: float) -> float:
+    """Return what the split may take, beside a dense factor of up to so many rows."""
+    seconds = costs.exact_seconds(problem.dataset.geometry.count)
+    return seconds if dense_fits(problem, most) else np.inf
+
+
+def tries_leverages(problem: Problem, mean: Mean) -> bool:
+    """Return whether rows are first left out by the variances at their own places."""
+    if problem.settings.solver == "weight_space":
+        return True
+    if not splits(problem):
+        return not dense_fits(problem, MOST_DENSE_ROWS)
+    count = problem.dataset.geometry.count
+    if not isinstance(mean, SeriesMean) or count <= ALWAYS_SPLIT_ROWS:
+        return False
+    return count > LEAST_LEVERAGE_CROWD * problem.table().degrees_of_freedom
 
 
 def is_pooled(group: Problem) -> bool:
@@ -308,6 +359,7 @@ def local_plan(goal: VarianceGoal) -> LocalPlan:
     plan = LocalPlan(bins_rows(dataset), MOST_JOINT_SITES)
     if spectrum.densities or dataset.geometry.box.active.sum() > MAX_AXES:
         return plan
+    plan = replace(plan, can_check=bool(spectrum.terms))
     few = dataset.rows is not None and count <= MOST_PLAIN_CHECKED_ROWS
     if not (
         few or spectrum.stretch > PLAIN_STRETCH or problem.settings.solver == "split"

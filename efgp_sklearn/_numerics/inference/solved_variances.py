@@ -10,10 +10,11 @@ from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..plan.problem import Problem
 from ..solver.mean import Mean
+from ..solver.queries import TermValues, Values
 from ..support.notices import LongWork
 from ..variance.base import Estimate, Variances
+from ..weight_space.query_solves import QuerySolves, all_features, term_features
 from ..weight_space.series import SeriesMean
-from ..weight_space.solve import WeightSpaceSolve, build_system
 from .routes import Refits, solver_name
 
 # The error of a covariance on the rows, over the least variance. A column is large only
@@ -29,13 +30,33 @@ class SolvedVariances(Variances):
 
     def __init__(self, problem: Problem, mean: Mean, least: float) -> None:
         self._problem, self._mean = problem.without_covariates().fresh(), mean
-        self._least = least
+        self._least, self.kernel = least, problem.kernel
 
     @property
     def name(self) -> str:
         return solver_name(self._mean)
 
-    def variance(self, X: Array) -> Estimate:
+    def _of_term(self, term: TermValues) -> Estimate:
+        """Return a term's variances, which take a mean in weight space."""
+        assert isinstance(self._mean, SeriesMean)
+        solves, values = (
+            QuerySolves(self._problem, self._mean, len(term)),
+            np.empty(len(term)),
+        )
+        own = solves.prior.term(term.kernel.spectrum, term.gaussians)
+        work = LongWork(
+            f"A term's std at {len(term):,} points", "Fewer points would shorten it."
+        )
+        for piece in solves.pieces(len(term)):
+            features, unseen = term_features(solves.prior, own, term[piece])
+            values[piece] = np.diag(solves.covariance(features)) + unseen
+            work.reached(piece.stop / len(term))
+        return Estimate(values, 0.0 if solves.converged else np.inf, "iterations")
+
+    def variance_of(self, queries: Values) -> Estimate:
+        if isinstance(queries, TermValues):
+            return self._of_term(queries)
+        X = queries.X
         values, error = np.empty(len(X)), 0.0
         work = LongWork(
             f"The std at {len(X):,} points", "Fewer points would shorten it."
@@ -61,23 +82,13 @@ class SolvedVariances(Variances):
 
     def _on_grid(self, mean: SeriesMean, X: Array) -> Estimate:
         """Return what the summary explains: ``phi' (I - s2 inverse(A)) phi``."""
-        problem, prior = self._problem, mean.prior
-        settings, noise = problem.settings, problem.total_noise
-        added = problem.dataset.truncation_noise(prior.tail)
-        summary = problem.dataset.summary_on(
-            prior.grid, mean.eps, noise, added, settings
-        )
-        system = build_system(prior, summary, noise + added, settings, len(X))
-        allowed = _SERIES_ERROR * self._least / system.noise + 1e-300
-        modes = np.arange(prior.grid.size, dtype=np.intp)
-        explained, converged = np.empty((len(X), len(X))), True
-        for piece in self._pieces(len(X), 4 * prior.size):
-            features = prior.features(X[piece], modes)
-            cg = WeightSpaceSolve(system, features)
-            converged &= cg.run_to_energy(allowed, settings.iterations)
-            weights = features - system.noise * cg.solution
-            explained[:, piece] = prior.evaluate(weights, X, 1e-12)
-        return Estimate(explained, 0.0 if converged else np.inf)
+        solves = QuerySolves(self._problem, mean, len(X))
+        explained = np.empty((len(X), len(X)))
+        for piece in solves.pieces(len(X)):
+            features = all_features(mean.prior, X[piece])
+            weights = features - solves.solve(features, _SERIES_ERROR * self._least)
+            explained[:, piece] = mean.prior.evaluate(weights, X, 1e-12)
+        return Estimate(explained, 0.0 if solves.converged else np.inf)
 
     def _on_rows(self, X: Array) -> Estimate:
         """Return what the rows explain (eq. 4): the mean, given the kernel as y."""

@@ -448,10 +448,10 @@ class LowRankFeatures:
             values[piece] = self.from_cross(self._cross(X[piece]))
         return values
 
-    def at(self, X: Array) -> Array:
-        """Return the features (n, len(self)) at any points."""
+    def at(self, X: Array, inside: Array | None = None) -> Array:
+        """Return the features (n, len(self)) at any points, which lie inside or not."""
         values = np.zeros((len(X), len(self)))
-        inside = self.basis.box.contains(X)
+        inside = self.basis.box.contains(X) if inside is None else inside
         values[~inside, : self.rank] = self.by_kernel(X[~inside])
         if self.slope:
             values[:, self.rank :] = np.sqrt(self.slope) * X

@@ -164,6 +164,14 @@ class GaussianMixture(Lazy):
             scales[:, -2:] /= np.sqrt(1 - self.correlations**2)[:, None]
         return scales
 
+    def slope_covariance(self) -> Array:
+        """Return the covariance (d, d) of the field's gradient."""
+        matrix = np.diag(self.weights @ self.rates)
+        matrix[0, 0] += self.weights @ (2 * np.pi * self.shifts) ** 2
+        if self.shears is not None:
+            matrix[-2, -1] = matrix[-1, -2] = self.weights @ self.shears
+        return matrix
+
     def _distinct(self, axes: slice) -> tuple[GaussianMixture, Array]:
         """Return the distinct factors on the first or last axes, and their places."""
         shifts = self.shifts * (not axes.start)

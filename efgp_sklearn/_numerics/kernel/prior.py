@@ -125,6 +125,36 @@ class Prior(Lazy):
         """The number of weights: the modes, then the low-rank features."""
         return self.grid.size + len(self.low_rank or ())
 
+    def places(self, positions: Array) -> Array:
+        """Return those of some modes' weights, and then of the low-rank features'."""
+        return np.r_[positions, np.arange(self.grid.size, self.size, dtype=np.intp)]
+
+    def dropped_variance(self, positions: Array) -> float:
+        """Return the variance of all frequencies but the modes at some positions."""
+        return float(self.tail + np.delete(self.variances.ravel(), positions).sum())
+
+    def term(self, spectrum: Spectrum, gaussians: slice) -> Prior:
+        """Return the prior of one term of the kernel, which has a run of Gaussians."""
+        masks = self.partition.on_grid[gaussians], self.partition.low_rank[gaussians]
+        return Prior(spectrum, self.grid, Partition(*masks, self.partition.basis))
+
+    def shares_of(self, term: Prior) -> tuple[Array, Array]:
+        """Return the map from mean weights to a term's: factors, then a matrix.
+
+        The first are for the modes, and the second for the low-rank features. Any
+        term's weights are its own features' sums with the same duals.
+        """
+        ours, theirs = self.low_rank, term.low_rank
+        matrix = np.zeros((len(ours or ()), len(theirs or ())))
+        if ours and theirs:
+            matrix[:, : theirs.rank] = (
+                ours.duals(np.eye(len(ours))) @ theirs.factor.rows.T
+            )
+            if theirs.slope:
+                share = np.sqrt(theirs.slope / ours.slope)
+                matrix[ours.rank :, theirs.rank :] = share * np.eye(self.grid.ndim)
+        return (term.amplitudes / self.amplitudes).ravel(), matrix
+
     def _modal(self, weights: Array) -> Array:
         shaped = weights[:, : self.grid.size].reshape(-1, *self.grid.shape)
         return shaped * self.amplitudes
@@ -184,10 +214,10 @@ class Prior(Lazy):
         on_grid[self.grid.modes] = self._own_zero
         return on_grid
 
-    def _decay(self, mixture: GaussianMixture, X: Array) -> Array:
+    def _decay(self, mixture: GaussianMixture, X: Array, at: Array) -> Array:
         """Return each Gaussian's decay (n, a) on the flat axes; 0 past a margin."""
         box, flat = self.grid.box, ~self.grid.box.active
-        gaps = X[:, flat] - box.lower[flat]
+        gaps = at[:, flat] - box.lower[flat]
         beyond = np.abs(X - box.centre) > box.extent / 2 + self.grid.margin
         near = beyond.astype(float) @ mixture.rates.T == 0
         return near * np.exp(-0.5 * gaps**2 @ mixture.rates[:, flat].T)
@@ -200,21 +230,21 @@ class Prior(Lazy):
         flat = ~self.grid.box.active
         return (X[:, flat] != self.grid.box.lower[flat]).any(axis=1)
 
-    def _grid_part(self, series: Array, X: Array, eps: float) -> Array:
+    def _grid_part(self, series: Array, X: Array, at: Array, eps: float) -> Array:
         values, off_plane = np.zeros((len(X), len(series))), self._off_plane(X)
         for margin, share in self.grid_parts:
             near = self.grid.box.contains(X, margin) & ~off_plane
-            values[near] += evaluate_series(self.grid, series * share, X[near], eps)
+            values[near] += evaluate_series(self.grid, series * share, at[near], eps)
         if len(off := np.flatnonzero(off_plane)):
             # Leaving a constant column's value damps each Gaussian by its own factor.
             mixture = self.spectrum.mixture[self.partition.on_grid]
             on_grid = self._own_variances
             for piece in chunks(len(off), 2**15):
-                decay = self._decay(mixture, X[off[piece]])
+                decay = self._decay(mixture, X[off[piece]], at[off[piece]])
                 for index in np.flatnonzero(decay.max(axis=0) > 1e-17).tolist():
                     part = series * (self._gaussian_variances(mixture, index) / on_grid)
                     rows = off[piece][felt := decay[:, index] > 0]
-                    own = evaluate_series(self.grid, part, X[rows], eps)
+                    own = evaluate_series(self.grid, part, at[rows], eps)
                     values[rows] += decay[felt, index, None] * own
         return values
 
@@ -227,11 +257,20 @@ class Prior(Lazy):
         if inside.any():
             values[inside] = self.evaluate(weights, X[inside], eps)
         X = X[~inside]
+        values[~inside] = self.evaluate_outside(weights, X, X, eps)
+        return values
+
+    def evaluate_outside(
+        self, weights: Array, X: Array, at: Array, eps: float
+    ) -> Array:
+        """Return `evaluate` outside the box, ``at`` points a tiny step from X.
+
+        X decides which formula holds, so that differences are smooth.
+        """
         series, constant = self.series_and_constant(weights)
-        outer = constant + self._grid_part(series, X, eps)
+        values = constant + self._grid_part(series, X, at, eps)
         if self.low_rank:
-            outer += self.low_rank.evaluate(weights[:, self.grid.size :], X)
-        values[~inside] = outer
+            values += self.low_rank.evaluate(weights[:, self.grid.size :], at)
         return values
 
     def mode_indices(self, positions: Array) -> Array:
@@ -239,9 +278,12 @@ class Prior(Lazy):
         unravelled = np.unravel_index(positions, self.grid.shape)
         return np.column_stack(unravelled) - np.array(self.grid.modes)
 
-    def features(self, X: Array, positions: Array) -> Array:
-        """Return phi (eq. 14) of some modes, then the low-rank part's, at X (n, d)."""
-        indices = self.mode_indices(positions)
+    def features(self, X: Array, positions: Array, at: Array | None = None) -> Array:
+        """Return phi (eq. 14) of some modes, then the low-rank part's, at X (n, d).
+
+        See `evaluate_outside` for ``at``.
+        """
+        indices, at = self.mode_indices(positions), X if at is None else at
         zero = ~indices.any(axis=1)
         on_grid = np.where(zero, self._own_zero, self.variances.ravel()[positions])
         covariance = np.zeros((len(X), len(positions)))
@@ -255,9 +297,11 @@ class Prior(Lazy):
                 for index in range(len(mixture))
             ]
             table = np.reshape(each, (len(mixture), len(positions)))
-            covariance[off] = self._decay(mixture, X[off]) @ table
-        angles = np.column_stack(self.grid.phases(X)) @ indices.T
+            covariance[off] = self._decay(mixture, X[off], at[off]) @ table
+        angles = np.column_stack(self.grid.phases(at)) @ indices.T
         covariance *= np.sqrt(2) * np.sin(angles + np.pi / 4)
         covariance[:, zero] += self.spectrum.constant
         modal = covariance / self.amplitudes.ravel()[positions]
-        return np.hstack([modal, self.low_rank.at(X)]) if self.low_rank else modal
+        if not self.low_rank:
+            return modal
+        return np.hstack([modal, self.low_rank.at(at, self.grid.box.contains(X))])

@@ -245,6 +245,10 @@ class Kernel(Protocol):
         """The prior variances (p,) of the covariates' effects."""
 
     @property
+    def white(self) -> float:
+        """The variance of the white noise."""
+
+    @property
     def stepped(self) -> Sequence[Kernel]:
         """For each entry of theta in turn, the kernels a step up and a step down."""
 
@@ -271,6 +275,15 @@ class Kernel(Protocol):
 
     def variance(self, X: Array) -> Array:
         """Return the diagonal (n,) of ``between(X)``."""
+
+    def slope_variance(self, X: Array, directions: Array) -> Array:
+        """Return that (n,) of the derivative along directions (n, d), if it has one."""
+
+    def slope_between(self, X: Array, directions: Array, Y: Array) -> Array:
+        """Return the covariance (n, m) of those derivatives with the field at Y."""
+
+    def gradients(self, X: Array) -> Array:
+        """Return the derivatives (n, n, p) of k(X) by theta, white noise included."""
 
     def with_gradient(
         self, X: Array, white: Array | None = None

@@ -67,9 +67,14 @@ class Transitions(NamedTuple):
         layout = states.layout
         return self._replace(blocks=layout.blocks, shears=layout.extended_shears)
 
+    def by_time(self) -> Transitions:
+        """Return the same, with the derivative of each power of time."""
+        degrees = np.arange(self.powers.shape[1], dtype=np.intp)
+        return self._replace(powers=degrees * np.roll(self.powers, 1, axis=1))
+
     @property
     def block_powers(self) -> Array:
-        """Each block's power of each time, (n, blocks) or (1, 1) if all are one."""
+        """Each block's power of each time, (n, blocks) or (1, 1) if all are the same."""
         if self.powers.shape[1] == 1:
             return self.powers[:1]
         return self.powers[:, self.blocks[:, 2]]
@@ -128,6 +133,9 @@ class StateFactor(Lazy):
     ----------
     explained : ndarray, optional
         That of a factor on earlier times, to go on from.
+    reads : ndarray of shape (points, 4, blocks), optional
+        For each point, the h and the w of what it asks for in place of the value. Its
+        variance and pivot then mean nothing.
 
     Attributes
     ----------
@@ -146,8 +154,9 @@ class StateFactor(Lazy):
         moves: Transitions,
         noise: Array,
         explained: Array | None = None,
+        reads: Array = _UNUSED,
     ) -> None:
-        self.states, self.moves, self._noise = states, moves, noise
+        self.states, self.moves, self._noise, self._reads = states, moves, noise, reads
         self.explained = _no_covariance(len(states), len(states))
         if explained is not None:
             self.explained[...] = explained
@@ -166,7 +175,8 @@ class StateFactor(Lazy):
         self, moves: Transitions, backward: bool, matrix: Array, *results: Array
     ) -> None:
         work = aligned_zeros((compiled.sweeps.WORK_ROWS, matrix.shape[2]))
-        given = backward, self.states.weights, self._noise, matrix, self.gains
+        given = backward, self.states.weights, self._reads, self._noise, matrix
+        results = self.gains, *results
         compiled.sweeps.covariances(*moves, *given, *results, work)
 
     def _forward(self, columns: Array, inverse: bool, means: Array | None) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..data.rows import chunks
 from ..fourier.grid import Box
 from ..fourier.hartley import Array, Modes
 from ..kernel.spectrum import Kernel
-from ..solver.mean import Mean
+from ..solver.mean import Mean, central_differences
 from .factor import Transitions
 from .features import Features
 from .states import States
@@ -55,23 +56,45 @@ class LineMean(Mean):
             weights[:, run] = self.weights[:, run] * (place in own)
         return replace(self, states=self.states.only(own), weights=weights)
 
-    def _at(self, times: Array) -> Array:
-        values, places = np.zeros((len(times), len(self.duals))), self.X[:, 0]
-        if self.weights.any():
-            values += self.features.at(times, False) @ self.weights.T
+    def _of_features(self, X: Array) -> Array:
+        if not self.weights.any():
+            return np.zeros((len(X), len(self.duals)))
+        return self.features.at(np.ascontiguousarray(X[:, 0]), False) @ self.weights.T
+
+    def _of_states(self, X: Array, slopes: bool) -> Array:
+        """Return the states' part (n, k) of the mean, or of its slope."""
+        values, places = np.zeros((len(X), len(self.duals))), self.X[:, 0]
+        times, states = np.ascontiguousarray(X[:, 0]), self.states
         after = np.searchsorted(places, times, "right")
         for side, nearest in enumerate([after - 1, after]):
             exists, nearest = (
                 (nearest >= 0) & (nearest < len(places)),
                 nearest % len(places),
             )
-            moves = Transitions.of(self.states, times, np.abs(times - places[nearest]))
-            weights = moves.of_weights(self.states.weights)
+            moves = Transitions.of(states, times, np.abs(times - places[nearest]))
+            if slopes:
+                # The lag to earlier rows grows with time, and that to later ones falls.
+                weights = (1 - 2 * side) * moves.of_weights(states.rates_of_change()[1])
+                weights += moves.by_time().of_weights(states.weights)
+            else:
+                weights = moves.of_weights(states.weights)
             for column, sums in zip(values.T, self.sums, strict=True):
                 column += exists * np.einsum("ijk,ijk->i", weights, sums[side][nearest])
         return values
 
-    def __call__(self, X: Array) -> Array:
+    def _pieces(self, X: Array) -> Iterator[Array]:
         size = _ENTRIES // (4 + 2 * len(self.states) + self.features.width)
-        times = np.ascontiguousarray(X[:, 0])
-        return np.vstack([self._at(times[piece]) for piece in chunks(len(X), size)])
+        return (X[piece] for piece in chunks(len(X), size))
+
+    def __call__(self, X: Array) -> Array:
+        return np.vstack(
+            [self._of_features(x) + self._of_states(x, False) for x in self._pieces(X)]
+        )
+
+    def gradient(self, X: Array, steps: Array) -> Array:
+        each = (
+            central_differences(self._of_features, x, steps)
+            + self._of_states(x, True)[:, None]
+            for x in self._pieces(X)
+        )
+        return np.vstack([*each])

@@ -78,8 +78,7 @@ class LineSlopes:
         each = map_in_threads if len(shares(2, work)) > 1 else map
         of_spread, (explained, (pulls,)), moments = each(lambda sweep: sweep(), sweeps)
         moments += n_outputs * (pulls + of_spread)
-        precisions = (1 + explained / factor.pivots) / factor.pivots
-        precisions -= np.einsum("ij,ij->i", spread, spread)
+        precisions = self._system.precisions(explained, spread)
         diagonal = np.einsum("ij,ij->i", self._duals, self._duals)
         diagonal -= n_outputs * precisions
         at_zero = diagonal @ moves.powers**2 / 2
@@ -103,6 +102,12 @@ class LineSlopes:
 
     def __call__(self, order: int) -> Slopes:
         """Return the gradient, and at order 2 the average information."""
+        gradient, changes = self.with_changes(order)
+        information = np.zeros((len(gradient), len(gradient)))
+        return Slopes(gradient, sum((x.T @ x / 2 for x in changes), information))
+
+    def with_changes(self, order: int) -> tuple[Array, list[Array]]:
+        """Return the gradient, and at order 2 each output's solved changes (size, p)."""
         system, n_outputs = self._system, self._n_outputs
         spread = system.over_root(system.whitened.copy())
         gradient = self._of_states_and_noise(spread)
@@ -115,14 +120,11 @@ class LineSlopes:
         along = np.zeros((len(outputs), len(system.root), len(gradient)))
         for place, run in system.plan.features.columns.items():
             gradient += self._of_features(place, run, spread, changes, along)
-        information = np.zeros((len(gradient), len(gradient)))
         for change, weights in zip(changes, along, strict=True):
             system.factor.whiten(change)
             if len(weights):
                 change += system.whitened @ weights
-            fitted = system.fitted(change)
-            information += fitted.T @ fitted / 2
-        return Slopes(gradient, information)
+        return gradient, [system.fitted(change) for change in changes]
 
     def _of_features(
         self, place: int, run: slice, solved: Array, changes: list[Array], along: Array

@@ -12,8 +12,9 @@ import numpy as np
 from ..data.rows import Rows
 from ..fourier.hartley import Array
 from ..kernel.on_line import LineKernel
-from ..kernel.spectrum import Kernel
-from ..solver.base import LogDeterminant, Slopes, Solved, Solver, solve_with_effects
+from ..kernel.spectrum import Kernel, by_theta
+from ..solver.base import LogDeterminant, RowSolver, Slopes, Solved, solve_with_effects
+from ..solver.determinant import signs
 from ..solver.effects import Effects
 from ..solver.mean import no_errors
 from ..support.budget import Budget
@@ -33,7 +34,7 @@ _COARSEST = 1e-4
 _MOST_ROUNDING = 0.01
 
 
-class LineSolver(Solver):
+class LineSolver(RowSolver):
     """A solver for rows in the kernel's units.
 
     Parameters
@@ -91,6 +92,16 @@ class LineSolver(Solver):
         system = self.system if np.array_equal(noise, self.row_noise) else None
         given = self._noise, self.settings, self._unit, self._accuracy, system
         return LineSolver(self.kernel, timeline, *given)
+
+    def with_white_as_noise(self, kernel: Kernel) -> LineSolver:
+        """Return the same solver, for a kernel that lacks the white noise."""
+        given = self.total_noise, self.settings, self._unit, self._accuracy, self.system
+        return LineSolver(kernel, self.timeline, *given)
+
+    def on_rows(self, rows: Rows) -> LineSolver:
+        """Return the solver for rows at other times, to the same accuracy."""
+        given = self._noise, self.settings, self._unit, self.accuracy
+        return LineSolver(self.kernel, Timeline.of(rows), *given)
 
     @lazy
     def row_noise(self) -> Array:
@@ -153,19 +164,23 @@ class LineSolver(Solver):
         within = places.within(mixing, self.total_noise)
         return Solved(mixing, fitted.T, fitted.T @ fitted, within)
 
+    def duals_of(self, solutions: Array) -> tuple[Array, Array]:
+        system = self.system
+        duals = np.array(solutions[:, len(system.root) :].T, order="C")
+        system.factor.smooth(duals)
+        return system.times[:, None], duals.T
+
     def mean_of(self, solutions: Array) -> LineMean:
         system, plan = self.system, self.plan
-        weights, residuals = np.hsplit(solutions, [len(system.root)])
-        duals, moves = np.array(residuals.T, order="C"), system.factor.moves
-        system.factor.smooth(duals)
+        (X, duals), moves = self.duals_of(solutions), system.factor.moves
         return LineMean(
             **no_errors(),
-            X=system.times[:, None],
-            duals=duals.T,
+            X=X,
+            duals=duals,
             states=plan.states,
-            sums=[(moves.sums(own, False), moves.sums(own, True)) for own in duals.T],
+            sums=[(moves.sums(own, False), moves.sums(own, True)) for own in duals],
             features=plan.features,
-            weights=weights.copy(),
+            weights=solutions[:, : len(system.root)].copy(),
         )
 
     def errors(self, misfit: float, rounding: float) -> dict[str, float]:
@@ -211,10 +226,36 @@ class LineSolver(Solver):
         trusted = system.rounding + self.plan.error <= _MOST_ROUNDING
         return LogDeterminant(system.log_determinant + of_repeats, trusted=trusted)
 
+    def _slopes_of(self, solutions: Array, n_outputs: int) -> LineSlopes:
+        rows = self.timeline.places.rows
+        counts = 1.0 if rows.counts is None else rows.counts
+        return LineSlopes(self.system, self.kernel, counts, solutions, n_outputs)
+
     def slopes(self, solved: Solved, order: int) -> Slopes:
         places = self.timeline.places
-        counts = 1.0 if places.rows.counts is None else places.rows.counts
-        own = LineSlopes(
-            self.system, self.kernel, counts, solved.solutions, self.n_outputs
-        )
+        own = self._slopes_of(solved.solutions, self.n_outputs)
         return own(order) + places.slopes(solved.within, self.total_noise, own.by_white)
+
+    def precisions(self, taken: Array) -> tuple[Array, bool]:
+        system = self.system
+        spread = system.over_root(system.whitened.copy())
+        system.factor.smooth(spread)
+        return system.precisions(system.factor.from_later()[0], spread), True
+
+    def with_images(self, solutions: Array) -> Array:
+        return np.stack([solutions, solutions], axis=1)
+
+    def draws(self, run: slice) -> Array:
+        system = self.system
+        white = signs(run, len(system.root) + len(system.times)).T
+        weights, own = np.split(white, [len(system.root)])
+        return self.with_images(system.fitted(own + system.whitened @ weights).T)
+
+    def changes(self, vectors: Array) -> Array:
+        each = self._slopes_of(vectors[:, 0], len(vectors)).with_changes(2)[1]
+        solutions = np.transpose(each, (2, 0, 1))
+        return np.stack([solutions, solutions], axis=2)
+
+    def of_repeats(self) -> tuple[Array, Array]:
+        by_white = by_theta([each.white for each in self.kernel.stepped])
+        return self.timeline.places.information(self.total_noise, by_white)

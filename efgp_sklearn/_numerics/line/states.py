@@ -209,6 +209,18 @@ class States:
         kept = np.array([i in products for i in self.products], dtype=bool)
         return replace(self, weights=self.weights * kept[self.blocks[:, 0]])
 
+    def rates_of_change(self) -> tuple[Array, Array]:
+        """Return (2, blocks) ``G' h`` and ``G w``, where ``A(lag) = exp(G lag)``."""
+        (chain, is_read, _), size = self.blocks.T, len(self)
+        rates, (a, b) = self.rates[chain], self.weights
+        reads = np.zeros((2, len(self.layout.blocks)))
+        reads[:, :size] = -rates * is_read, is_read
+        reads[0, self.layout.following] += is_read
+        weights = np.zeros(reads.shape)
+        weights[:, :size] = self.weights
+        moved = np.array([b - rates * a, -self.squares[chain] * a - rates * b])
+        return reads[:, :size], moved + weights[:, self.layout.following]
+
     def rounding(self, farthest: float) -> float:
         """Return that of a variance in a sweep, which squares any cancellation."""
         _, is_read, degrees = self.blocks.T

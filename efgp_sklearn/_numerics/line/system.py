@@ -113,6 +113,14 @@ class LineSystem(Lazy):
             weights, residuals = weights + step, residuals - self.whitened @ step
         return np.vstack([weights, residuals])
 
+    def precisions(self, explained: Array, spread: Array) -> Array:
+        """Return the diagonal (n,) of inverse(C).
+
+        It takes `StateFactor.from_later`, and ``inverse(L') Z inverse(R)``.
+        """
+        pivots = self.factor.pivots
+        return (1 + explained / pivots) / pivots - np.einsum("ij,ij->i", spread, spread)
+
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Return draws (n, count) of covariance C."""
         weights = rng.standard_normal((len(self.root), count))

@@ -17,18 +17,31 @@ from .timeline import steps_to
 
 
 class AmongRows:
-    """Points (m,), in any order, among the rows of a system."""
+    """Points (m,), in any order, among the rows of a system.
 
-    def __init__(self, system: LineSystem, points: Array) -> None:
+    With ``reads`` (see `StateFactor`), they serve only for `explained`.
+    """
+
+    def __init__(
+        self, system: LineSystem, points: Array, reads: Array | None = None
+    ) -> None:
         self._system, self._order = system, np.argsort(points)
         self._points, states = points[self._order], system.plan.states
         after = np.searchsorted(system.times, self._points, "right")
         self._at = after + np.arange(len(points), dtype=np.intp)
         times = np.insert(system.times, after, self._points)
         moves = Transitions.of(states, times, steps_to(times, times[0]))
-        self._factor = StateFactor(
-            states, moves, np.insert(system.noise, after, np.inf)
-        )
+        self._reads = np.zeros((0, 0, 0)) if reads is None else reads[self._order]
+        noise = np.insert(system.noise, after, np.inf)
+        self._factor = StateFactor(states, moves, noise, None, self._reads)
+
+    def explained(self) -> Array:
+        """Return the variance (m,) that the rows explain of what the points read."""
+        (h, w), factor = np.split(self._reads, 2, axis=1), self._factor
+        by_earlier = np.einsum("ijk,ijk->i", h, w - factor.gains[self._at])
+        values = np.empty(len(self._at))
+        values[self._order] = by_earlier + factor.from_later()[0][self._at]
+        return values
 
     def _of_features(self, jointly: bool) -> Array | float:
         """Return the variance or covariance that the features' products add."""

@@ -115,9 +115,13 @@ def far_groups(X: Array, reach: Array) -> list[Array] | None:
 
 @dataclass(frozen=True)
 class Groups:
-    """The rows as datasets, the largest first, that no kernel of a reach couples."""
+    """The rows as datasets, the largest first, that no kernel of a reach couples.
+
+    ``members`` are each one's places among the loaded rows.
+    """
 
     datasets: list[Dataset]
+    members: list[Array]
     reach: Array
 
     @classmethod
@@ -134,7 +138,7 @@ class Groups:
         for factor in (30, 3, 1):
             if found := far_groups(rows.X, factor * reach):
                 parts = [_dataset(rows.load(group), problem) for group in found]
-                return cls(parts, factor * reach)
+                return cls(parts, found, factor * reach)
         return None
 
     def serve(self, spectrum: Spectrum) -> bool:

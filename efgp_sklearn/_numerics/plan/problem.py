@@ -11,6 +11,7 @@ from ..data.rows import Rows
 from ..data.stats import DataStats, Scaling
 from ..kernel.spectrum import Kernel
 from ..support.resources import Settings
+from .truncation import TruncationTable
 
 # The promises: the relative error of a standard deviation at worst, and nats a row.
 PROMISED_STD_ERROR, PROMISED_NATS = 0.1, 0.002
@@ -62,6 +63,16 @@ class Problem:
     def total_noise(self) -> float:
         """The noise variance of a row of unit weight: the paper's ``sigma**2``."""
         return self.noise + self.kernel.spectrum.white
+
+    def table(self) -> TruncationTable:
+        """Return what typical rows tell at each frequency."""
+        dataset = self.dataset
+        noise = dataset.typical_noise(self.total_noise)
+        return TruncationTable(self.kernel.spectrum, dataset.geometry, noise)
+
+    def with_white_as_noise(self, kernel: Kernel) -> Problem:
+        """Return the same posterior under a kernel that lacks the white noise."""
+        return replace(self, kernel=kernel, noise=self.noise + self.kernel.white)
 
     def without_covariates(self) -> Problem:
         """Return the problem that is left if the covariates' effects are known."""

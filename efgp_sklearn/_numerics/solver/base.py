@@ -151,6 +151,52 @@ class Solver(Lazy, ABC):
         """Return a solver for the same X with another y or noise, on this set-up."""
 
 
+class RowSolver(Solver):
+    """A solver whose unknowns are its rows' places: dense, the split or the line.
+
+    A *vector* (2, size) is some solutions, and C times them. A solver in whose terms C
+    is the identity has the same for both.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the solves behind all vectors so far did.
+    """
+
+    converged = True
+
+    @abstractmethod
+    def duals_of(self, solutions: Array) -> tuple[Array, Array]:
+        """Return the places (n, d), and the duals (k, n) that solutions stand for."""
+
+    @abstractmethod
+    def precisions(self, taken: Array) -> tuple[Array, bool]:
+        """Return the diagonal (n,) of inverse(C), and whether its solves converged.
+
+        It has to be accurate even when ``taken`` (n,) is subtracted from it.
+        """
+
+    @abstractmethod
+    def with_images(self, solutions: Array) -> Array:
+        """Return the vectors (k, 2, size) of some solutions."""
+
+    @abstractmethod
+    def draws(self, run: slice) -> Array:
+        """Return the vectors of a run of fixed draws of y, whose covariance is C."""
+
+    @abstractmethod
+    def changes(self, vectors: Array) -> Array:
+        """Return the vectors (p, k, 2, size) whose y is each dC times the solutions."""
+
+    @abstractmethod
+    def of_repeats(self) -> tuple[Array, Array]:
+        """Return `Places.information`."""
+
+    def exact_information(self) -> Array | None:
+        """Return that (p, p) of the places for one output, if it is quick to sum."""
+        return None
+
+
 def solve_with_effects(
     solver: Solver, earlier: Effects | None = None, outputs: bool = True
 ) -> tuple[Effects, Solved]:

@@ -7,7 +7,6 @@ Learning*: with ``L L' = K + noise`` and ``v = inverse(L) k(X, x)``, the data ex
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -18,6 +17,7 @@ from ..fourier.hartley import Array
 from ..kernel.radial import TermSum
 from ..kernel.spectrum import Kernel
 from ..support.threads import single_threaded_blas
+from .queries import Values
 
 # OpenBLAS's threaded factorisation has crashed the process at 18,000 rows.
 _MOST_THREADED_ROWS = 12_000
@@ -68,6 +68,13 @@ def solve(factor: Array, right: Array, transposed: bool = False) -> Array:
     return linalg.blas.dtrsm(1.0, factor.T, right, trans_a=flipped)
 
 
+def inverse_diagonal(factor: Array) -> Array:
+    """Return the diagonal (n,) of the inverse of a factor's matrix."""
+    with safe_threads(len(factor)):
+        inverse = linalg.lapack.dtrtri(factor.T)[0]
+    return np.einsum("ij,ij->i", inverse, inverse)
+
+
 def upper_half(kernel: Kernel | TermSum, points: Array) -> Array:
     """Return the kernel matrix's upper half, in strips that stay in the cache."""
     matrix = np.zeros((len(points), len(points)))
@@ -77,39 +84,35 @@ def upper_half(kernel: Kernel | TermSum, points: Array) -> Array:
     return matrix
 
 
-def _whitened(
-    kernel: Kernel | TermSum, points: Array, factor: Array, X: Array
-) -> Iterator[tuple[slice, Array]]:
-    """Yield v (n_points, n) for one piece of X at a time."""
-    for piece in chunks(len(X), max(256, 2**16 // len(points))):
-        yield piece, solve(factor, kernel.between(X[piece], points).T)
+def _pieces(count: int, points: Array) -> list[slice]:
+    return chunks(count, max(256, 2**16 // len(points)))
 
 
 def krige(
-    kernel: Kernel | TermSum, points: Array, factor: Array, X: Array, values: Array
+    kernel: Kernel | TermSum,
+    points: Array,
+    factor: Array,
+    queries: Values,
+    values: Array,
 ) -> Array:
-    """Return the variance at X that the points explain, then predictions: (n, 1 + k).
+    """Return the queries' variance that the points explain, then predictions (n, 1 + k).
 
-    Those are of the points' ``values``, which have k columns.
+    Those are from the points' ``values``, which have k columns.
     """
-    found, whitened = np.empty((len(X), 1 + values.shape[1])), solve(factor, values)
-    for piece, v in _whitened(kernel, points, factor, X):
+    found = np.empty((len(queries), 1 + values.shape[1]))
+    whitened = solve(factor, values)
+    for piece in _pieces(len(queries), points):
+        v = solve(factor, queries[piece].between(kernel, points).T)
         found[piece, 0], found[piece, 1:] = np.einsum("ij,ij->j", v, v), v.T @ whitened
     return found
-
-
-def explained_variance(
-    kernel: Kernel | TermSum, points: Array, factor: Array, X: Array
-) -> Array:
-    """Return the variance (n,) at X that observations at the points explain."""
-    return krige(kernel, points, factor, X, np.zeros((len(points), 0)))[:, 0]
 
 
 def posterior_covariance(
     kernel: Kernel | TermSum, points: Array, factor: Array, X: Array
 ) -> Array:
     """Return the covariance (n, n) at X, given observations at the points."""
-    v = np.hstack([v for _, v in _whitened(kernel, points, factor, X)])
+    pieces = _pieces(len(X), points)
+    v = np.hstack([solve(factor, kernel.between(X[p], points).T) for p in pieces])
     matrix = kernel.between(X)
     with safe_threads(len(X)):
         matrix -= v.T @ v

@@ -17,7 +17,8 @@ from ..support.lazy import lazy
 from ..support.resources import Settings
 from ..support.threads import threaded_blas
 from . import cholesky
-from .base import LogDeterminant, Slopes, Solved, Solver, solve_with_effects
+from .base import LogDeterminant, RowSolver, Slopes, Solved, solve_with_effects
+from .determinant import signs
 from .effects import Effects
 from .mean import DirectMean, Mean
 from .places import Places
@@ -26,9 +27,11 @@ from .places import Places
 _STEP = 1e-6
 # From these rows on, the compiled kernels repay importing Numba.
 _COMPILED_ROWS = 3000
+# Up to these places, the information's whole traces take a few seconds.
+_WHOLE_TRACE_PLACES = 2000
 
 
-class DenseSolver(Solver):
+class DenseSolver(RowSolver):
     """O(N**3) time and O(N**2) memory, for any kernel.
 
     Parameters
@@ -118,6 +121,16 @@ class DenseSolver(Solver):
             [kernel.between(X[p], self.rows.X) @ self.duals for p in pieces]
         )
 
+    @property
+    def points(self) -> Array:
+        """The rows (n, d) that `explained` takes."""
+        return self.rows.X
+
+    def explained(self, columns: Array, allowed: Array) -> tuple[Array, bool]:
+        """Return the Gram matrix of vectors (k, n) under inverse(C), which is exact."""
+        whitened = cholesky.solve(self.factor, columns.T)
+        return whitened.T @ whitened, True
+
     def mean(self, budget: Budget) -> Mean:
         if not self.n_covariates:
             return DirectMean.of(self.kernel, self.rows.X, self.duals.T)
@@ -204,3 +217,51 @@ class DenseSolver(Solver):
             change = self._matrix(moved, self.places.rows)[0] - matrix
             moves.append(cholesky.solve(factor, change @ duals / _STEP).ravel())
         return np.inner(moves, moves) / 2
+
+    def duals_of(self, solutions: Array) -> tuple[Array, Array]:
+        return self.places.rows.X, solutions
+
+    def precisions(self, taken: Array) -> tuple[Array, bool]:
+        with threaded_blas(len(self.places)):
+            return cholesky.inverse_diagonal(self._system[1]), True
+
+    def with_images(self, solutions: Array) -> Array:
+        factor = self._system[1]
+        return np.stack([solutions, solutions @ factor @ factor.T], axis=1)
+
+    def draws(self, run: slice) -> Array:
+        white, factor = signs(run, len(self.places)), self._system[1]
+        return self.with_images(cholesky.solve(factor, white.T, transposed=True).T)
+
+    @lazy
+    def _gradients(self) -> Array:
+        """Each dC (p, n, n) on the places."""
+        rows = self.places.rows
+        self.settings.require_dense(
+            24.0 * len(self.kernel.theta) * len(rows) ** 2, "The errors of theta"
+        )
+        gradients = np.moveaxis(self.kernel.gradients(rows.X), 2, 0).copy()
+        if rows.counts is not None:
+            for gradient, by_white in zip(gradients, self._total_noise[1], strict=True):
+                gradient.flat[:: len(rows) + 1] += by_white * (1 / rows.counts - 1)
+        return gradients
+
+    def changes(self, vectors: Array) -> Array:
+        images, factor = vectors[:, 0] @ self._gradients, self._system[1]
+        half = cholesky.solve(factor, images.reshape(-1, len(factor)).T)
+        duals = cholesky.solve(factor, half, transposed=True).T.reshape(images.shape)
+        return np.stack([duals, images], axis=2)
+
+    def of_repeats(self) -> tuple[Array, Array]:
+        return self.places.information(*self._total_noise)
+
+    def exact_information(self) -> Array | None:
+        if len(self.places) > _WHOLE_TRACE_PLACES:
+            return None
+        factor = self._system[1]
+        with threaded_blas(len(factor)):
+            whitened = [
+                cholesky.solve(factor, cholesky.solve(factor, gradient).T).ravel("F")
+                for gradient in self._gradients
+            ]
+        return np.inner(whitened, whitened) / 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,6 +29,26 @@ def no_errors() -> dict[str, Any]:
         "error_on_rows": 0.0,
         "checked_margin": None,
     }
+
+
+def stepped(X: Array, axis: int, step: float) -> Array:
+    """Return points (n, d) that are moved along an axis, by more than their rounding."""
+    moved = X.copy()
+    least = 4 * np.spacing(np.abs(X[:, axis]))
+    moved[:, axis] += np.copysign(np.maximum(abs(step), least), step)
+    return moved
+
+
+def central_differences(
+    function: Callable[[Array], Array], X: Array, steps: Array
+) -> Array:
+    """Return the gradient (n, d, k) of a smooth function, by steps (d,)."""
+    each = []
+    for axis, step in enumerate(steps):
+        ahead, behind = stepped(X, axis, step), stepped(X, axis, -step)
+        spans = ahead[:, axis] - behind[:, axis]
+        each.append((function(ahead) - function(behind)) / spans[:, None])
+    return np.stack(each, axis=1)
 
 
 @dataclass(frozen=True)
@@ -71,6 +92,10 @@ class Mean(Lazy, ABC):
     def __call__(self, X: Array) -> Array:
         """Return the mean (n, k) at X (n, d)."""
 
+    def gradient(self, X: Array, steps: Array) -> Array:
+        """Return the gradient (n, d, k) at X (n, d); ``steps`` (d,) suit differences."""
+        return central_differences(self, X, steps)
+
     def _size_of(self, kernel: Kernel) -> int:
         """Return how many parts a kernel has for this mean: by default, Gaussians."""
         return len(kernel.spectrum.mixture)
@@ -79,17 +104,18 @@ class Mean(Lazy, ABC):
     def _term(self, kernel: Kernel, parts: slice, /) -> Mean:
         """Return the mean of one term, which has this run of the sum's parts."""
 
+    def term(self, kernels: list[Kernel], place: int) -> Mean:
+        """Return the mean of one of some kernels that add up to this mean's own."""
+        kernel, start = kernels[place], sum(map(self._size_of, kernels[:place]))
+        mean = self._term(kernel, slice(start, start + self._size_of(kernel)))
+        if self.effects is None:
+            return mean
+        share = kernel.effects / (sum(each.effects for each in kernels) + 1e-300)
+        return replace(mean, effects=share * self.effects)
+
     def terms(self, kernels: list[Kernel]) -> list[Mean]:
-        """Return the mean of each term, for kernels that add up to this mean's own."""
-        ends = np.cumsum([0, *map(self._size_of, kernels)])
-        total, means = sum(kernel.effects for kernel in kernels), []
-        for kernel, start, stop in zip(kernels, ends, ends[1:], strict=False):
-            mean = self._term(kernel, slice(start, stop))
-            if self.effects is not None:
-                share = kernel.effects / (total + 1e-300)
-                mean = replace(mean, effects=share * self.effects)
-            means.append(mean)
-        return means
+        """Return the mean of each such `term`."""
+        return [self.term(kernels, place) for place in range(len(kernels))]
 
     @property
     def checked_outside(self) -> bool:
@@ -142,6 +168,15 @@ class DirectMean(Mean):
             [self.kernel.between(X[p], self.X) @ self.duals.T for p in pieces]
         )
 
+    def gradient(self, X: Array, steps: Array) -> Array:
+        found = np.empty((*X.shape, len(self.duals)))
+        for piece in chunks(len(X), max(1, 2**18 // len(self.X))):
+            for axis, unit in enumerate(np.eye(X.shape[1])):
+                directions = np.broadcast_to(unit, X[piece].shape)
+                slopes = self.kernel.slope_between(X[piece], directions, self.X)
+                found[piece, axis] = slopes @ self.duals.T
+        return found
+
 
 @dataclass(frozen=True)
 class GroupedMean(Mean):
@@ -188,4 +223,11 @@ class GroupedMean(Mean):
         for part in self.parts:
             if (near := part.box.contains(X, self.reach)).any():
                 values[near] += part(X[near])
+        return values
+
+    def gradient(self, X: Array, steps: Array) -> Array:
+        values = np.zeros((*X.shape, self.parts[0](X[:1]).shape[1]))
+        for part in self.parts:
+            if (near := part.box.contains(X, self.reach)).any():
+                values[near] += part.gradient(X[near], steps)
         return values

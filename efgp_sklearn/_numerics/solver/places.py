@@ -95,6 +95,11 @@ class Places:
             logs += (counts - 1) @ np.log(2 * np.pi * self._single(noise))
         return float(logs)
 
+    def information(self, noise: float, by_white: Array) -> tuple[Array, Array]:
+        """Return the repeats' (p, p) for one output, and the log noise's gradient (p,)."""
+        repeats = self.slopes(np.zeros((1, 1)), noise, by_white).information
+        return repeats / self.rows.n_outputs, by_white / max(noise, _LEAST_NOISE)
+
     def slopes(self, within: Array, noise: float, by_white: Array) -> Slopes:
         """Return what the repeats add, given the noise's derivatives (p,) by theta."""
         slope = curvature = 0.0

@@ -28,7 +28,7 @@ _IGNORED = 1e200
 LEAST_NOISE = 1e-12
 # A constant above this many variances would round away the differences of near rows.
 _MOST_CONSTANT = 100
-_TASK_ROWS = 2**12
+TASK_ROWS = 2**12
 
 
 class Batch:
@@ -64,6 +64,14 @@ class Batch:
         if not terms:
             return np.zeros(self._shape)
         return evaluate(terms, self._squares, self._known)
+
+    def whole_matrices(self, spectrum: Spectrum) -> Array:
+        """Return a kernel's matrices, with its constant and its linear trend."""
+        matrices = self.matrices(spectrum.terms) + spectrum.constant
+        left, right = np.tril_indices(self.members.shape[1])
+        for x in self._points if spectrum.slope else ():
+            matrices += spectrum.slope * x[:, left] * x[:, right]
+        return matrices
 
     def product(
         self, terms: tuple[Term, ...], vectors: Array, known: dict[tuple, Array]
@@ -143,7 +151,7 @@ class InverseFactor:
             rows = ((p, np.arange(p.start, p.stop, dtype=np.intp)) for p in pieces)
             return add(function(p, Batch(self._X, own, near[p])) for p, own in rows)
 
-        return add(map_in_threads(task, chunks(len(near), _TASK_ROWS)))
+        return add(map_in_threads(task, chunks(len(near), TASK_ROWS)))
 
     @property
     def near(self) -> Array:
@@ -198,7 +206,7 @@ class InverseFactor:
             images = (batch.product(each.terms, rows, known) for each, _ in models)
             return np.array([np.vdot(rows, image) for image in images])
 
-        diagonal = np.bincount(self._columns.ravel(), self._values.ravel() ** 2)
+        diagonal = self.diagonal
         constant = np.sum(self._values.sum(axis=1) ** 2)
         slope = np.sum(self.whiten(self._X.T) ** 2) if models[0][0].slope else 0.0
         return self._on_batches(of_terms, self.near) + [
@@ -210,6 +218,11 @@ class InverseFactor:
     def mean_precision(self) -> float:
         """The mean diagonal of ``W' W``: a row's precision given all the others."""
         return float(np.vdot(self._values, self._values) / len(self._values))
+
+    @property
+    def diagonal(self) -> Array:
+        """That (n,) of ``W' W``."""
+        return np.bincount(self._columns.ravel(), self._values.ravel() ** 2)
 
     def __call__(self, vectors: Array) -> Array:
         """Multiply vectors (k, n) by ``W' W``."""

@@ -19,14 +19,16 @@ from ..kernel.mixture import UnsupportedKernelError
 from ..kernel.spectrum import Kernel, Spectrum
 from ..solver.cg import row_dots
 from ..solver.determinant import ProbedDeterminant
+from ..support.budget import Budget
 from ..support.bundles import BUNDLE
 from ..support.lazy import Lazy, lazy
 from .system import SplitSystem
 
 # A period that spans thousands of cycles needs a step this small.
 _STEP = 1e-5
-# The squared energy error of a solve for the information, over its right side's.
-_INFORMATION_ERROR = 0.1
+# The squared energy error of a solve for the information, over its right side's: in a
+# search, and for a report.
+_INFORMATION_ERROR, _CHANGE_ERROR = 0.1, 3e-3
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Derivatives(Lazy):
         here, *moved = system.factor.traces([(system.spectrum, system.noise), *others])
         return here, (np.array(moved) - here) / [move.step for move in moves]
 
-    def _times(self, vectors: Array) -> Iterator[Array]:
+    def times(self, vectors: Array) -> Iterator[Array]:
         """Yield each dC times vectors (k, n)."""
         system = self._system
         here = system.kernel_times(vectors)
@@ -114,7 +116,7 @@ class Derivatives(Lazy):
         """
         given, solved = map(self._system.factor.transposed, determinant.vectors())
         each = []
-        for change in self._times(np.vstack([duals, given])):
+        for change in self.times(np.vstack([duals, given])):
             of_duals, of_probes = np.split(change, [len(duals)])
             dots = row_dots(of_probes, given), row_dots(of_probes, solved)
             each.append((-np.vdot(duals, of_duals), *dots, of_duals[:kept].copy()))
@@ -122,22 +124,36 @@ class Derivatives(Lazy):
         return of_misfit, plain, whole, changes.swapaxes(0, 1)
 
 
+def _apart(system: SplitSystem, changes: Array) -> tuple[Array, Array]:
+    """Return about orthonormal mixes (q, k, n) of changes (p, k, n), and the way back.
+
+    Along a ridge the changes nearly cancel, so rough solves need them mixed apart.
+    """
+    whitened = system.factor.whiten(np.vstack([*changes])).reshape(len(changes), -1)
+    _, sizes, mixing = np.linalg.svd(np.linalg.qr(whitened.T, mode="r"))
+    kept = sizes > 1e-12 * sizes[0]
+    sizes, mixing = sizes[kept, None], mixing[: len(kept)][kept]
+    return np.tensordot(mixing / sizes, changes, 1), (sizes * mixing).T
+
+
 def average_information(
     system: SplitSystem, changes: Array, most_steps: float
 ) -> Array:
-    """Return that for ``dC alpha`` (p, n), which is half their Gram matrix.
-
-    Along a ridge they nearly cancel, so rough solves need them mixed apart first.
-    """
-    whitened = system.factor.whiten(changes)
-    _, sizes, mixing = np.linalg.svd(np.linalg.qr(whitened.T, mode="r"))
-    kept = sizes > 1e-12 * sizes[0]
-    if not kept.any():
+    """Return that for ``dC alpha`` (p, n), which is half their Gram matrix."""
+    right, back = _apart(system, changes[:, None])
+    if not len(right):
         return np.zeros((len(changes), len(changes)))
-    sizes, mixing = sizes[kept, None], mixing[: len(kept)][kept]
-    right = mixing / sizes @ changes
-    gram = system.solve(right, 0, _INFORMATION_ERROR, None, most_steps)[1]
-    return (sizes * mixing).T @ (gram + gram.T) @ (sizes * mixing) / 4
+    gram = system.solve(right[:, 0], 0, _INFORMATION_ERROR, None, most_steps)[1]
+    return back @ (gram + gram.T) @ back.T / 4
+
+
+def solved_changes(system: SplitSystem, changes: Array, budget: Budget) -> tuple[Array, bool]:
+    """Return the duals of changes (p, k, n), and whether their solves converged."""
+    right, back = _apart(system, changes)
+    if not len(right):
+        return np.zeros(changes.shape), True
+    duals, _, converged = system.solve(np.vstack([*right]), 0, _CHANGE_ERROR, budget)
+    return np.tensordot(back, duals.reshape(right.shape), 1), converged
 
 
 def trust_in_traces(variance: Array, bias: float) -> Array:

@@ -18,7 +18,6 @@ from ..support.resources import TooLargeError
 from .covariates import RowCovariates
 from .plan import NO_PLAN, PRODUCT_SHARE, SplitPlan
 from .result import SplitMean
-from .shells import Spline
 from .system import TRIAL_STEPS, SplitSystem
 
 # The share of the tolerance for the iteration. Errors add in quadrature.
@@ -132,9 +131,7 @@ class _Solve:
             error_on_rows=float((on_rows / self.unit).max()),
             effects=covariates.effects_of(cg.solution) if covariates else None,
         )
-        for sums, grid, found in zip(mean.smooth, plan.grids, splines, strict=True):
-            if found:
-                sums.splines[0] = Spline(grid, np.array(found[: len(duals)]))
+        mean.adopt(plan.grids, splines)
         return mean, cg.indefinite
 
 

@@ -210,6 +210,27 @@ class CoarseToFine:
         map_in_threads(fill, chunks(len(Z), max(1, _BLOCK_PAIRS // candidates)))
         return found
 
+    def others(
+        self, which: Array, count: int, terms: tuple[Term, ...], candidates: int
+    ) -> Array:
+        """Return some points' `neighbours` (m, count) among all but themselves."""
+        found, X = np.empty((len(which), count), np.int32), self.tree.X
+
+        def fill(piece: slice) -> None:
+            own = which[piece]
+            limits = np.full(len(own), len(X), np.int64)
+            near = self._nearest(X[own], limits, candidates + 1)
+            # A point is its own nearest, but in a tie another may come first.
+            near = np.where(near == own[:, None], near[:, :1], near)[:, 1:]
+            if candidates > count:
+                near = most_telling(terms, X, self._noise, X[own], near, count)
+            found[piece] = near
+
+        map_in_threads(
+            fill, chunks(len(which), max(1, _BLOCK_PAIRS // (candidates + 1)))
+        )
+        return found
+
     def earlier_neighbours(self, count: int, which: Array | None = None) -> Array:
         """Return some points' nearest of lower rank (n, count); see `neighbours`."""
         chosen = slice(None) if which is None else which

@@ -11,12 +11,13 @@ from ..data.rows import add
 from ..fourier.grid import Box
 from ..fourier.hartley import Array, Modes
 from ..kernel.spectrum import Kernel
-from ..solver.mean import Mean
+from ..solver.mean import Mean, stepped
 from ..support.lazy import lazy
 from .neighbours import PointTree
 from .parts import KernelSplit, trend_sums
-from .shells import SmoothSums
+from .shells import SmoothSums, Spline
 from .short_range import ShortRange
+from .spline_grid import SplineGrid
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,32 @@ class SplitMean(Mean):
         """The parts of the short range."""
         return ShortRange.all_of(self.split, self.tree)
 
+    def adopt(self, grids: list[SplineGrid], splines: list[list[Array]]) -> None:
+        """Take each band's splines in the box from a product with the same duals."""
+        for sums, grid, found in zip(self.smooth, grids, splines, strict=True):
+            if found:
+                sums.splines[0] = Spline(grid, np.array(found[: len(self.duals)]))
+
     def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
         return replace(self, split=replace(self.split, spectrum=kernel.spectrum))
 
-    def __call__(self, X: Array) -> Array:
-        values = add(part(X, self.sorted_duals) for part in self.short)
-        values += trend_sums(self.split.spectrum, X, self.X, self.duals.T)
+    def _beside(self, X: Array, moved: list[Array]) -> Array:
+        """Return the mean (s, n, k) at points a tiny step from X.
+
+        X decides the pairs and the shells, so that differences are smooth.
+        """
+        values = add(part.beside(X, moved, self.sorted_duals) for part in self.short)
+        for at, own in zip(moved, values, strict=True):
+            own += trend_sums(self.split.spectrum, at, self.X, self.duals.T)
         for sums in self.smooth:
-            values += sums(X)
+            values += sums.beside(X, moved)
         return values
+
+    def __call__(self, X: Array) -> Array:
+        return self._beside(X, [X])[0]
+
+    def gradient(self, X: Array, steps: Array) -> Array:
+        moved = [stepped(X, axis, step) for axis, step in enumerate(steps)]
+        spans = np.array([(at - X)[:, axis] for axis, at in enumerate(moved)])
+        values = self._beside(X, [X, *moved])
+        return ((values[1:] - values[0]) / spans[:, :, None]).swapaxes(0, 1)

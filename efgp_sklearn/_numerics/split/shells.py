@@ -126,8 +126,12 @@ class SmoothSums:
         tree = PointTree(self._X, self._band.box, self._metric)
         return ShortRange(tree, self._band.terms, np.inf)(Z, self._duals[:, tree.order])
 
-    def __call__(self, Z: Array) -> Array:
-        values, shells = np.empty((len(Z), len(self._duals))), self._shells(Z)
+    def beside(self, Z: Array, moved: list[Array]) -> Array:
+        """Return the sums (s, m, k) at points a tiny step from Z, in its own shells."""
+        values = np.empty((len(moved), len(Z), len(self._duals)))
+        shells = self._shells(Z)
         for shell in np.flatnonzero(np.bincount(shells)).tolist():
-            values[shells == shell] = self._in_shell(shell, Z[shells == shell])
+            which = np.flatnonzero(shells == shell)
+            for at, own in zip(moved, values, strict=True):
+                own[which] = self._in_shell(shell, at[which])
         return values

@@ -59,25 +59,30 @@ class ShortRange:
 
     def __call__(self, Z: Array, duals: Array) -> Array:
         """Return ``k(Z, X) duals'`` (m, k), for duals (k, n)."""
-        result = np.zeros((len(Z), len(duals)))
-        columns, Z = (
-            self.pooled(duals.T),
-            np.require(Z, None, ("C", "W")),
-        )
+        return self.beside(Z, [Z], duals)[0]
+
+    def beside(self, Z: Array, moved: list[Array], duals: Array) -> Array:
+        """Return the same (s, m, k) at points a tiny step from Z, on its own pairs."""
+        results = np.zeros((len(moved), len(Z), len(duals)))
+        columns = self.pooled(duals.T)
+        moved = [np.require(each, None, ("C", "W")) for each in moved]
 
         def fill(piece: slice) -> None:
             for pairs in self.tree.pairs(self.radius, Z, piece):
-                values = evaluate(self.terms, partial(pairs.squares, Z, self.tree.X))
                 starts = np.r_[0, pairs.ends].astype(np.int32)
-                matrix = sparse.csr_array(
-                    (values, pairs.columns.view(np.int32), starts),
-                    (len(pairs.ends), len(columns)),
-                )
-                result[pairs.first :][: len(pairs.ends)] = matrix @ columns
+                for at, result in zip(moved, results, strict=True):
+                    values = evaluate(
+                        self.terms, partial(pairs.squares, at, self.tree.X)
+                    )
+                    matrix = sparse.csr_array(
+                        (values, pairs.columns.view(np.int32), starts),
+                        (len(pairs.ends), len(columns)),
+                    )
+                    result[pairs.first :][: len(pairs.ends)] = matrix @ columns
 
         if self.terms:
             map_in_threads(fill, chunks(len(Z), _QUERIES))
-        return result
+        return results
 
 
 class ShortRangeMatrix:

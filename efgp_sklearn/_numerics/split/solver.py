@@ -14,9 +14,14 @@ from ..data.rows import Rows
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel, Spectrum
 from ..plan.problem import PROMISED_NATS, Problem
-from ..solver.base import LogDeterminant, Slopes, Solved, Solver
+from ..solver.base import LogDeterminant, RowSolver, Slopes, Solved
 from ..solver.cholesky import LEAST_JITTER
-from ..solver.determinant import ProbedDeterminant, probes_for_gradient, round_probes
+from ..solver.determinant import (
+    ProbedDeterminant,
+    probes_for_gradient,
+    round_probes,
+    signs,
+)
 from ..solver.effects import COVARIATE_ENERGY, Effects, covariates_work
 from ..solver.mean import Mean
 from ..solver.places import Places
@@ -28,10 +33,12 @@ from .derivatives import (
     Derivatives,
     average_information,
     expected_loss,
+    solved_changes,
     trust_in_traces,
 )
 from .mean import ENERGY_ALLOWANCE, fit_split
 from .plan import SplitPlanner, Workload
+from .precisions import precisions_of
 from .system import TRIAL_GROWTH, TRIAL_STEPS, SplitSystem
 
 # Products planned for one theta serve others this near.
@@ -47,6 +54,10 @@ _VECTORS_A_SIDE = 6
 _SPARE_SECONDS = 2.0
 # The error of a covariate's mean at its worst place, over tol.
 _WORST_ERROR = 3.0
+# Duals of one sign add up the products' errors about this many times as fast as others.
+_COHERENCE = 10.0
+# The residual that a draw may leave, of which it has one unit along each eigenvector.
+_DRAW_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,8 @@ class Precision:
         Standard errors of the value, in nats a row: if that comes cheap, and at most.
     products : float
         The error of a product, times the precision of a row given all the others.
+    worst_products : float
+        The same for the most precise row.
     residual : float
         The squared residual a row that a probe leaves. The value errs by about as much.
     energy : float
@@ -69,12 +82,13 @@ class Precision:
     most_steps : float
         A solve that takes more counts as failed.
     seconds : float
-        A determinant that would take longer raises `OverBudget`.
+        A stage that would take longer raises `OverBudget`.
     """
 
     aimed: float = PROMISED_NATS / 10
     needed: float = PROMISED_NATS / 4
     products: float = 3e-4
+    worst_products: float = np.inf
     residual: float = 1e-5
     energy: float = 1e-5
     loss: float = np.inf
@@ -82,7 +96,7 @@ class Precision:
     seconds: float = np.inf
 
 
-class SplitSolver(Solver):
+class SplitSolver(RowSolver):
     """A solver for one problem.
 
     Parameters
@@ -106,6 +120,7 @@ class SplitSolver(Solver):
         self.n_outputs = problem.dataset.geometry.n_outputs
         self.n_covariates = problem.dataset.geometry.n_covariates
         self._given, self._n_probes = set_up, least_probes
+        self._products_error = np.inf
         self._probed: tuple[ProbedDeterminant, Derivatives] | None = None
 
     @lazy
@@ -193,6 +208,10 @@ class SplitSolver(Solver):
         else:
             # The misfit errs by the products' error times the square of a typical dual.
             error = precision.products / max(planner.precision, squares.mean())
+            if np.isfinite(precision.worst_products):
+                error = min(
+                    error, precision.worst_products / system.factor.diagonal.max()
+                )
             plan = planner.plan_for(error, work)
         system.plan_products(plan)
         return system
@@ -207,12 +226,18 @@ class SplitSolver(Solver):
         # An error of a tenth of a standard deviation adds 1% to its variance.
         return (10 * self._worst_error) ** 2
 
+    def _budget(self) -> Budget:
+        work = LongWork("Solving on the rows", "More noise would shorten it.")
+        return Budget(self._precision.seconds if self._precision else np.inf, work)
+
     def solve(
         self, mixing: Array, start: Array | None = None, outputs: bool = True
     ) -> Solved:
         places, system, budget = self._set_up[0], self._system(), None
         if precision := self._precision:
             goal, most = precision.energy, precision.most_steps
+            # After a determinant, its probes have shown how good W has to be.
+            budget = None if self._probed else self._budget()
         else:
             variance = self.kernel.spectrum.stationary_variance + 1e-300
             goal, most = (
@@ -334,3 +359,58 @@ class SplitSolver(Solver):
         noise = self.problem.total_noise
         repeats = places.slopes(solved.within, noise, derivatives.of_white)
         return Slopes(gradient, information) + repeats
+
+    @property
+    def points(self) -> Array:
+        """The places (n, d), in the order of all vectors."""
+        return self._set_up[1].tree.X
+
+    def explained(self, columns: Array, allowed: Array) -> tuple[Array, bool]:
+        """Return the Gram matrix of vectors (k, n) under inverse(C), to errors (k,).
+
+        Also returns whether the solves converged.
+        """
+        system, found = self._set_up[1], None
+        sizes = np.minimum(np.sum(system.factor(columns) ** 2, axis=1), 1)
+        work = Workload(len(columns), 2 * self.planner.iterations)
+        while True:
+            error = np.min(allowed / (_COHERENCE * sizes + 1e-300))
+            if self._products_error > 3 * error:
+                self._products_error = min(error, 0.1 / system.planner.precision)
+                system.plan_products(
+                    system.planner.plan_for(self._products_error, work)
+                )
+            elif found:
+                return found[1:]
+            found = system.solve(columns, allowed, 1e-15, self._budget())
+            sizes = np.sum(found[0] ** 2, axis=1)
+
+    def duals_of(self, solutions: Array) -> tuple[Array, Array]:
+        return self.points, solutions
+
+    def precisions(self, taken: Array) -> tuple[Array, bool]:
+        return precisions_of(self._system(), taken, self._budget())
+
+    def with_images(self, solutions: Array) -> Array:
+        return np.stack([solutions, self._system(2).times(solutions)], axis=1)
+
+    def draws(self, run: slice) -> Array:
+        system = self._system(2)
+        white, error = signs(run, len(system)), _DRAW_ERROR / np.sqrt(len(system))
+        roots = system.inverse_roots(white, error, self._budget())
+        self.converged &= roots.converged
+        return self.with_images(roots.values)
+
+    @lazy
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self._system(2), self.kernel, self._noise_of)
+
+    def changes(self, vectors: Array) -> Array:
+        images = np.array([*self._derivatives.times(vectors[:, 0].copy())])
+        duals, converged = solved_changes(self._system(2), images, self._budget())
+        self.converged &= converged
+        return np.stack([duals, images], axis=2)
+
+    def of_repeats(self) -> tuple[Array, Array]:
+        noise, by_white = self.problem.total_noise, self._derivatives.of_white
+        return self._set_up[0].information(noise, by_white)

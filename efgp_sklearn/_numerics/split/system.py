@@ -117,6 +117,11 @@ class SplitSystem:
         limits, terms = np.full(len(Z), len(self), np.int64), self.spectrum.terms
         return self._order.neighbours(Z, limits, count, terms, candidates)
 
+    def others(self, which: Array, count: int, candidates: int) -> Array:
+        """Return the other points (m, count) that tell most about some of its own."""
+        count, candidates = min(count, len(self)), min(candidates, len(self))
+        return self._order.others(which, count, self.spectrum.terms, candidates)
+
     def refine_if_quicker(self, seconds_left: float, budget: Budget) -> bool:
         """Take a better preconditioner if it repays, by halving this much work."""
         if self._refinement + 1 == len(_REFINEMENTS):

@@ -133,6 +133,14 @@ class Settings:
         """The rows whose dense matrix and its factor fit in memory with room left."""
         return (self.dense_memory / 24) ** 0.5
 
+    def require_dense(self, needed: float, what: str) -> None:
+        """Raise unless so many bytes of matrices fit in memory."""
+        if needed > self.dense_memory:
+            raise TooLargeError(
+                f"{what} need {format_bytes(needed)} of memory, and max_memory allows "
+                f"{format_bytes(self.dense_memory)}. Raise it, or use fewer rows."
+            )
+
     def report(self, message: str) -> None:
         """Print a line of the log, if the user asked for that."""
         if self.verbose > 1:

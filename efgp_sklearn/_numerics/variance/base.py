@@ -13,12 +13,23 @@ from typing import Literal
 import numpy as np
 
 from ..fourier.hartley import Array
+from ..kernel.spectrum import Kernel
 from ..solver import cholesky
 from ..solver.dense import DenseSolver
+from ..solver.queries import Values
 from ..support.lazy import Lazy
 from ..support.threads import threaded_blas
 
-Cause = Literal["grid", "bins", "neighbourhoods", "trend", "iterations", "rounding"]
+Cause = Literal[
+    "grid",
+    "bins",
+    "neighbourhoods",
+    "trend",
+    "iterations",
+    "rounding",
+    "leverage",
+    "probes",
+]
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,8 @@ class Estimate:
 class Variances(Lazy, ABC):
     """One algorithm for one problem."""
 
+    kernel: Kernel
+
     @property
     @abstractmethod
     def name(self) -> str:
@@ -47,8 +60,12 @@ class Variances(Lazy, ABC):
         return self
 
     @abstractmethod
+    def variance_of(self, queries: Values) -> Estimate:
+        """Return the posterior variances (n,) of the field, a term or slopes."""
+
     def variance(self, X: Array) -> Estimate:
-        """Return the posterior variance (n,) at X (n, d)."""
+        """Return the field's posterior variance (n,) at X (n, d)."""
+        return self.variance_of(Values(self.kernel, X))
 
     @abstractmethod
     def covariance(self, X: Array) -> Estimate | None:
@@ -66,14 +83,14 @@ class DenseVariances(Variances):
     name = DenseSolver.name
 
     def __init__(self, solver: DenseSolver) -> None:
-        self._solver = solver
+        self._solver, self.kernel = solver, solver.kernel
 
-    def variance(self, X: Array) -> Estimate:
+    def variance_of(self, queries: Values) -> Estimate:
         solver = self._solver
-        given = solver.covariance, solver.rows.X, solver.factor
-        with threaded_blas(min(len(solver.rows), 8 * len(X))):
-            explained = cholesky.explained_variance(*given, X)
-        return Estimate(np.maximum(solver.kernel.variance(X) - explained, 0))
+        given = solver.covariance, solver.rows.X, solver.factor, queries
+        with threaded_blas(min(len(solver.rows), 8 * len(queries))):
+            explained = cholesky.krige(*given, np.zeros((len(solver.rows), 0)))[:, 0]
+        return Estimate(np.maximum(queries.prior() - explained, 0))
 
     def covariance(self, X: Array) -> Estimate:
         solver = self._solver

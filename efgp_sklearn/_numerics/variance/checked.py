@@ -26,6 +26,7 @@ from ..plan.problem import Problem
 from ..solver import cholesky
 from ..solver.dense import DenseSolver
 from ..solver.determinant import signs
+from ..solver.queries import TermValues, Values
 from ..split.plan import SplitPlanner, Workload, greedy_seconds
 from ..split.result import SplitMean
 from ..split.system import SplitSystem
@@ -36,6 +37,7 @@ from ..support.threads import map_in_threads
 from . import small_systems
 from .base import DenseVariances, Estimate
 from .kriging import LocalKriging
+from .terms import term_variances
 
 # The probes, and the share of its variance that a point's estimated excess may be. One
 # estimate in a few thousand is then so low that a std could pass 10% off. Where no one
@@ -52,6 +54,9 @@ _SOLVE_ERROR = 1e-3
 # Its products are planned for this share of the variance, since weights on precise rows
 # are large and magnify their errors.
 _SOLVE_MARGIN = 0.01
+# Those for a term are planned for this share of its least variance, and about so many
+# solves serve any number of points.
+_TERM_MARGIN, _TERM_SOLVES = 0.1, 500
 _TASK_POINTS = 64
 # The arrays with a number for each probe: at each site, and at each point of a query.
 _SITE_ARRAYS, _POINT_ARRAYS = 4, 6
@@ -59,7 +64,7 @@ _SITE_ARRAYS, _POINT_ARRAYS = 4, 6
 
 @dataclass(frozen=True)
 class _Probes:
-    """``C u`` at the rows (n, k), and ``k(x, X) u`` as a function.
+    """The probes u (k, n), ``C u`` at the rows (n, k), and the function ``k(x, X) u``.
 
     Attributes
     ----------
@@ -70,6 +75,7 @@ class _Probes:
     """
 
     system: SplitSystem
+    duals: Array
     images: Array
     sums: SplitMean
     floor: float
@@ -165,37 +171,49 @@ class CheckedKriging(Lazy):
         seconds = steps * system.step_seconds
         # Solves plan their own products, so these need not stay in memory.
         del system.products
-        return _Probes(system, images, sums, floor, seconds, steps, roots.converged)
+        return _Probes(
+            system, roots.values, images, sums, floor, seconds, steps, roots.converged
+        )
 
     def _cells(self, X: Array, count: int, candidates: int) -> list[small_systems.Cell]:
         near = self._probes.system.neighbours_of(X, count, candidates)
         return [(row[row >= 0], np.full(1, i, np.intp)) for i, row in enumerate(near)]
 
-    def _greedily(self, X: Array, count: int, candidates: int) -> Array:
+    def _greedily(self, queries: Values, count: int, candidates: int) -> Array:
         """Return what each point's best rows explain, then their probes: (n, 1 + k)."""
         probes, system = self._probes, self._probes.system
         given = self._kernel, system.tree.X, system.noise, probes.images
 
         def krige(piece: slice) -> Array:
-            cells = self._cells(X[piece], count, candidates)
-            return small_systems.krige(*given, X[piece], cells)
+            cells = self._cells(queries.X[piece], count, candidates)
+            return small_systems.krige(*given, queries[piece], cells)
 
-        return np.vstack(map_in_threads(krige, chunks(len(X), _TASK_POINTS)))
+        return np.vstack(map_in_threads(krige, chunks(len(queries), _TASK_POINTS)))
 
-    def _solved(self, X: Array, least: float, work: LongWork) -> Estimate:
+    def _of_term(self, term: TermValues) -> Estimate:
+        """Return variances by solves, of which each helps all the points."""
+        system, probes = copy(self._probes.system), self._probes
+        # No term is known much better than the mean of all the rows is.
+        least = 1 / (len(system) * system.planner.precision)
+        load = Workload(min(len(term), 4 * _TASK_POINTS), probes.steps)
+        self._plan_products(system, _TERM_MARGIN * least, load)
+        return term_variances(self._kernel, term, system, probes.duals, self._passed)
+
+    def _solved(self, queries: Values, least: float, work: LongWork) -> Estimate:
         """Return exact variances: those of small neighbourhoods, less the excess.
 
         ``least`` is about the smallest of them.
         """
-        system, values, converged = copy(self._probes.system), np.empty(len(X)), True
+        system, X = copy(self._probes.system), queries.X
+        values, converged = np.empty(len(X)), True
         load = Workload(len(X), self._probes.steps)
         floor = self._plan_products(
             system, _SOLVE_MARGIN * min(least, self._typical), load
         )
         kernel, points = self._kernel.spectrum.term_sum or self._kernel, system.tree.X
         for piece in chunks(len(X), int(np.clip(system.room // 16, 1, _TASK_POINTS))):
-            columns = kernel.between(X[piece], points)
-            weights, local = np.zeros(columns.shape), self._kernel.variance(X[piece])
+            columns = queries[piece].between(kernel, points)
+            weights, local = np.zeros(columns.shape), queries[piece].prior()
             for nodes, (i,) in self._cells(X[piece], *_NEIGHBOURHOODS[0]):
                 matrix = kernel.between(points[nodes])
                 factor = cholesky.cholesky_with_jitter(matrix, system.noise[nodes])
@@ -208,33 +226,37 @@ class CheckedKriging(Lazy):
             _, gram, done = system.solve(residuals, allowed, _SOLVE_ERROR**2)
             values[piece], converged = local - np.diag(gram), converged and done
             work.reached(piece.stop / len(X))
-        return Estimate(np.maximum(values, 0), 0.0 if converged else np.inf)
+        return Estimate(
+            np.maximum(values, 0), 0.0 if converged else np.inf, "iterations"
+        )
 
     def _exact_seconds(self, n_points: int) -> tuple[float, float]:
         """Return the time for exact variances: by solves, and by a dense system."""
         return n_points * self._probes.solve_seconds, self._dense_seconds(n_points)
 
-    def variance(self, X: Array, first: LocalKriging | None = None) -> Estimate:
-        """Return the variance (n,) at X (n, d); ``first`` has the first try, if any."""
+    def variance(self, queries: Values, first: LocalKriging | None = None) -> Estimate:
+        """Return the queries' variances (n,); ``first`` has the first try, if any."""
+        X = queries.X
         few = self._dense_seconds(len(X)) <= 2 * self._dense_seconds(0)
         if self._dense and few and not self._quick_probes:
-            return self._dense.variance(X)
+            return self._dense.variance_of(queries)
         room = self._problem.settings.dense_memory / 4
         size = max(_TASK_POINTS, int(room / (8 * _POINT_ARRAYS * self._n_probes)))
         # Near points share their work, so each run takes a strip of them.
-        order = (
-            np.argsort(X[:, 0]) if len(X) > size else np.arange(len(X), dtype=np.intp)
-        )
+        order = np.arange(len(X), dtype=np.intp)
+        if len(X) > size:
+            order = np.argsort(X[:, 0], kind="stable")
         whole = Estimate(np.empty(len(X)))
         for run in chunks(len(X), size):
-            found = self._checked(X[order[run]], first)
+            found = self._checked(queries[order[run]], first)
             whole.values[order[run]] = found.values
             whole = whole.or_worse(found.error, found.cause)
         return whole
 
-    def _checked(self, X: Array, first: LocalKriging | None) -> Estimate:
-        probes, prior = self._probes, self._kernel.variance(X)
-        values, expected = np.full(len(X), self._typical), probes.sums(X)
+    def _checked(self, queries: Values, first: LocalKriging | None) -> Estimate:
+        probes, prior, X = self._probes, queries.prior(), queries.X
+        values, expected = np.full(len(X), self._typical), queries.of(probes.sums)
+        is_term = isinstance(queries, TermValues)
         work = LongWork(
             f"The std at {len(X):,} points", "Fewer points would shorten it."
         )
@@ -254,27 +276,37 @@ class CheckedKriging(Lazy):
                 allowed += probes.floor
             return points[~(excess <= allowed)]
 
-        pending, error = np.arange(len(X), dtype=np.intp), 0.0
+        pending, whole = np.arange(len(X), dtype=np.intp), Estimate(values)
         if first:
             images = np.empty_like(probes.images)
             images[probes.system.tree.order] = probes.images
             pending = failing(
-                pending, first.krige(X, images[self._places])[0], merged=True
+                pending, first.krige(queries, images[self._places])[0], merged=True
             )
         for sizes in _NEIGHBOURHOODS:
             seconds = greedy_seconds(len(pending), *sizes, self._kernel.spectrum)
             if not len(pending) or 2 * seconds > min(self._exact_seconds(len(pending))):
                 break
+            if is_term and len(trial := pending[:: len(pending) // 32 + 1]) > 8:
+                # No neighbourhood can tell a term that reaches far from the others.
+                left = failing(trial, self._greedily(queries[trial], *sizes))
+                if len(left) > len(trial) / 2:
+                    continue
             work.expect(seconds)
-            pending = failing(pending, self._greedily(X[pending], *sizes))
+            pending = failing(pending, self._greedily(queries[pending], *sizes))
         if len(pending):
             by_solves, by_dense = self._exact_seconds(len(pending))
+            if is_term:
+                by_solves *= min(1, _TERM_SOLVES / len(pending))
             work.expect(min(by_solves, by_dense))
             work.restart()
             if self._dense and by_dense < by_solves:
-                found = self._dense.variance(X[pending])
+                found = self._dense.variance_of(queries[pending])
+            elif isinstance(queries, TermValues):
+                found = self._of_term(queries[pending])
             else:
                 least = max(values[pending].min(), self._noise.min() / len(self._X))
-                found = self._solved(X[pending], least, work)
-            values[pending], error = found.values, found.error
-        return Estimate(values, error if probes.converged else np.inf, "iterations")
+                found = self._solved(queries[pending], least, work)
+            values[pending] = found.values
+            whole = whole.or_worse(found.error, found.cause)
+        return whole if probes.converged else whole.or_worse(np.inf, "iterations")

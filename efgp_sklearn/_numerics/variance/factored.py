@@ -7,10 +7,12 @@ import numpy as np
 from ..fourier.hartley import Array
 from ..fourier.toeplitz import peak_cell_weight
 from ..kernel.prior import Prior
-from ..support.lazy import lazy
+from ..solver.queries import FieldSlopes, TermValues, Values
+from ..support.lazy import lazy, lock_of
 from ..weight_space.factor_plan import FactorPlan
 from ..weight_space.factored import FactoredSystem, factor_system
 from ..weight_space.goals import TYPICAL_STD_ERROR, Goal
+from ..weight_space.posterior import WeightPosterior
 from ..weight_space.solve import noise_floor
 from ..weight_space.system import strongest_modes
 from .base import Estimate, Variances
@@ -22,7 +24,8 @@ class FactoredVariances(Variances):
     name = "factored"
 
     def __init__(self, goal: Goal, plan: FactorPlan) -> None:
-        self.goal, self.plan = goal, plan
+        self.goal, self.plan, self.kernel = goal, plan, goal.problem.kernel
+        self._terms: dict[int, WeightPosterior] = {}
         self._eps = goal.transform_tolerance(plan.cutoff_index)
 
     def precision_contrast(self) -> float:
@@ -60,9 +63,24 @@ class FactoredVariances(Variances):
         aliasing = max(margin - TYPICAL_STD_ERROR, 0)
         return min(1.0, truncation + aliasing + (rounding + raised) / planner.noise)
 
-    def variance(self, X: Array) -> Estimate:
-        return Estimate(np.maximum(self._system.variance(X), 0), self.variance_error)
+    def _term(self, term: TermValues) -> WeightPosterior:
+        with lock_of(self, "_terms"):
+            if term.place not in self._terms:
+                self._terms[term.place] = self._system.posterior.of_term(term)
+            return self._terms[term.place]
+
+    def variance_of(self, queries: Values) -> Estimate:
+        posterior = self._system.posterior
+        if isinstance(queries, TermValues):
+            posterior = self._term(queries)
+        if isinstance(queries, FieldSlopes):
+            values = posterior.slope_variance(queries)
+        else:
+            values = posterior.variance(queries.X)
+        return Estimate(np.maximum(values, 0), self.variance_error)
 
     def covariance(self, X: Array) -> Estimate:
         prior = self.goal.problem.kernel.between(X)
-        return Estimate(self._system.covariance(X, prior), self.variance_error)
+        return Estimate(
+            self._system.posterior.covariance(X, prior), self.variance_error
+        )

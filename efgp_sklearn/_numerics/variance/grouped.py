@@ -10,6 +10,7 @@ from ..fourier.grid import Box
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..plan.groups import Groups, coupling_reach
+from ..solver.queries import Values
 from .base import Estimate, Variances
 
 
@@ -17,7 +18,7 @@ class GroupedVariances(Variances):
     """What the groups explain of a variance adds up."""
 
     def __init__(self, kernel: Kernel, groups: Groups, parts: list[Variances]) -> None:
-        self._kernel, self._groups, self._parts = kernel, groups, parts
+        self.kernel, self._groups, self._parts = kernel, groups, parts
 
     @property
     def name(self) -> str:
@@ -29,17 +30,17 @@ class GroupedVariances(Variances):
 
     def _near(self, X: Array) -> Iterator[tuple[Variances, Array]]:
         """Yield each group's variances with the indices of X that the group reaches."""
-        reach = coupling_reach(self._kernel.spectrum)
+        reach = coupling_reach(self.kernel.spectrum)
         for dataset, part in zip(self._groups.datasets, self._parts, strict=True):
             box: Box = dataset.geometry.box
             if len(near := np.flatnonzero(box.contains(X, reach))):
                 yield part.serving(len(near)), near
 
-    def variance(self, X: Array) -> Estimate:
-        prior = self._kernel.variance(X)
+    def variance_of(self, queries: Values) -> Estimate:
+        prior = queries.prior()
         whole = Estimate(values := prior.copy())
-        for part, near in self._near(X):
-            found = part.variance(X[near])
+        for part, near in self._near(queries.X):
+            found = part.variance_of(queries[near])
             # In this order, a small variance beside a large prior keeps its digits.
             low, high = np.sort([values[near], found.values], axis=0)
             values[near] = np.maximum(low - (prior[near] - high), 0)
@@ -47,7 +48,7 @@ class GroupedVariances(Variances):
         return whole
 
     def covariance(self, X: Array) -> Estimate | None:
-        prior = self._kernel.between(X)
+        prior = self.kernel.between(X)
         values, error = prior.copy(), 0.0
         for part, near in self._near(X):
             if (found := part.covariance(X[near])) is None:

@@ -19,6 +19,7 @@ from ..kernel.radial import TermSum
 from ..kernel.spectrum import Kernel
 from ..plan.truncation import TruncationTable
 from ..solver import cholesky
+from ..solver.queries import Values
 from ..support import progress
 from ..support.lazy import Lazy, RecentArrays, lazy
 from ..support.notices import LongWork
@@ -170,14 +171,16 @@ class LocalKriging(Lazy):
     def _to_unit(self, X: Array) -> Array:
         return np.clip(self._cube.to_unit(X), -_FARTHEST, _FARTHEST)
 
-    def _krige(self, X: Array, cells: list[Cell], values: Array, found: Array) -> None:
+    def _krige(
+        self, asked: Values, cells: list[Cell], values: Array, found: Array
+    ) -> None:
         """Set `cholesky.krige` at each cell's queries, for the nodes' values."""
         tree = self._tree
 
         def together(batch: list[Cell]) -> None:
             found[np.concatenate([queries for _, queries in batch])] = (
                 small_systems.krige(
-                    self.kernel, tree.points, self._noise, values, X, batch
+                    self.kernel, tree.points, self._noise, values, asked, batch
                 )
             )
 
@@ -185,23 +188,25 @@ class LocalKriging(Lazy):
             nodes, queries = cell
             with threaded_blas(len(nodes)):
                 system = self._system(nodes)
-            found[queries] = cholesky.krige(*system, X[queries], values[nodes])
+            found[queries] = cholesky.krige(*system, asked[queries], values[nodes])
 
         if shared := [cell[1] for cell in cells if self._takes_whole(cell)]:
             queries = np.concatenate(shared)
             with threaded_blas(len(tree.leaves)):
                 found[queries] = cholesky.krige(
-                    *self._whole, X[queries], values[tree.leaves]
+                    *self._whole, asked[queries], values[tree.leaves]
                 )
         if self.kernel.spectrum.term_sum:
             small = [cell for cell in cells if len(cell[0]) <= _SMALL_NODES]
             map_in_threads(together, small_systems.batches(small))
         map_in_threads(alone, [c for c in cells if np.isnan(found[c[1][0], 0])])
 
-    def _at_level(self, X: Array, values: Array, level: int, work: LongWork) -> Array:
+    def _at_level(
+        self, asked: Values, values: Array, level: int, work: LongWork
+    ) -> Array:
         """Return `cholesky.krige`; NaN where the neighbourhood would be too large."""
-        found = np.full((len(X), 1 + values.shape[1]), np.nan)
-        unit, done, bar = self._to_unit(X), 0, progress.bar("predict")
+        found = np.full((len(asked), 1 + values.shape[1]), np.nan)
+        unit, done, bar = self._to_unit(asked.X), 0, progress.bar("predict")
         work.restart()
         # Each point starts from its own cube, so that other points do not affect it.
         powers = np.frexp(reduce(np.maximum, np.abs(unit.T), 0.5))[1]
@@ -209,20 +214,20 @@ class LocalKriging(Lazy):
             pending = np.flatnonzero(powers == power)
             cells = self._cells(unit, pending, 2.0**power, level)
             while batch := list(islice(cells, _BATCH_NODES // self._budget(level))):
-                self._krige(X, batch, values, found)
+                self._krige(asked, batch, values, found)
                 done += sum(len(queries) for _, queries in batch)
                 # The next level takes about three times as long.
-                first, share = level == self._first_level, done / len(X)
+                first, share = level == self._first_level, done / len(asked)
                 work.reached(share / 4 if first else share)
                 bar.reached(share / 4 if first else 0.25 + 0.7 * share)
         return found
 
-    def krige(self, X: Array, values: Array) -> tuple[Array, float]:
-        """Return `cholesky.krige` at X (n, d), for values (n_sites, k) at the sites.
+    def krige(self, queries: Values, values: Array) -> tuple[Array, float]:
+        """Return `cholesky.krige` for queries, and for values (n_sites, k) at the sites.
 
         Also returns the largest change of a std between its last two levels.
         """
-        tree, prior = self._tree, self.kernel.spectrum.variance(X)
+        tree, prior, X = self._tree, queries.prior(), queries.X
         values = tree.sums(values.T * self._site_weights).T / tree.weights[:, None]
         result = np.zeros((len(X), 1 + values.shape[1]))
         pending, change = np.arange(len(X), dtype=np.intp), np.ones(len(X))
@@ -231,7 +236,7 @@ class LocalKriging(Lazy):
             f"The std at {len(X):,} points", "Fewer points would shorten it."
         )
         for level in range(self._first_level, len(_GROWTH)):
-            finer = self._at_level(X[pending], values, level, work)
+            finer = self._at_level(queries[pending], values, level, work)
             found = ~np.isnan(finer[:, 0])
             done, finer = pending[found], finer[found]
             old, new = (
@@ -251,10 +256,10 @@ class LocalKriging(Lazy):
             self.binning_error, self._within_bins / (variance.min() + self._floor)
         )
 
-    def variance(self, X: Array) -> tuple[Array, float]:
-        """Return the variance (n,) at X (n, d), and how far its root may yet move."""
-        found, change = self.krige(X, np.zeros((len(self._site_weights), 0)))
-        values = np.maximum(self.kernel.spectrum.variance(X) - found[:, 0], 0)
+    def variance(self, queries: Values) -> tuple[Array, float]:
+        """Return the queries' variances (n,), and how far a root may yet move."""
+        found, change = self.krige(queries, np.zeros((len(self._site_weights), 0)))
+        values = np.maximum(queries.prior() - found[:, 0], 0)
         return values, change / 2
 
     def _joint_nodes(self, X: Array, level: int, limit: int) -> Array | None:

@@ -12,6 +12,7 @@ from ..kernel.radial import evaluate, slanted
 from ..kernel.spectrum import Kernel, Spectrum
 from ..solver import cholesky
 from ..solver.cholesky import LEAST_JITTER
+from ..solver.queries import FieldSlopes, TermValues, Values
 
 # A cell's nodes, and its queries.
 Cell = tuple[Array, Array]
@@ -37,12 +38,17 @@ def batches(cells: list[Cell]) -> Iterator[list[Cell]]:
         yield batch
 
 
+def _odd_runs(lengths: Array) -> Array:
+    """Return a mask that is false and true in turn, for runs of these lengths."""
+    return np.repeat(np.arange(len(lengths), dtype=np.intp) % 2 > 0, lengths)
+
+
 def _compiled(
     spectrum: Spectrum,
     sites: Array,
     noise: Array,
     values: Array,
-    X: Array,
+    queries: Values,
     cells: list[Cell],
 ) -> Array:
     """Return `krige` for terms and a constant; NaN marks a failed factorisation."""
@@ -50,25 +56,37 @@ def _compiled(
         np.array([len(cell[k]) for cell in cells], np.intp) for k in (0, 1)
     )
     starts = np.r_[0, np.cumsum(sizes + counts)]
-    is_query = np.repeat(
-        np.arange(2 * len(cells), dtype=np.intp) % 2 > 0, np.c_[sizes, counts].ravel()
-    )
-    nodes, queries = (np.concatenate(column) for column in zip(*cells, strict=True))
-    points, own_noise = np.empty((X.shape[1], starts[-1])), np.zeros(starts[-1])
-    points.T[is_query], points.T[~is_query] = X[queries], sites[nodes]
+    is_query = _odd_runs(np.c_[sizes, counts].ravel())
+    nodes, which = (np.concatenate(column) for column in zip(*cells, strict=True))
+    points, own_noise = np.empty((sites.shape[1], starts[-1])), np.zeros(starts[-1])
+    points.T[~is_query], queries = sites[nodes], queries[which]
     variance = spectrum.constant + sum(term.variance for term in spectrum.terms)
     own_noise[~is_query] = np.maximum(noise[nodes], LEAST_JITTER * variance)
+    lengths = np.c_[sizes * (sizes + 1) // 2, sizes * counts].ravel()
 
     def squares(rates: Array, slant: float) -> Array:
-        result = np.empty(sizes @ (sizes + 1 + 2 * counts) // 2)
+        result = np.empty(lengths.sum())
         compiled.cells.squared_distances(
             slanted(points, slant), rates, starts, sizes, result
         )
         return result
 
-    entries, explained = evaluate(spectrum.terms, squares), np.empty(starts[-1])
-    if spectrum.constant:
-        entries += spectrum.constant
+    def entries_of(own: Spectrum, X: Array) -> Array:
+        points.T[is_query] = X
+        found = evaluate(own.terms, squares) if own.terms else np.zeros(lengths.sum())
+        return np.add(found, own.constant, out=found) if own.constant else found
+
+    spans = np.ones(len(queries))
+    if isinstance(queries, FieldSlopes):
+        ahead, behind, spans = queries.difference
+        entries, before = entries_of(spectrum, ahead), entries_of(spectrum, behind)
+        np.subtract(entries, before, out=entries, where=_odd_runs(lengths))
+    else:
+        entries = entries_of(spectrum, queries.X)
+    if isinstance(queries, TermValues):
+        own = entries_of(queries.kernel.spectrum, queries.X)
+        np.copyto(entries, own, where=_odd_runs(lengths))
+    explained = np.empty(starts[-1])
     own_values = np.zeros((values.shape[1], starts[-1]))
     own_values.T[~is_query] = values[nodes]
     letters, work = np.frombuffer(b"LN", np.uint8), np.empty(sizes.max() ** 2 + 1)
@@ -83,7 +101,8 @@ def _compiled(
         work,
         explained,
     )
-    return np.column_stack([explained[is_query], own_values.T[is_query]])
+    predicted = own_values[:, is_query] / spans
+    return np.column_stack([explained[is_query] / spans**2, predicted.T])
 
 
 def krige(
@@ -91,24 +110,24 @@ def krige(
     sites: Array,
     noise: Array,
     values: Array,
-    X: Array,
+    queries: Values,
     cells: list[Cell],
 ) -> Array:
-    """Return `cholesky.krige` at each cell's queries among X, end to end.
+    """Return `cholesky.krige` for each cell's run of the queries, end to end.
 
     The cells' nodes are among some sites (n, d), of this noise (n,) and values (n, k).
     """
-    ends = np.cumsum([len(queries) for _, queries in cells], dtype=np.intp)
+    ends = np.cumsum([len(which) for _, which in cells], dtype=np.intp)
     if kernel.spectrum.term_sum and compiled.cells.CALLS_LAPACK:
-        found = _compiled(kernel.spectrum, sites, noise, values, X, cells)
+        found = _compiled(kernel.spectrum, sites, noise, values, queries, cells)
     else:
         found = np.full((ends[-1], 1 + values.shape[1]), np.nan)
     for index in np.flatnonzero(np.isnan(found[ends - 1, 0])):
-        (nodes, queries), end = cells[index], ends[index]
+        (nodes, which), end = cells[index], ends[index]
         factor = cholesky.cholesky_with_jitter(
             kernel.between(sites[nodes]), noise[nodes]
         )
-        found[end - len(queries) : end] = cholesky.krige(
-            kernel, sites[nodes], factor, X[queries], values[nodes]
+        found[end - len(which) : end] = cholesky.krige(
+            kernel, sites[nodes], factor, queries[which], values[nodes]
         )
     return found

@@ -94,10 +94,10 @@ class TrendShare:
 
     def variance(self, X: Array) -> tuple[Array, Array]:
         """Return the share (n,) at X (n, d), and the coarse variance without it."""
-        coarse = self._without.variance_once(X)
-        return np.maximum(self._with.variance_once(X) - coarse, 0), coarse
+        coarse = self._without.posterior.variance_once(X)
+        return np.maximum(self._with.posterior.variance_once(X) - coarse, 0), coarse
 
     def covariance(self, X: Array) -> Array:
         """Return the share (n, n) of the covariance."""
-        whole = self._with.covariance(X, self._kernel.between(X))
-        return whole - self._without.covariance(X, self._local.between(X))
+        whole = self._with.posterior.covariance(X, self._kernel.between(X))
+        return whole - self._without.posterior.covariance(X, self._local.between(X))

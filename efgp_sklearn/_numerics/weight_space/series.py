@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ import numpy as np
 from ..fourier.grid import Box, Grid
 from ..fourier.hartley import Array, Modes
 from ..kernel.low_rank import PivotedFactor
-from ..kernel.prior import Partition, Prior
+from ..kernel.prior import Partition, Prior, evaluate_series
 from ..kernel.spectrum import Kernel, Spectrum
-from ..solver.mean import Mean
+from ..solver.mean import Mean, central_differences
 from ..support.lazy import lazy
 
 
@@ -81,26 +82,31 @@ class SeriesMean(Mean):
         return self.weights.shape[1] - self.grid.size
 
     def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
-        # The weights of any term are its own features' sums with the same duals.
-        masks = self.partition.on_grid[gaussians], self.partition.low_rank[gaussians]
-        partition = Partition(*masks, self.partition.basis)
-        whole, own = self.prior, Prior(kernel.spectrum, self.grid, partition)
+        own = self.prior.term(kernel.spectrum, gaussians)
         modal, dense = np.hsplit(self.weights, [self.grid.size])
-        weights, factor = [modal * (own.amplitudes / whole.amplitudes).ravel()], None
-        if (features := own.low_rank) is not None and whole.low_rank is not None:
-            factor = features.factor
-            weights.append(whole.low_rank.duals(dense) @ factor.rows.T)
-            if features.slope:
-                share = features.slope / whole.low_rank.slope
-                weights.append(np.sqrt(share) * dense[:, whole.low_rank.rank :])
+        ratios, of_features = self.prior.shares_of(own)
         return replace(
             self,
             spectrum=kernel.spectrum,
-            partition=partition,
-            low_rank_factor=factor,
-            weights=np.hstack(weights),
+            partition=own.partition,
+            low_rank_factor=None if own.low_rank is None else own.low_rank.factor,
+            weights=np.hstack([modal * ratios, dense @ of_features]),
             known_prior=own,
         )
+
+    def gradient(self, X: Array, steps: Array) -> Array:
+        grid, prior = self.grid, self.prior
+        found = np.empty((len(X), grid.ndim, len(self.weights)))
+        if (inside := grid.box.contains(X)).any():
+            series = prior.series(self.weights)
+            each = [grid.differentiated(series, axis) for axis in range(grid.ndim)]
+            values = evaluate_series(grid, np.vstack(each), X[inside], self.eps)
+            found[inside] = values.reshape(-1, *found.shape[1:])
+        if len(outer := X[~inside]):
+            # The transform's own error is rough, so differences need all its digits.
+            beyond = partial(prior.evaluate_outside, self.weights, outer, eps=1e-14)
+            found[~inside] = central_differences(beyond, outer, steps)
+        return found
 
     def __call__(self, X: Array) -> Array:
         """Return the mean (n, k) at X (n, d): step 6 of Algorithm 6."""
