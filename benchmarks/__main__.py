@@ -3,7 +3,17 @@
 import argparse
 from pathlib import Path
 
-from . import billion, comparisons, data_pass, models, paper, reports, series, surveys, workloads
+from . import (
+    billion,
+    comparisons,
+    data_pass,
+    models,
+    paper,
+    reports,
+    series,
+    surveys,
+    workloads,
+)
 from .audit import runner as audit
 from .measure import Run, load_compiled_loops
 

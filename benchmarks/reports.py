@@ -91,7 +91,9 @@ def _effects_by_gpboost(run: Run) -> None:
     model = EFGPRegressor(field + Columns(DotProduct(15, "fixed"), range(2, 8)))
     effects, seconds, warned = watched(lambda: model.fit(X, y).effects_[2:], 1)
     errors = np.sqrt(np.diag(model.effects_cov_))[2:]
-    peer = gpboost.GPModel(gp_coords=X[:, :2], cov_function="exponential", gp_approx="vecchia")
+    peer = gpboost.GPModel(
+        gp_coords=X[:, :2], cov_function="exponential", gp_approx="vecchia"
+    )
     design = np.column_stack([np.ones(len(y)), X[:, 2:]])
     peer_seconds = timed(lambda: peer.fit(y=y, X=design), 1)[1]
     theirs, their_errors = np.asarray(peer.get_coef(std_err=True))[:, 1:]
@@ -109,7 +111,9 @@ def _map_of(X: np.ndarray, side: int) -> np.ndarray:
     return X.min(axis=0) + np.ptp(X, axis=0) * lattice(side, 2)
 
 
-def _slopes(run: Run, name: str, model: EFGPRegressor, X: np.ndarray, y: np.ndarray) -> None:
+def _slopes(
+    run: Run, name: str, model: EFGPRegressor, X: np.ndarray, y: np.ndarray
+) -> None:
     """The reference is differences of our own fit at a far smaller tol."""
     Z, seconds = _map_of(X, 100 if run.quick else 1000), {}
     for key, call in {
@@ -177,7 +181,9 @@ def _coverage(run: Run) -> None:
         errors = np.sqrt(np.diag(model.theta_cov_))
         covered.append(np.abs(model.kernel_.theta - truth.theta) < 1.96 * errors)
     amplitude, scale, noise = np.mean(covered, axis=0)
-    run.record(work="95% intervals of theta", amplitude=amplitude, scale=scale, noise=noise)
+    run.record(
+        work="95% intervals of theta", amplitude=amplitude, scale=scale, noise=noise
+    )
 
 
 def run(run: Run) -> None:

@@ -109,7 +109,7 @@ class EFGPRegressor(ReportingRegressor):
     theta_cov_ : ndarray of shape (n_kernel_params, n_kernel_params)
         The inverse of Fisher's information about ``kernel_.theta``, computed on first
         use. It warns of entries at a bound, which are NaN, and of those that the data
-        do not determine.
+        do not determine, which are infinite.
     X_train_ : ndarray of shape (n_samples, n_features)
     y_train_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
         The training rows, if kept. `y_train_` is normalised if `normalize_y` is set.

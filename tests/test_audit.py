@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks.audit import checks
+from benchmarks.audit import checks, reports
 from benchmarks.audit.problems import random_problem
 
 # Quick problems with uneven noise, each of which a part of the method has to allow for.
@@ -20,8 +20,10 @@ def test_no_silent_miss_on_a_line(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_silent_miss(seed, off_the_line):
-    findings = list(checks.audit(problem := random_problem(seed)))
-    assert len(findings) == len(checks.quantities(problem))
+    problem = random_problem(seed)
+    wanted = [name for name in checks.quantities(problem) if name not in reports.CHECKS]
+    findings = list(checks.audit(problem, wanted))
+    assert len(findings) == len(wanted) > 5
     assert [f for f in findings if f.verdict in checks.FAULTS] == []
 
 
@@ -47,7 +49,6 @@ def test_the_audit_notices_a_wrong_model(monkeypatch):
     problem, reference = random_problem(32), checks.Reference
     other = replace(problem, alpha=4 * problem.alpha)
     monkeypatch.setattr(checks, "Reference", lambda _: reference(other))
-    verdicts = {f.quantity: f.verdict for f in checks.audit(problem)}
-    assert {verdicts[name] for name in ("std", "covariance", "likelihood")} == {
-        "silent miss"
-    }
+    wanted = "std", "covariance", "likelihood", "averages", "leave one out"
+    _, *findings = checks.audit(problem, ["mean", *wanted])
+    assert {f.verdict for f in findings} == {"silent miss"}

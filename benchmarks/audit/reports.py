@@ -1,7 +1,5 @@
 """Check what an analyst reports against dense formulas, with scikit-learn's kernels."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import linalg
 from sklearn.gaussian_process import kernels as sk
@@ -13,12 +11,11 @@ from .problems import Problem
 from .reference import Reference
 from .verdicts import Finding, finding, stated_in, std_excess, watched, without_mean
 
-# A slope's reference is a difference quotient, over which the field changes by this
-# share of its variance. That converges too slowly for a Matern kernel near nu = 1.
-_CHANGE, _LEAST_SMOOTHNESS = 1e-8, 1.45
+# A slope's reference is a difference quotient, over which a term changes by this share
+# of its variance; a rough one by less. Near nu = 1, that converges too slowly.
+_CHANGE, _ROUGH_CHANGE, _LEAST_SMOOTHNESS = 1e-8, 1e-11, 1.45
 # The whole traces of Fisher's information take seconds for these rows.
 _MOST_TRACE_ROWS = 2200
-_THETA_STEP = 1e-5
 # A standard error in theta above this is not held to any figure.
 _FLAT = 3.0
 
@@ -68,30 +65,41 @@ def _check_term_stds(model: EFGPRegressor, _: Problem, truth: Reference) -> Find
     return _verdict("term stds", excesses, without_mean(said), seconds)
 
 
-def _steps(truth: Reference) -> Iterator[np.ndarray]:
-    """Yield the half step (d,) of each column's difference quotient."""
-    point, kernel = np.median(truth.X, axis=0)[None], truth.latent
-    for unit in np.diag(np.ptp(truth.X, axis=0)):
-        steps = np.geomspace(1e-1, 1e-9, 60)[:, None] * unit
-        ahead, behind = point + steps, point - steps
-        changes = kernel.diag(ahead) + kernel.diag(behind)
-        changes -= 2 * _paired(kernel, ahead, behind)
-        yield steps[np.flatnonzero(changes > _CHANGE * kernel.diag(point)).max()]
+def _half_step(term: sk.Kernel, X: np.ndarray, column: int) -> np.ndarray:
+    """Return that (d,) of a term's difference quotient."""
+    point, unit = np.median(X, axis=0)[None], np.diag(np.ptp(X, axis=0))[column]
+    steps = np.geomspace(1e-1, 1e-10, 60)[:, None] * unit
+    ahead, behind = point + steps, point - steps
+    changes = term.diag(ahead) + term.diag(behind) - 2 * _paired(term, ahead, behind)
+    curvatures = changes[:9] / steps[:9, column] ** 2
+    if np.allclose(curvatures, curvatures[0], 1e-7, 1e-300):
+        # A covariate's quotient is exact at any step, and rounds least at a long one.
+        return steps[0]
+    is_rough = "nu=1." in str(term) or "Oscillator" in str(term)
+    change = (_ROUGH_CHANGE if is_rough else _CHANGE) * term.diag(point)
+    return steps[np.flatnonzero(changes > change).max(initial=0)]
+
+
+def _quotients(
+    term: sk.Kernel, X: np.ndarray, Z: np.ndarray, column: int
+) -> np.ndarray:
+    """Return the variance of a term's slopes, then their covariances: (m, 1 + n)."""
+    step = _half_step(term, X, column)
+    ahead, behind = Z + step, Z - step
+    spans = (ahead - behind)[:, [column]]
+    prior = term.diag(ahead) + term.diag(behind) - 2 * _paired(term, ahead, behind)
+    return np.c_[prior[:, None] / spans, term(ahead, X) - term(behind, X)] / spans
 
 
 def _check_slopes(model: EFGPRegressor, problem: Problem, truth: Reference) -> Finding:
-    Z, kernel, excesses = truth.everywhere(20), truth.latent, []
+    Z, terms, excesses = truth.everywhere(20), _terms(truth.latent), []
     if "globe" in problem.description:
-        Z[:, 1] = np.clip(Z[:, 1], -89, 89)
+        Z[:, 1] = np.clip(Z[:, 1], -70, 70)
     found, said, seconds = watched(lambda: model.predict_gradient(Z, True))
-    for column, step in enumerate(_steps(truth)):
-        ahead, behind = Z + step, Z - step
-        spans = (ahead - behind)[:, column]
-        cross = (kernel(ahead, truth.X) - kernel(behind, truth.X)) / spans[:, None]
-        prior = kernel.diag(ahead) + kernel.diag(behind)
-        prior = (prior - 2 * _paired(kernel, ahead, behind)) / spans**2
-        std = np.sqrt(_variances(truth, prior, cross))
-        slopes = truth.scale * cross @ truth.duals
+    for column in range(Z.shape[1]):
+        both = sum(_quotients(term, truth.X, Z, column) for term in terms)
+        std = np.sqrt(_variances(truth, both[:, 0], both[:, 1:]))
+        slopes = truth.scale * both[:, 1:] @ truth.duals
         excesses.append(_mean_excess(found[0][:, column], slopes, std, rms(slopes)))
         excesses.append(std_excess(found[1][:, column], std))
     return _verdict("slopes", excesses, said, seconds)
@@ -154,22 +162,11 @@ def _check_effects(model: EFGPRegressor, _: Problem, truth: Reference) -> Findin
     return _verdict("effects", excesses, said, seconds)
 
 
-def _information(problem: Problem, truth: Reference) -> np.ndarray:
+def _information(truth: Reference) -> np.ndarray:
     """Return Fisher's, where a weight counts as repeated rows."""
-    kernel, each = truth.latent, []
     inverse = linalg.cho_solve((truth.factor, True), np.eye(len(truth.X)))
-    periods = np.hstack(
-        [
-            ["period" in p.name] * p.n_elements
-            for p in kernel.hyperparameters
-            if not p.fixed
-        ]
-    )
-    for step in np.diag(np.where(periods, 1e-3, 10) * _THETA_STEP):
-        above, below = (
-            kernel.clone_with_theta(kernel.theta + s) for s in (step, -step)
-        )
-        each.append(inverse @ (above(truth.X) - below(truth.X)) / (2 * step.sum()))
+    gradients = np.moveaxis(truth.latent(truth.X, eval_gradient=True)[1], 2, 0)
+    each = [linalg.cho_solve((truth.factor, True), gradient) for gradient in gradients]
     if truth.white:
         each.append(inverse * truth.white / truth.weights)
     information = np.array([[np.sum(a * b.T) / 2 for a in each] for b in each])
@@ -177,13 +174,11 @@ def _information(problem: Problem, truth: Reference) -> np.ndarray:
     return information
 
 
-def _check_theta_errors(
-    model: EFGPRegressor, problem: Problem, truth: Reference
-) -> Finding:
+def _check_theta_errors(model: EFGPRegressor, _: Problem, truth: Reference) -> Finding:
     covariance, said, seconds = watched(lambda: model.theta_cov_)
     said = " | ".join(text for text in said.split(" | ") if "theta_cov_" not in text)
     free = ~np.isnan(np.diag(covariance))
-    information = _information(problem, truth)[np.ix_(free, free)]
+    information = _information(truth)[np.ix_(free, free)]
     expected = np.sqrt(np.diag(np.linalg.inv(information + 1e-8 * np.eye(free.sum()))))
     errors = np.abs(np.sqrt(np.diag(covariance))[free] / expected - 1)[expected < _FLAT]
     return _verdict("theta errors", [errors.max(initial=0) / 0.1], said, seconds)

@@ -12,8 +12,8 @@ from .._models.base import Model
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.information import FLAT_ERROR
 
-# A standard error above this is rounding's, and stands for infinity.
-_ENDLESS = 100.0
+# A direction of less information than this is flat, and its own figure may be noise.
+_LEAST_INFORMATION = (2 * FLAT_ERROR) ** -2
 
 
 def theta_names(kernel: Kernel) -> list[str]:
@@ -45,13 +45,12 @@ class ThetaErrors:
             warn_of_rough_stds(found := model.known_information)
             free = np.ix_(~at_bound, ~at_bound)
             values, vectors = np.linalg.eigh(found.values[free])
-            inverse = vectors / np.maximum(values, (100 * _ENDLESS) ** -2) @ vectors.T
+            inverse = vectors / np.maximum(values, _LEAST_INFORMATION) @ vectors.T
             covariance[free] = (inverse + inverse.T) / 2
-        errors = np.sqrt(np.diag(covariance))
-        endless = np.flatnonzero(errors > _ENDLESS)
-        covariance[endless], covariance[:, endless] = np.nan, np.nan
-        covariance[endless, endless] = np.inf
-        return cls(kernel, covariance, at_bound, errors > FLAT_ERROR)
+        is_flat = np.diag(covariance) > FLAT_ERROR**2
+        covariance[is_flat], covariance[:, is_flat] = np.nan, np.nan
+        covariance[is_flat, is_flat] = np.inf
+        return cls(kernel, covariance, at_bound, is_flat)
 
     def warn(self) -> None:
         """Say where a bound or a flat direction makes the covariance meaningless."""
@@ -64,7 +63,7 @@ class ThetaErrors:
             )
         if self.is_flat.any():
             warn(
-                f"theta_cov_ means little for {', '.join(names[self.is_flat])}: the "
+                f"theta_cov_ is infinite for {', '.join(names[self.is_flat])}: the "
                 "likelihood is flat along it, so the data do not determine it. Fix it, "
                 "or remove what it duplicates."
             )

@@ -1,28 +1,50 @@
-"""Take a scikit-learn kernel apart: its white noise, and its linear effects."""
+"""Take a scikit-learn kernel apart: its white noise, smoothness and linear effects."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 from .._numerics.fourier.hartley import Array
-from ..kernels import Columns, Rotated
+from ..kernels import Columns, Matern, Rotated
+from .leaf_blocks import learns_smoothness
 from .leaf_kernels import reach_of
 from .subclasses import is_a
 
 
+def _changed(kernel: sk.Kernel, change: Callable[[sk.Kernel], sk.Kernel]) -> sk.Kernel:
+    """Return a kernel with each part changed; itself if none is."""
+    clone = change(kernel)
+    for name, part in vars(clone).items():
+        if isinstance(part, sk.Kernel) and (new := _changed(part, change)) is not part:
+            clone = copy(clone)
+            setattr(clone, name, new)
+    return clone
+
+
 def without_white(kernel: sk.Kernel) -> sk.Kernel:
     """Return a kernel with zero for each ``WhiteKernel``; itself if it has none."""
-    if is_a(kernel, sk.WhiteKernel):
-        return sk.WhiteKernel(0.0, "fixed") if kernel.noise_level else kernel
-    clone = kernel
-    for name, part in vars(kernel).items():
-        if isinstance(part, sk.Kernel) and (clean := without_white(part)) is not part:
-            clone = copy(clone)
-            setattr(clone, name, clean)
-    return clone
+
+    def silenced(part: sk.Kernel) -> sk.Kernel:
+        is_noise = is_a(part, sk.WhiteKernel) and part.noise_level
+        return sk.WhiteKernel(0.0, "fixed") if is_noise else part
+
+    return _changed(kernel, silenced)
+
+
+def with_fixed_smoothness(kernel: sk.Kernel) -> sk.Kernel:
+    """Return a kernel whose Matern terms keep their nu; itself if they all do."""
+
+    def fixed(part: sk.Kernel) -> sk.Kernel:
+        if is_a(part, Matern) and learns_smoothness(part):
+            part = copy(part)
+            part.nu_bounds = "fixed"
+        return part
+
+    return _changed(kernel, fixed)
 
 
 def linear_part(kernel: sk.Kernel, n_columns: int) -> tuple[float, Array]:

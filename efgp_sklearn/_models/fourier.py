@@ -231,7 +231,12 @@ class FourierModel(FramedModel):
         residuals = (rows.y - self.mean(rows.X)) / self.scaling.scale
         latent = Estimate(self.without_noise.variance(rows.X), PROMISED_STD_ERROR)
         self.posterior.backends["leave_one_out"] = "leverage"
-        return by_leverage(residuals, latent, rows.variances(problem.total_noise))
+        return by_leverage(
+            residuals,
+            latent,
+            rows.variances(problem.total_noise),
+            problem.allowed_errors,
+        )
 
     @single_threaded_blas()
     def left_out(self) -> LeftOut:

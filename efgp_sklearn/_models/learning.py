@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._interface.custom_search import Candidate, starting_points
 from .._interface.kernel_adapter import KernelAdapter
+from .._interface.kernel_parts import with_fixed_smoothness
 from .._interface.messages import bounds_reached, warn, warn_of_missing_noise
 from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
@@ -44,14 +45,26 @@ def pilot_starts(
         return starts
     progress.bar("search").advance(0, "pilot fit")
     options.settings.report("search: pilot fit on a sample of the rows")
+    # Each new nu takes a table, which costs more than the pilot's blocks do.
+    fixed = replace(kernel, wrapped=with_fixed_smoothness(kernel.wrapped))
+    kept = np.ones(len(kernel.theta), bool)
+    for place, _ in (
+        kernel.places_of("nu") if fixed.wrapped is not kernel.wrapped else ()
+    ):
+        kept[place] = False
+    if not kept.any():
+        return starts
     pilot = partial(
         propose,
-        kernel=kernel,
-        starts=starts,
+        kernel=fixed,
+        starts=[start[kept] for start in starts],
         scaling=dataset.scaling,
         noise=options.positive_noise,
     )
-    return dataset.source.on_sample(pilot, POOL_ROWS)
+    found = dataset.source.on_sample(pilot, POOL_ROWS)
+    proposals = np.tile(starts[0], (len(found), 1))
+    proposals[:, kept] = found
+    return [*proposals]
 
 
 def advise_on_noise(

@@ -218,7 +218,9 @@ class LineModel(FramedModel):
         solver, dataset = self._serving("leave_one_out"), self.problem.dataset
         rows = dataset.scaled_rows().with_noise_as_weights(solver.total_noise)
         solver = solver.on_rows(rows) if dataset.reweights else solver
-        found = left_out(rows, solver.total_noise, lambda _: solver)
+        found = left_out(
+            rows, solver.total_noise, self.problem.allowed_errors, lambda _: solver
+        )
         error = solver.plan.error + solver.system.rounding
         return replace(found, variances=found.variances.or_worse(error, "rounding"))
 
@@ -231,7 +233,10 @@ class LineModel(FramedModel):
 
     @single_threaded_blas()
     def information(self) -> Estimate:
-        solver = self._serving("information").with_accuracy(Accuracy(_LIKELIHOOD_ERROR))
+        solver = self._serving("information")
+        if self.adapter.has_free_period:
+            # The mean's plan may fold a season onto a lattice, which pins its period.
+            solver = solver.with_accuracy(Accuracy(_LIKELIHOOD_ERROR))
         error = solver.plan.error + solver.system.rounding
         return information_of(solver).or_worse(error, "rounding")
 

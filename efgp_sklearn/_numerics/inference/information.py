@@ -17,12 +17,11 @@ from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..solver.base import RowSolver, solve_with_effects
-from ..support.bundles import BUNDLE
 from ..support.notices import LongWork
 from ..variance.base import Estimate
 
-# The draws of each round, and the relative standard error of a standard error to reach.
-_DRAWS, _AIM = (8, 16, 32, 64, 128), 0.03
+# The draws of each round.
+_DRAWS = 8, 16, 32, 64, 128
 # A standard error in theta above this says that the rows hardly determine it.
 FLAT_ERROR = 5.0
 
@@ -32,9 +31,14 @@ def _products(left: Array, right: Array) -> Array:
     return left[:, 0] @ right[:, 1].T
 
 
-def _each(changes: Array) -> Array:
-    """Return each vector's ``(M_i v)' (M_j v) / 2`` (k, p, p), from (p, k, 2, size)."""
-    each = changes[:, :, 0].swapaxes(0, 1) @ changes[:, :, 1].transpose(1, 2, 0)
+def _each(changes: Array, covariates: Array) -> Array:
+    """Return each vector's share (k, p, p) of the traces, from (p, k, 2, size).
+
+    That is ``(M_i v)' (I - 2 V V') (M_j v) / 2``, for the covariates' duals V (c, size).
+    """
+    duals, images = changes[:, :, 0].swapaxes(0, 1), changes[:, :, 1].swapaxes(0, 1)
+    along = images @ covariates.T
+    each = duals @ images.swapaxes(1, 2) - 2 * along @ along.swapaxes(1, 2)
     return (each + each.swapaxes(1, 2)) / 4
 
 
@@ -59,28 +63,25 @@ def of_effects(root: Array, kernel: Kernel) -> Array:
     return logs @ determined**2 @ logs.T / 2
 
 
-def _of_covariates(solver: RowSolver, by_noise: Array) -> Array:
-    """Return the change (p, p) that covariates make, for one output.
+def _of_covariates(solver: RowSolver, by_noise: Array) -> tuple[Array, Array]:
+    """Return what covariates add (p, p) beside `_each`, and their duals V.
 
     With V their mixed columns, whitened, the inverse of the covariance is ``I - V V'``.
     Among repeats, each M is the derivative ``by_noise`` (p,) of the log of the noise.
     """
     effects, solved = solve_with_effects(solver, outputs=False)
     rest = slice(solver.n_outputs, None)
-    vectors, within = (
-        solver.with_images(solved.solutions[rest]),
-        solved.within[rest, rest],
-    )
-    squares = np.outer(by_noise, by_noise) * np.trace(within) / 2
+    duals, within = solved.solutions[rest], solved.within[rest, rest]
     forms = by_noise[:, None, None] * within
-    for run in chunks(len(vectors), BUNDLE):
-        changes = solver.changes(vectors[run])
-        squares += _each(changes).sum(axis=0)
-        forms[:, run] += changes[:, :, 1] @ vectors[:, 0].T
+    for run in chunks(len(duals), solver.most_vectors):
+        forms[:, run] += solver.images_of_changes(duals[run]) @ duals.T
     by_effect = np.einsum("ci,pij,cj->pc", effects.root, forms, effects.root)
     across = by_effect @ solver.kernel.effect_slopes.T
-    total = np.einsum("pij,qji->pq", forms, forms) / 2 - 2 * squares
-    return total + (across + across.T) / 2 + of_effects(effects.root, solver.kernel)
+    total = np.einsum("pij,qji->pq", forms, forms) / 2
+    total -= np.outer(by_noise, by_noise) * np.trace(within)
+    return total + (across + across.T) / 2 + of_effects(
+        effects.root, solver.kernel
+    ), duals
 
 
 def _doubts(known: Array, each: Array) -> tuple[Array, Array]:
@@ -95,7 +96,7 @@ def _doubts(known: Array, each: Array) -> tuple[Array, Array]:
     return scatter / np.sqrt(len(each)) / 2, covariance
 
 
-def _sampled(solver: RowSolver, known: Array) -> Estimate:
+def _sampled(solver: RowSolver, known: Array, covariates: Array) -> Estimate:
     """Return what is known (p, p) plus the traces, in rounds until that is precise."""
     basis: list[Array] = []
     images: list[Array] = []
@@ -104,16 +105,18 @@ def _sampled(solver: RowSolver, known: Array) -> Estimate:
         for duals in images:
             if len(new := _orthonormal(solver.with_images(duals), basis)):
                 basis.append(new)
-                known = known + _each(solver.changes(new)).sum(axis=0)
+                known = known + _each(solver.changes(new[:, 0]), covariates).sum(axis=0)
         each, images = np.zeros((0, *known.shape)), []
-        for start in range(first, first := first + count, BUNDLE):
-            draws = _without(solver.draws(slice(start, start + BUNDLE)), basis)
-            each = np.vstack([each, _each(changes := solver.changes(draws))])
+        size = min(count, solver.most_vectors)
+        for start in range(first, first := first + count, size):
+            draws = _without(solver.draws(slice(start, start + size)), basis)
+            changes = solver.changes(draws[:, 0])
+            each = np.vstack([each, _each(changes, covariates)])
             doubts, combinations = _doubts(known, each)
-            worst = np.flatnonzero(doubts >= min(_AIM, doubts.max()))
-            mixes = combinations[np.resize(worst, BUNDLE)]
+            worst = np.flatnonzero(doubts >= min(solver.trace_error, doubts.max()))
+            mixes = combinations[np.resize(worst, size)]
             images.append(np.einsum("kp,pkn->kn", mixes, changes[:, :, 0]))
-        if doubts.max() <= _AIM:
+        if doubts.max() <= solver.trace_error:
             break
         work.reached(0.4)
     return Estimate(known + each.mean(axis=0), 2 * float(doubts.max()), "probes")
@@ -121,10 +124,17 @@ def _sampled(solver: RowSolver, known: Array) -> Estimate:
 
 def information_of(solver: RowSolver) -> Estimate:
     """Return the information (p, p), with the error of a standard error at worst."""
-    known, by_noise = solver.of_repeats()
+    (known, by_noise), covariates = solver.of_repeats(), np.zeros((0, solver.size))
     if solver.n_covariates:
-        known = known + _of_covariates(solver, by_noise)
-    exact = solver.exact_information()
-    found = _sampled(solver, known) if exact is None else Estimate(known + exact)
+        added, covariates = _of_covariates(solver, by_noise)
+        known = known + added
+    if (basis := solver.whole_basis()) is None:
+        found = _sampled(solver, known, covariates)
+    else:
+        runs = chunks(len(basis), solver.most_vectors)
+        each = (
+            _each(solver.changes(basis[run]), covariates).sum(axis=0) for run in runs
+        )
+        found = Estimate(sum(each, known))
     found = found if solver.converged else found.or_worse(np.inf, "iterations")
     return Estimate(solver.n_outputs * found.values, found.error, found.cause)

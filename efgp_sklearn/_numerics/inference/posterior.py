@@ -32,6 +32,7 @@ from .effect_spread import EffectSpread
 from .likelihood_plans import split_likelihood
 from .objective import Objective
 from .routes import solve_mean, solver_name
+from .slope_means import slope_mean
 from .solved_variances import SolvedVariances
 
 Result = TypeVar("Result")
@@ -40,10 +41,6 @@ _ANCHOR_STEP = 0.1
 # The data fix a sum far better than its terms, whose errors cancel in it.
 _TERM_SHARE = 1 / 3
 _SOLVED_SHARE = 0.1
-# A slope may err by this share of its std, and its mean aims this many times finer.
-_STD_SHARE, _SLOPE_MARGIN = 1 / 20, 3.0
-# The errors of the split's products are far rougher than the rows resolve.
-_ROUGH_SHARE = 0.2
 # The covariates are solved again, this much more finely and so many times at most,
 # for points whose std they could otherwise move by more than this.
 _SPREAD_STEP, _SPREAD_LEVELS, _SPREAD_ERROR = 10.0, 5, 0.02
@@ -142,43 +139,20 @@ class FourierPosterior(Lazy):
         table = self.problem.table()
         return 1 / (2 * np.pi * table.cutoff(table.resolved_index) + 1e-100)
 
-    def slope_mean(self, lengths: Array, steps: Array) -> tuple[Problem, Mean]:
-        """Return a mean whose slopes hold tol, or a share of their std, and its problem.
-
-        An error that lies near the resolved ``lengths`` (d,) moves a slope by about
-        itself over such a length. ``steps`` (d,) suit differences. Both are the same in
-        every call, and the first one solves.
-        """
-        with lock_of(self, "_slope_means"):
-            if not self._slope_means:
-                self._slope_means.append(self._solve_for_slopes(lengths, steps))
-            return self._slope_means[0]
-
     @lazy
     def _slope_means(self) -> list[tuple[Problem, Mean]]:
         return []
 
-    def _solve_for_slopes(self, lengths: Array, steps: Array) -> tuple[Problem, Mean]:
-        problem, rows, box = self.problem, self.rows, self.problem.dataset.stats.box
-        X = box.lower + box.extent * np.random.default_rng(0).random((256, len(steps)))
-        X = X if rows is None else rows.sample(len(X)).X
-        changes = (self.mean.gradient(X, steps) * lengths[:, None])[:, box.active]
-        unit, tol = problem.dataset.scaling.unit, problem.settings.tol
-        size = np.min(np.sqrt(np.mean(changes**2, axis=0)) / unit, initial=1)
-        std = np.sqrt(problem.table().posterior_variance) / unit.max()
-        share = np.clip(max(size, _STD_SHARE * std / tol) / _SLOPE_MARGIN, 1e-4, 1)
-
-        def solve(problem: Problem) -> tuple[Problem, Mean]:
-            finer, mean = problem.finer(share), self.mean
-            if not isinstance(mean, SplitMean):
-                mean = solve_mean(finer, mean)
-            if not isinstance(mean, SeriesMean):
-                mean = solve_mean(finer.finer(_ROUGH_SHARE), mean)
-            return finer.finer(_SLOPE_MARGIN).fresh(), mean
-
-        return self._from_summary_or_rows(
-            solve, lambda found: found[1].meets(found[0].settings.tol)
-        )
+    def slope_mean(self, lengths: Array, steps: Array) -> tuple[Problem, Mean]:
+        """Return `slope_means.slope_mean`, which the first call solves for."""
+        with lock_of(self, "_slope_means"):
+            if not self._slope_means:
+                found = self._from_summary_or_rows(
+                    lambda problem: slope_mean(problem, self.mean, lengths, steps),
+                    lambda found: found[1].meets(found[0].settings.tol),
+                )
+                self._slope_means.append(found)
+            return self._slope_means[0]
 
     @lazy
     def _exact_spread(self) -> EffectSpread:
@@ -223,6 +197,12 @@ class FourierPosterior(Lazy):
         """
         if selection.spreads_exactly(self.problem, len(queries.X)):
             return Estimate(self._exact_spread(queries, Z))
+        if (
+            isinstance(queries, TermValues)
+            and not queries.kernel.spectrum.stationary_variance
+        ):
+            # A trend's share is summed exactly, whatever the grid.
+            return Estimate(self._spread(0)(queries, Z))
         factor, errors = np.empty(Z.shape), np.ones(len(Z))
         pending, resolution = np.arange(len(Z), dtype=np.intp), np.inf
         aimed = variance * (_JOINT_SHARE if jointly else 1)

@@ -99,19 +99,15 @@ def _on_sites(problem: Problem) -> tuple[Problem, LocalKriging | None]:
 
 def _on_rows_serves(problem: Problem) -> bool:
     """Return whether a solver on rows or on their bins can take a problem."""
-    if problem.settings.solver == "weight_space":
-        return False
     dense = selection.dense_fits(problem, selection.MOST_DENSE_ROWS)
     return dense or selection.splits(problem)
 
 
 def _solves(posterior: FourierPosterior, count: int) -> tuple[QuerySolves, float]:
-    """Return solves on the finest grid at hand, and the share of the next mode told."""
-    problem, mean = posterior.outer[0], posterior.term_mean
+    """Return solves on the mean's grid, and the share of the next mode told."""
+    problem, mean = posterior.outer
     if not isinstance(mean, SeriesMean):
         raise TooLargeError(_NO_SOLVER)
-    if posterior.borrowed is not None:
-        problem = posterior.with_rows
     table = problem.table()
     snr = table.value(table.snr, table.index_of(mean.grid.cutoff))
     return QuerySolves(problem.without_covariates().fresh(), mean, count), snr / (
@@ -141,7 +137,9 @@ def average_variances(posterior: FourierPosterior, averages: Averages) -> Estima
     )
 
 
-def _left_out_solver(solver_for: _SolverFor, problem: Problem, energy: float) -> RowSolver:
+def _left_out_solver(
+    solver_for: _SolverFor, problem: Problem, energy: float
+) -> RowSolver:
     return solver_for(problem, replace(selection.LEFT_OUT_PRECISION, energy=energy))
 
 
@@ -156,7 +154,12 @@ def left_out_on_rows(posterior: FourierPosterior) -> LeftOut:
         for part, members in _parts(whole):
             own = rows.load(members)
             problem = part.with_rows(own) if part.dataset.reweights else part
-            found = left_out(own, noise, partial(_left_out_solver, solver_for, problem))
+            found = left_out(
+                own,
+                noise,
+                whole.allowed_errors,
+                partial(_left_out_solver, solver_for, problem),
+            )
             residuals[members] = found.residuals
             variances.values[members] = found.variances.values
             variances = variances.or_worse(found.variances.error, found.variances.cause)
@@ -180,8 +183,10 @@ def information(posterior: FourierPosterior) -> Estimate:
     sites, bins = _on_sites(problem)
 
     def compute(solver_for: _SolverFor) -> list[Estimate]:
-        precision = selection.INFORMATION_PRECISION
-        return [information_of(solver_for(part, precision)) for part, _ in _parts(sites)]
+        precision = selection.information_precision(sites.dataset.geometry.count)
+        return [
+            information_of(solver_for(part, precision)) for part, _ in _parts(sites)
+        ]
 
     each, backends["information"] = _on_rows(compute, selection.DENSE_INFORMATION_ROWS)
     worst = max(each, key=lambda found: found.error)
@@ -196,7 +201,7 @@ def information(posterior: FourierPosterior) -> Estimate:
 
 def trend_effects(posterior: FourierPosterior) -> tuple[Array, Estimate]:
     """Return the slopes (k, d) of the axes' own linear trend, and their covariance."""
-    problem, mean = posterior.with_rows, posterior.term_mean
+    problem, mean = posterior.with_rows, posterior.outer[1]
     variance, ndim = problem.kernel.spectrum.slope, problem.kernel.spectrum.ndim
     if isinstance(mean, SplitMean):
         solver, covariance = SplitSolver(problem), np.empty((ndim, ndim))

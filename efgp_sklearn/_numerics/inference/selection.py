@@ -174,7 +174,6 @@ DENSE_INFORMATION_ROWS = 1500, SOMETIMES_DENSE_ROWS
 # With more rows than this to a degree of freedom, a grid's variances tell the leverages.
 LEAST_LEVERAGE_CROWD = 20
 LEFT_OUT_PRECISION = Precision(products=3e-3, worst_products=0.02)
-INFORMATION_PRECISION = Precision(products=1e-3, worst_products=0.02)
 
 # Samples
 
@@ -283,14 +282,18 @@ def dense_report_seconds(problem: Problem, most: float) -> float:
     return seconds if dense_fits(problem, most) else np.inf
 
 
+def information_precision(count: float) -> Precision:
+    """Return that for so many rows, whose products add under count * error**2 to it."""
+    return Precision(products=min(count**-0.5, 0.01), worst_products=0.05)
+
+
 def tries_leverages(problem: Problem, mean: Mean) -> bool:
     """Return whether rows are first left out by the variances at their own places."""
-    if problem.settings.solver == "weight_space":
-        return True
     if not splits(problem):
         return not dense_fits(problem, MOST_DENSE_ROWS)
     count = problem.dataset.geometry.count
-    if not isinstance(mean, SeriesMean) or count <= ALWAYS_SPLIT_ROWS:
+    few = count <= ALWAYS_SPLIT_ROWS and problem.settings.solver != "weight_space"
+    if few or not isinstance(mean, SeriesMean):
         return False
     return count > LEAST_LEVERAGE_CROWD * problem.table().degrees_of_freedom
 

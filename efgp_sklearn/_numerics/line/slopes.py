@@ -7,7 +7,8 @@ lag moments serves all parameters. Only those weights are taken by differences.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel, by_theta
 from ..solver.base import Slopes
-from ..support.threads import map_in_threads, shares
+from ..support.threads import map_in_threads, shares, threaded_blas
 from .plan import LinePlan
 from .system import LineSystem
 
@@ -102,51 +103,76 @@ class LineSlopes:
 
     def __call__(self, order: int) -> Slopes:
         """Return the gradient, and at order 2 the average information."""
-        gradient, changes = self.with_changes(order)
-        information = np.zeros((len(gradient), len(gradient)))
-        return Slopes(gradient, sum((x.T @ x / 2 for x in changes), information))
-
-    def with_changes(self, order: int) -> tuple[Array, list[Array]]:
-        """Return the gradient, and at order 2 each output's solved changes (size, p)."""
-        system, n_outputs = self._system, self._n_outputs
+        system = self._system
         spread = system.over_root(system.whitened.copy())
         gradient = self._of_states_and_noise(spread)
         if any(motions.any() for motions in self._motions.values()):
             # It becomes inverse(C) times the features.
             spread = system.over_root(spread, transposed=True)
-        outputs = self._duals.T[: n_outputs * (order == 2)]
-        changes = [self._changes(duals) for duals in outputs]
-        # What dC times the duals has along the features, in their weights.
-        along = np.zeros((len(outputs), len(system.root), len(gradient)))
+        changes, along = self._first_changes(self._n_outputs * (order == 2))
         for place, run in system.plan.features.columns.items():
-            gradient += self._of_features(place, run, spread, changes, along)
-        for change, weights in zip(changes, along, strict=True):
-            system.factor.whiten(change)
-            if len(weights):
-                change += system.whitened @ weights
-        return gradient, [system.fitted(change) for change in changes]
+            gradient += self._of_sizes(place, run, along)
+            for index, moved, pulls in self._motion(place, run, changes, along):
+                trace = np.einsum("ij,ij->", moved, spread[:, run])
+                pull = np.vdot(pulls, self._weights[run])
+                gradient[index] += pull - self._n_outputs * trace
+        information = np.zeros((len(gradient), len(gradient)))
+        for solved in self._solved(changes, along).swapaxes(0, 1) if order == 2 else ():
+            information += solved @ solved.T / 2
+        return Slopes(gradient, information)
 
-    def _of_features(
-        self, place: int, run: slice, solved: Array, changes: list[Array], along: Array
-    ) -> Array:
-        """Return one product's gradient, and add to the changes what it moves."""
-        system, weights, duals = self._system, self._weights[run], self._duals
+    def changes(self) -> Array:
+        """Return the solutions (p, c, size) for each dC times each column's duals."""
+        self._system.factor.smooth(self._duals)
+        changes, along = self._first_changes(self._n_outputs)
+        for place, run in self._system.plan.features.columns.items():
+            self._of_sizes(place, run, along)
+            deque(self._motion(place, run, changes, along), maxlen=0)
+        return self._solved(changes, along)
+
+    def _first_changes(self, count: int) -> tuple[Array, Array]:
+        """Return dC times so many duals (n, count, p), less what features add.
+
+        Also returns room (features, count, p) for what they add along themselves.
+        """
+        shape = count, len(self.by_white)
+        changes = np.empty((len(self._duals), *shape))
+        for column in range(count):
+            changes[:, column] = self._changes(self._duals[:, column])
+        return changes, np.zeros((len(self._system.root), *shape))
+
+    def _solved(self, changes: Array, along: Array) -> Array:
+        system, whitened = self._system, changes.reshape(len(changes), -1)
+        system.factor.whiten(whitened)
+        with threaded_blas(
+            int((3 * system.whitened.size * whitened.shape[1]) ** (1 / 3))
+        ):
+            if len(along):
+                whitened += system.whitened @ along.reshape(len(along), -1)
+            return system.fitted(whitened, rough=True).reshape(-1, *changes.shape[1:]).T
+
+    def _of_sizes(self, place: int, run: slice, along: Array) -> Array:
+        """Return the gradient by one product's sizes, and add what they change."""
+        system, weights = self._system, self._weights[run]
         term, root = system.plan.feature_terms[place], system.inverse_root[run]
         by_sizes = self._slope_of(lambda plan: np.log(term.sizes(plan.products[place])))
         determined = 1 - np.einsum("ij,ij->i", root, root)
-        gradient = by_sizes @ (
-            np.sum(weights**2, axis=1) - self._n_outputs * determined
-        )
-        along[:, run] += 2 * weights.T[: len(along), :, None] * by_sizes.T
-        motions = self._motions[place]
-        for index in np.flatnonzero(motions.any(axis=1)):
-            moved = term.moved(
-                system.plan.products[place], system.times, motions[index]
+        along[run] += 2 * weights[:, : along.shape[1], None] * by_sizes.T[:, None]
+        return by_sizes @ (np.sum(weights**2, axis=1) - self._n_outputs * determined)
+
+    def _motion(
+        self, place: int, run: slice, changes: Array, along: Array
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """Add what each entry of theta changes by moving one product's features.
+
+        Yields the entry, the features' derivative, and its products with the duals.
+        """
+        plan, motions, count = self._system.plan, self._motions[place], along.shape[1]
+        for index in np.flatnonzero(motions.any(axis=1)).tolist():
+            moved = plan.feature_terms[place].moved(
+                plan.products[place], self._system.times, motions[index]
             )
-            pulls = moved.T @ duals
-            trace = np.einsum("ij,ij->", moved, solved[:, run])
-            gradient[index] += np.vdot(pulls, weights) - self._n_outputs * trace
-            for output, change in enumerate(changes):
-                change[:, index] += moved @ weights[:, output]
-                along[output, run, index] += pulls[:, output]
-        return gradient
+            pulls = moved.T @ self._duals
+            changes[:, :, index] += moved @ self._weights[run, :count]
+            along[run, :, index] += pulls[:, :count]
+            yield index, moved, pulls

@@ -5,6 +5,7 @@ Its set-up is all `lazy`, so unlike the others it may serve many threads.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -236,7 +237,11 @@ class LineSolver(RowSolver):
         own = self._slopes_of(solved.solutions, self.n_outputs)
         return own(order) + places.slopes(solved.within, self.total_noise, own.by_white)
 
-    def precisions(self, taken: Array) -> tuple[Array, bool]:
+    @property
+    def size(self) -> int:
+        return len(self.system.root) + len(self.timeline)
+
+    def precisions(self, allowed: Callable[[Array], Array]) -> tuple[Array, bool]:
         system = self.system
         spread = system.over_root(system.whitened.copy())
         system.factor.smooth(spread)
@@ -247,14 +252,16 @@ class LineSolver(RowSolver):
 
     def draws(self, run: slice) -> Array:
         system = self.system
-        white = signs(run, len(system.root) + len(system.times)).T
+        white = signs(run, self.size).T
         weights, own = np.split(white, [len(system.root)])
-        return self.with_images(system.fitted(own + system.whitened @ weights).T)
+        return self.with_images(system.fitted(own + system.whitened @ weights, True).T)
 
-    def changes(self, vectors: Array) -> Array:
-        each = self._slopes_of(vectors[:, 0], len(vectors)).with_changes(2)[1]
-        solutions = np.transpose(each, (2, 0, 1))
-        return np.stack([solutions, solutions], axis=2)
+    def images_of_changes(self, solutions: Array) -> Array:
+        return self._slopes_of(solutions, len(solutions)).changes()
+
+    def changes(self, solutions: Array) -> Array:
+        images = self.images_of_changes(solutions)[:, :, None]
+        return np.broadcast_to(images, (*images.shape[:2], 2, self.size))
 
     def of_repeats(self) -> tuple[Array, Array]:
         by_white = by_theta([each.white for each in self.kernel.stepped])

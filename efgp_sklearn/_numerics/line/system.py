@@ -100,14 +100,16 @@ class LineSystem(Lazy):
         of_features = 2 * np.log(np.abs(self.root.diagonal())).sum()
         return self.factor.log_determinant + float(of_features)
 
-    def fitted(self, whitened: Array) -> Array:
-        """Return ``[beta, z - Z beta]`` (size, c) for whitened columns (n, c)."""
+    def fitted(self, whitened: Array, rough: bool = False) -> Array:
+        """Return ``[beta, z - Z beta]`` (size, c) for whitened columns (n, c).
+
+        A ``rough`` result is only good for its products with other such results.
+        """
         if not len(self.root):
             return whitened
         weights, residuals = np.zeros((len(self.root), whitened.shape[1])), whitened
-        for _ in range(
-            1 + (self._trace > _REFINED_TRACE) + (self._trace > _MOST_TRACE)
-        ):
+        refines = self._trace > (_MOST_TRACE if rough else _REFINED_TRACE)
+        for _ in range(1 + refines + (self._trace > _MOST_TRACE)):
             pull = self.whitened.T @ residuals - weights
             step = linalg.cho_solve((self.root, False), pull, check_finite=False)
             weights, residuals = weights + step, residuals - self.whitened @ step

@@ -9,6 +9,7 @@ import numpy as np
 from ..data.dataset import Dataset
 from ..data.rows import Rows
 from ..data.stats import DataStats, Scaling
+from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..support.resources import Settings
 from .truncation import TruncationTable
@@ -63,6 +64,11 @@ class Problem:
     def total_noise(self) -> float:
         """The noise variance of a row of unit weight: the paper's ``sigma**2``."""
         return self.noise + self.kernel.spectrum.white
+
+    @property
+    def allowed_errors(self) -> Array:
+        """The error (k,) of each output's mean that tol stands for."""
+        return self.settings.tol * self.dataset.scaling.unit
 
     def table(self) -> TruncationTable:
         """Return what typical rows tell at each frequency."""

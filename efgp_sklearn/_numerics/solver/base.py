@@ -10,6 +10,7 @@ Set-up waits for the first call that needs it. A solver belongs to one thread.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..support.budget import Budget
 from ..support.lazy import Lazy
+from ..support.resources import Settings
 from .effects import Effects
 from .mean import Mean
 
@@ -27,6 +29,7 @@ _MOST_ROUNDS = 8
 # The solutions of y err by their last shift, in posterior deviations of the effects,
 # times the errors of the covariates' own.
 _MOST_SHIFT = 3.0
+_CHANGE_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -161,19 +164,34 @@ class RowSolver(Solver):
     ----------
     converged : bool
         Whether the solves behind all vectors so far did.
+    trace_error : float
+        The relative standard error that draws should leave in the errors of theta.
     """
 
-    converged = True
+    converged, trace_error = True, 0.03
+    settings: Settings
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The length of a solution."""
+
+    @property
+    def most_vectors(self) -> int:
+        """How many vectors' `changes` to hold at once: a power of two."""
+        room = min(_CHANGE_BYTES, self.settings.dense_memory / 2)
+        count = room / (64 * (len(self.kernel.theta) + 1) * self.size)
+        return 2 ** int(np.log2(max(count, 1)))
 
     @abstractmethod
     def duals_of(self, solutions: Array) -> tuple[Array, Array]:
         """Return the places (n, d), and the duals (k, n) that solutions stand for."""
 
     @abstractmethod
-    def precisions(self, taken: Array) -> tuple[Array, bool]:
+    def precisions(self, allowed: Callable[[Array], Array]) -> tuple[Array, bool]:
         """Return the diagonal (n,) of inverse(C), and whether its solves converged.
 
-        It has to be accurate even when ``taken`` (n,) is subtracted from it.
+        ``allowed`` returns the error (n,) that each entry may have, given them all.
         """
 
     @abstractmethod
@@ -185,15 +203,19 @@ class RowSolver(Solver):
         """Return the vectors of a run of fixed draws of y, whose covariance is C."""
 
     @abstractmethod
-    def changes(self, vectors: Array) -> Array:
-        """Return the vectors (p, k, 2, size) whose y is each dC times the solutions."""
+    def images_of_changes(self, solutions: Array) -> Array:
+        """Return (p, k, size) each dC times some solutions (k, size)."""
+
+    @abstractmethod
+    def changes(self, solutions: Array) -> Array:
+        """Return the vectors (p, k, 2, size) that have those as their y."""
 
     @abstractmethod
     def of_repeats(self) -> tuple[Array, Array]:
         """Return `Places.information`."""
 
-    def exact_information(self) -> Array | None:
-        """Return that (p, p) of the places for one output, if it is quick to sum."""
+    def whole_basis(self) -> Array | None:
+        """Return solutions that are orthonormal under C and span all, if they are few."""
         return None
 
 

@@ -28,7 +28,7 @@ _STEP = 1e-6
 # From these rows on, the compiled kernels repay importing Numba.
 _COMPILED_ROWS = 3000
 # Up to these places, the information's whole traces take a few seconds.
-_WHOLE_TRACE_PLACES = 2000
+_WHOLE_TRACE_PLACES = 1500
 
 
 class DenseSolver(RowSolver):
@@ -48,7 +48,7 @@ class DenseSolver(RowSolver):
     """
 
     name = "dense"
-    resolution = 0.0
+    resolution, trace_error = 0.0, 0.005
 
     def __init__(
         self,
@@ -218,10 +218,14 @@ class DenseSolver(RowSolver):
             moves.append(cholesky.solve(factor, change @ duals / _STEP).ravel())
         return np.inner(moves, moves) / 2
 
+    @property
+    def size(self) -> int:
+        return len(self.places)
+
     def duals_of(self, solutions: Array) -> tuple[Array, Array]:
         return self.places.rows.X, solutions
 
-    def precisions(self, taken: Array) -> tuple[Array, bool]:
+    def precisions(self, allowed: Callable[[Array], Array]) -> tuple[Array, bool]:
         with threaded_blas(len(self.places)):
             return cholesky.inverse_diagonal(self._system[1]), True
 
@@ -246,8 +250,12 @@ class DenseSolver(RowSolver):
                 gradient.flat[:: len(rows) + 1] += by_white * (1 / rows.counts - 1)
         return gradients
 
-    def changes(self, vectors: Array) -> Array:
-        images, factor = vectors[:, 0] @ self._gradients, self._system[1]
+    def images_of_changes(self, solutions: Array) -> Array:
+        with threaded_blas(self.size):
+            return solutions @ self._gradients
+
+    def changes(self, solutions: Array) -> Array:
+        images, factor = self.images_of_changes(solutions), self._system[1]
         half = cholesky.solve(factor, images.reshape(-1, len(factor)).T)
         duals = cholesky.solve(factor, half, transposed=True).T.reshape(images.shape)
         return np.stack([duals, images], axis=2)
@@ -255,13 +263,7 @@ class DenseSolver(RowSolver):
     def of_repeats(self) -> tuple[Array, Array]:
         return self.places.information(*self._total_noise)
 
-    def exact_information(self) -> Array | None:
-        if len(self.places) > _WHOLE_TRACE_PLACES:
+    def whole_basis(self) -> Array | None:
+        if self.size > _WHOLE_TRACE_PLACES:
             return None
-        factor = self._system[1]
-        with threaded_blas(len(factor)):
-            whitened = [
-                cholesky.solve(factor, cholesky.solve(factor, gradient).T).ravel("F")
-                for gradient in self._gradients
-            ]
-        return np.inner(whitened, whitened) / 2
+        return cholesky.solve(self._system[1], np.eye(self.size))

@@ -147,7 +147,9 @@ def average_information(
     return back @ (gram + gram.T) @ back.T / 4
 
 
-def solved_changes(system: SplitSystem, changes: Array, budget: Budget) -> tuple[Array, bool]:
+def solved_changes(
+    system: SplitSystem, changes: Array, budget: Budget
+) -> tuple[Array, bool]:
     """Return the duals of changes (p, k, n), and whether their solves converged."""
     right, back = _apart(system, changes)
     if not len(right):

@@ -10,6 +10,8 @@ A small excess is added. A row with a large one gets more neighbours, and at las
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..data.rows import chunks
@@ -20,14 +22,15 @@ from .plan import factor_seconds
 from .predictors import inverse_columns
 from .system import SplitSystem
 
-# The probes, the share of their size that their residual may be, and the share of an
-# entry that its estimated excess may be. A std then errs by 1% at that share, typically.
-PROBES, _PROBE_ERROR, _PASSED = 16, 0.05, 0.06
+# The probes, and the share of their size that their residual may be.
+_PROBES, _PROBE_ERROR = 16, 0.05
+# Their estimate of an excess errs by about this share of it: sqrt(2 / probes).
+_SCATTER = 1 / 3
 # The neighbours of a row in turn, and the nearest that those are chosen from, over the
 # preconditioner's first neighbours.
 _NEIGHBOURHOODS = ((1.25, 1.25), (2.5, 8), (5, 40))
-# The share of an entry that a solve may miss.
-_SOLVE_SHARE = 1e-3
+# The share of an entry's error that its solve aims at.
+_SOLVE_SHARE = 0.01
 _RUN_ROWS, _SOLVED_ROWS = 2**16, 64
 
 
@@ -41,25 +44,23 @@ def _solved(system: SplitSystem, rows: Array, allowed: Array) -> tuple[Array, bo
     return values, converged
 
 
-def precisions_of(system: SplitSystem, taken: Array, budget: Budget) -> tuple[Array, bool]:
-    """Return the diagonal (n,), and whether the solves converged.
-
-    It is accurate even when ``taken`` (n,) is subtracted from it.
-    """
-    white = signs(slice(0, PROBES), len(system))
+def precisions_of(
+    system: SplitSystem, allowed: Callable[[Array], Array], budget: Budget
+) -> tuple[Array, bool]:
+    """Return `RowSolver.precisions`."""
+    white = signs(slice(0, _PROBES), len(system))
     roots = system.inverse_roots(white, _PROBE_ERROR, budget)
     probes, images = roots.values.T.copy(), system.times(roots.values).T.copy()
     values, pending = np.empty(len(system)), np.arange(len(system), dtype=np.intp)
     solve_seconds = 2 * roots.steps * system.step_seconds
 
-    def fails(rows: Array, count: int, candidates: int) -> Array:
-        columns, own = inverse_columns(
-            system, rows, system.others(rows, count, candidates)
-        )
+    def excess_at(rows: Array, count: int, candidates: int) -> Array:
+        near = system.others(rows, count, candidates)
+        columns, own = inverse_columns(system, rows, near)
         gaps = probes[rows] - columns @ images
-        excess = np.einsum("ij,ij->i", gaps, gaps) / PROBES
+        excess = np.einsum("ij,ij->i", gaps, gaps) / _PROBES
         values[rows] = own + excess
-        return ~(excess <= _PASSED * (values[rows] - taken[rows]))
+        return excess
 
     for stage, factors in enumerate(_NEIGHBOURHOODS):
         count, candidates = (round(x * system.planner.neighbours) for x in factors)
@@ -68,11 +69,14 @@ def precisions_of(system: SplitSystem, taken: Array, budget: Budget) -> tuple[Ar
             break
         budget.spend(seconds)
         runs = chunks(len(pending), _RUN_ROWS)
-        pending = pending[
-            np.concatenate([fails(pending[run], count, candidates) for run in runs])
-        ]
-    budget.spend(len(pending) * solve_seconds)
-    # Where covariates take most of an entry, what they leave is not known yet.
-    left = np.where(taken < values / 2, values - taken, 1e-8 * values)[pending]
-    values[pending], converged = _solved(system, pending, _SOLVE_SHARE * left / 10)
-    return values, converged and roots.converged
+        excess = np.hstack([excess_at(pending[run], count, candidates) for run in runs])
+        pending = pending[~(_SCATTER * excess <= allowed(values)[pending])]
+    converged, aims = roots.converged, np.full(len(system), np.inf)
+    # What an entry may miss depends on the entry, and so may fall once it is known.
+    while len(pending):
+        budget.spend(len(pending) * solve_seconds)
+        aims[pending] = _SOLVE_SHARE * allowed(values)[pending]
+        values[pending], done = _solved(system, pending, aims[pending])
+        pending = pending[aims[pending] > allowed(values)[pending]]
+        converged &= done
+    return values, converged

@@ -6,6 +6,7 @@ smooth in theta.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -120,7 +121,7 @@ class SplitSolver(RowSolver):
         self.n_outputs = problem.dataset.geometry.n_outputs
         self.n_covariates = problem.dataset.geometry.n_covariates
         self._given, self._n_probes = set_up, least_probes
-        self._products_error = np.inf
+        self.settings, self._products_error = problem.settings, np.inf
         self._probed: tuple[ProbedDeterminant, Derivatives] | None = None
 
     @lazy
@@ -385,11 +386,15 @@ class SplitSolver(RowSolver):
             found = system.solve(columns, allowed, 1e-15, self._budget())
             sizes = np.sum(found[0] ** 2, axis=1)
 
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
     def duals_of(self, solutions: Array) -> tuple[Array, Array]:
         return self.points, solutions
 
-    def precisions(self, taken: Array) -> tuple[Array, bool]:
-        return precisions_of(self._system(), taken, self._budget())
+    def precisions(self, allowed: Callable[[Array], Array]) -> tuple[Array, bool]:
+        return precisions_of(self._system(), allowed, self._budget())
 
     def with_images(self, solutions: Array) -> Array:
         return np.stack([solutions, self._system(2).times(solutions)], axis=1)
@@ -405,8 +410,11 @@ class SplitSolver(RowSolver):
     def _derivatives(self) -> Derivatives:
         return Derivatives(self._system(2), self.kernel, self._noise_of)
 
-    def changes(self, vectors: Array) -> Array:
-        images = np.array([*self._derivatives.times(vectors[:, 0].copy())])
+    def images_of_changes(self, solutions: Array) -> Array:
+        return np.array([*self._derivatives.times(np.ascontiguousarray(solutions))])
+
+    def changes(self, solutions: Array) -> Array:
+        images = self.images_of_changes(solutions)
         duals, converged = solved_changes(self._system(2), images, self._budget())
         self.converged &= converged
         return np.stack([duals, images], axis=2)
