@@ -262,6 +262,17 @@ def test_a_stream_keeps_the_likelihood_of_a_y_far_from_zero():
     assert found == pytest.approx(expected, rel=0, abs=0.002 * len(X))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_stream_of_repeats_keeps_its_likelihood():
+    """The variance beyond its grid is no noise to rows at one place."""
+    X = np.random.default_rng(0).random((20, 2))[np.arange(800) % 20]
+    y, stream = wave(X, 0.03), {"domain": [[0, 1]] * 2, "expected_samples": len(X)}
+    model = efgp(Matern(0.1), sigma=0.03, tol=0.03, max_memory=1e8, **stream)
+    exact = exact_twin(model).fit(X, y).log_marginal_likelihood_value_
+    assert abs(model.partial_fit(X, y).log_marginal_likelihood() - exact) < 0.002 * len(X)
+    assert model.solver_info_["backends"]["likelihood"] == "iterative"
+
+
 def test_a_stream_warns_if_outliers_outgrow_its_grid():
     X, kernel = points("clustered", 1500, 1), 8 * Matern(0.05, nu=2.5)
     y = wave(X, 0.06) + 300 * (np.arange(len(X)) % 500 == 0)

@@ -185,6 +185,16 @@ class Summary:
             add(part._cell_error_about(moments.mean) for part in (self, other)),
         )
 
+    def count_places(self) -> float:
+        """Return about how many places the rows have, as seen from beyond the grid.
+
+        There each sum of the weights has the mean square ``sum(place's weight**2)``.
+        """
+        whole = self.toeplitz_vector
+        inner = crop(whole, self.grid.modes)
+        squares = np.vdot(whole, whole) - np.vdot(inner, inner)
+        return float(self.moments.weight**2 * (whole.size - inner.size) / max(squares, 1e-100))
+
     def cropped(self, grid: Grid) -> Summary:
         """Return a view on a smaller grid of the same period."""
         error, modes = self.cell_error, grid.doubled

@@ -11,10 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from ..data.rows import Rows
+from ..data.rows import Rows, distinct_points
 from ..plan.groups import Groups
 from ..plan.problem import PROMISED_NATS, Problem
-from ..solver.base import Solver
 from ..split.metric import Metric, kernel_metric
 from ..split.solver import Precision, SplitSolver
 from ..variance.tree import sites_for
@@ -124,7 +123,7 @@ def factored_likelihood(
     return None
 
 
-def _sites_solver(goal: LikelihoodGoal, for_search: bool) -> Solver | None:
+def _sites_solver(goal: LikelihoodGoal, for_search: bool) -> SplitSolver | None:
     """Return the split on the rows or their bins, where it is the one to probe.
 
     Probes in weight space do better only if crowded rows fill their box, which cannot
@@ -150,6 +149,21 @@ def _sites_solver(goal: LikelihoodGoal, for_search: bool) -> Solver | None:
     rows_a_site = 1 if for_search else dataset.geometry.count / len(rows)
     aimed, needed = rows_a_site * Precision.aimed, rows_a_site * Precision.needed
     return SplitSolver(replace(own, noise=problem.noise), Precision(aimed, needed))
+
+
+def _share_between(goal: LikelihoodGoal, sites: SplitSolver) -> float:
+    """Return the share of the residuals that lie between places, and not among repeats.
+
+    Repeats share the variance beyond the grid. So to them it is no noise, and the
+    sites' determinant does not count it as such.
+    """
+    dataset, rows = goal.problem.dataset, sites.problem.dataset.rows
+    assert rows is not None
+    places, count = float(len(distinct_points(rows.X)[0])), dataset.geometry.count
+    if dataset.source is None and dataset.summary:
+        places = max(places, dataset.summary.count_places())
+    determined = min(goal.planner.table.degrees_of_freedom, places)
+    return float(np.clip((places - determined + 1) / (count - determined + 1), 0, 1))
 
 
 def iterative_likelihood(
@@ -186,6 +200,8 @@ def iterative_likelihood(
         negligible = _SAFE_LOSSES / 4 * _loss(goal)
     sites = _sites_solver(goal, for_search)
     plan = GridPlan(grid, eps, None, 0 if sites else probes, error, energy)
+    if sites:
+        plan = replace(plan, as_noise=_share_between(goal, sites))
     return LikelihoodPlan(
         goal,
         SolverLikelihood(WeightSpaceSolver(goal, plan, sites=sites)),

@@ -58,6 +58,8 @@ class GridPlan:
         The least probes for a determinant, and the nats that more have to reach.
     energy : float
         The squared energy error that the solve for y may leave.
+    as_noise : float
+        The share of the variance beyond the grid that counts as noise.
     """
 
     grid: Grid
@@ -66,6 +68,7 @@ class GridPlan:
     probes: int = 0
     standard_error: float = np.inf
     energy: float = 0.0
+    as_noise: float = 1.0
 
 
 def _noise_logs(rows: Rows, noise: float, truncation_variance: float) -> float:
@@ -157,11 +160,16 @@ class WeightSpaceSolver(Solver):
             self.kernel.spectrum, self._plan.grid, self._layout.partition
         )
 
+    def _as_noise(self, truncation_variance: float) -> float:
+        """Return what the variance beyond the grid adds to a unit-weight row's noise."""
+        added = self._dataset.truncation_noise(truncation_variance)
+        return self._grid_plan.as_noise * added
+
     def _summary(self, noise: float, truncation_variance: float) -> Summary:
         """Return the summary, with the rows weighted for this noise."""
         plan, added = (
             self._grid_plan,
-            self._dataset.truncation_noise(truncation_variance),
+            self._as_noise(truncation_variance),
         )
         settings = self.problem.settings
         return self._dataset.summary_on(plan.grid, plan.eps, noise, added, settings)
@@ -175,7 +183,7 @@ class WeightSpaceSolver(Solver):
             positions = strongest_modes(prior, plan.factored)
             return factor_system(problem, prior, positions, plan.eps)
         summary = self._summary(self._noise, prior.tail)
-        noise = self._noise + self._dataset.truncation_noise(prior.tail)
+        noise = self._noise + self._as_noise(prior.tail)
         solves = self.n_outputs + _COVARIATE_SOLVES * self.n_covariates
         solves += _PROBE_SOLVES * plan.probes
         return IterativeSystem(prior, summary, noise, problem.settings, solves)
@@ -251,14 +259,14 @@ class WeightSpaceSolver(Solver):
                 _noise_logs, noise=noise, truncation_variance=truncation_variance
             )
             return float(dataset.source.reduce(logs, 2**20))
-        extra = np.log1p(dataset.truncation_noise(truncation_variance) / noise)
+        extra = np.log1p(self._as_noise(truncation_variance) / noise)
         return float(geometry.weight * np.log(noise) + geometry.count * extra)
 
     @lazy
     def _raised(self) -> float:
         """The variance that rounding adds to the noise, as if it were truncated."""
-        system, dataset = self._system, self._dataset
-        whole = (system.noise - self._noise) / dataset.truncation_noise(1.0)
+        system = self._system
+        whole = (system.noise - self._noise) / self._as_noise(1.0)
         return whole - system.truncation_variance
 
     def _logs(self) -> float:
@@ -268,7 +276,7 @@ class WeightSpaceSolver(Solver):
 
     def log_determinant(self, order: int) -> LogDeterminant:
         system, dataset = self._system, self._dataset
-        trusted = dataset.truncation_noise(self._raised) <= 0.01 * system.noise
+        trusted = self._as_noise(self._raised) <= 0.01 * system.noise
         if self._sites:
             found = self._sites.log_determinant(min(order, 1))
             return replace(found, trusted=found.trusted and trusted)
@@ -299,7 +307,7 @@ class WeightSpaceSolver(Solver):
             slope = counted * (geometry.count - determined)
             slope = (slope - misfit + self.misfit_of_weights(solved)) / system.noise
             repeats = counted * (geometry.weight - geometry.count) / self._noise
-            return slope + repeats, dataset.truncation_noise(slope)
+            return slope + repeats, self._as_noise(slope)
 
         # The weights minimise the misfit, so its derivative holds them fixed.
         def deviance(noise: float, truncated: float) -> float:
@@ -360,7 +368,7 @@ class WeightSpaceSolver(Solver):
         system, weights, total = self._system, solved.solutions, self._system.noise
         # Where rows are reweighted, the common noise is only part of a typical row's.
         share = min(1, system.summary.moments.weight / self._dataset.geometry.weight)
-        noise = (tangents.white + self._dataset.truncation_noise(tangents.tail)) * share
+        noise = (tangents.white + self._as_noise(tangents.tail)) * share
         squares = (np.trace(solved.gram) - self.misfit_of_weights(solved)) / total
         matrix = np.outer(noise, noise) * squares / total
         for row in weights[: self.n_outputs]:
