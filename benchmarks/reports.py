@@ -171,7 +171,7 @@ def _smoothness(run: Run, name: str) -> None:
 
 
 def _coverage(run: Run) -> None:
-    """Learn from draws by a dense factor, and count the intervals that hold the truth."""
+    """Learn from exact draws, and count the intervals that hold the truth."""
     truth, rng = 1.0 * Matern(0.04) + WhiteKernel(0.1), np.random.default_rng(0)
     X, covered = rng.random((2500, 2)), []
     factor = np.linalg.cholesky(truth(X))

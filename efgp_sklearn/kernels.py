@@ -131,7 +131,9 @@ class Matern(kernels.Matern):
         K_gradient : ndarray of shape (n_samples_X, n_samples_X, n_dims)
             Only with `eval_gradient`.
         """
-        if self.hyperparameter_nu.fixed:
+        # A subclass that specifies nu itself has its own gradient for it.
+        is_own = type(self).hyperparameter_nu is Matern.hyperparameter_nu
+        if not is_own or self.hyperparameter_nu.fixed:
             return super().__call__(X, Y, eval_gradient)
         if not 0 < self.nu < np.inf:
             raise ValueError(

@@ -43,10 +43,10 @@ class DenseReports:
         each = [self._of(k.diag(Z), k(Z, self.X)) for k in terms_of(self.kernel)]
         return np.stack(each, axis=2)
 
-    def slopes(self, Z, share=1e-5):
-        """Those of difference quotients, over a share of each column's range."""
+    def slopes(self, Z, steps=1e-5):
+        """Those of central difference quotients, with a step for each column."""
         each, kernel = [], self.kernel
-        for step in np.diag(share * np.ptp(self.X, axis=0)):
+        for step in steps * np.eye(Z.shape[1]):
             ahead, behind = Z + step, Z - step
             signs = np.kron([1, -1], np.eye(len(Z))) / (2 * step.sum())
             both = np.vstack([ahead, behind])

@@ -25,6 +25,7 @@ from efgp_sklearn._numerics.kernel.radial import (
     slanted,
     split_terms,
 )
+from efgp_sklearn._numerics.solver.queries import Values
 from efgp_sklearn._numerics.split.conditionals import Batch, InverseFactor
 from efgp_sklearn._numerics.split.greedy import most_telling
 from efgp_sklearn._numerics.split.neighbours import CoarseToFine, PointTree
@@ -191,7 +192,7 @@ def test_small_systems():
     framed = (
         efgp(kernel, sigma=0.1).fit(sites, sites[:, 0])._fitted.posterior.problem.kernel
     )
-    found = small_systems.krige(framed, sites, noise, sites, X, cells)
+    found = small_systems.krige(framed, sites, noise, sites, Values(framed, X), cells)
     for nodes, queries in cells:
         cross = kernel(sites[nodes], X[queries])
         matrix = kernel(sites[nodes]) + np.diag(noise[nodes])

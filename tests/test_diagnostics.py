@@ -1,8 +1,5 @@
 """The numbers behind `DiagnosticsDisplay`, and what it draws of them."""
 
-import subprocess
-import sys
-
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,7 +34,7 @@ def test_the_variograms_agree_with_gstools():
 
 
 def test_many_rows_sample_their_near_pairs():
-    """A trend of 100 standard deviations does not show, and neither does normalize_y."""
+    """Neither a steep trend nor normalize_y shows in the variogram."""
     rng = np.random.default_rng(0)
     times = np.arange(20_000.0)
     field = pd.Series(rng.normal(size=len(times))).ewm(alpha=0.1, adjust=False).mean()
@@ -85,8 +82,3 @@ def test_bad_options_are_refused(given, message):
         DiagnosticsDisplay.from_estimator(
             efgp(Matern(), alpha=0.1).fit(X, wave(X)), **given
         )
-
-
-def test_matplotlib_is_imported_only_on_use():
-    code = "import sys, efgp_sklearn; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -79,7 +79,9 @@ def test_the_table_of_correlations(row):
 
 
 @pytest.mark.xdist_group("kriging")
-@pytest.mark.parametrize("name", ["simple", "ordinary", "universal", "external_drift"])
+@pytest.mark.parametrize(
+    "name", ["simple", "ordinary", "universal", "quadratic", "external_drift"]
+)
 def test_recipes(page, name):
     X, y, Z = page["X"], page["y"], page["targets"]
     if name == "simple":
@@ -91,11 +93,14 @@ def test_recipes(page, name):
         peer = by_pykrige(
             X, y, Z, kind=pykrige.UniversalKriging, drift_terms="regional_linear"
         )
+    elif name == "quadratic":
+        covariance = gstools.Exponential(2, 0.8, 20.0, 0.1)
+        peer = gstools.krige.Universal(covariance, X.T[:2], y, "quadratic")(Z.T[:2])
     else:
         drift = {"drift_terms": ["specified"], "specified_drift": [X[:, 2]]}
         at = {"specified_drift_arrays": [Z[:, 2]]}
         peer = by_pykrige(X, y, Z, kind=pykrige.UniversalKriging, at=at, **drift)
-        assert page["high"] - page["low"] == pytest.approx(-0.03, abs=1e-3)
+        assert abs(page["effect"] + 0.03) < 2 * page["error"] < 2e-3
     assert_agrees(page[name], Z, peer, y)
     assert_agrees(efgp(page[name].kernel).fit(X, y), Z, peer, y)
 
@@ -106,3 +111,31 @@ def test_simulations_scatter_by_the_kriging_variance(page):
     scores = np.asarray((page["fields"].T - mean) / np.sqrt(variance))
     assert np.abs(scores.mean(axis=0)).max() < 4 / sqrt(len(scores))
     assert scores.std() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.xdist_group("kriging")
+def test_cross_validation_kriges_each_row_from_the_others(page):
+    X, y = page["X"], page["y"]
+    mean, variance = by_pykrige(X[1:], y[1:], X[:1])
+    found = page["left_out"][0], page["left_out_std"][0] ** 2
+    np.testing.assert_allclose(found, [mean[0], variance[0]], rtol=1e-3)
+
+
+@pytest.mark.xdist_group("kriging")
+def test_blocks_are_means_of_their_points(page):
+    inside = page["points"][page["blocks"] == 1]
+    mean = by_pykrige(page["X"], page["y"], inside)[0].mean()
+    covariance = page["ordinary"].predict(inside, return_cov=True, noise=False)[1]
+    assert page["block_means"][1] == pytest.approx(mean, abs=2e-3)
+    assert page["block_stds"][1] == pytest.approx(covariance.mean() ** 0.5, rel=0.02)
+
+
+@pytest.mark.xdist_group("kriging")
+def test_lognormal_moments_are_those_of_draws(page):
+    draws = np.exp(page["of_logs"].sample_y(page["targets"], 20_000))
+    np.testing.assert_allclose(draws.mean(axis=1), page["mean_grade"], rtol=0.015)
+    np.testing.assert_allclose(draws.std(axis=1), page["grade_std"], rtol=0.04)
+    covered = (page["low"] < draws.T) & (page["high"] > draws.T)
+    assert covered.mean() == pytest.approx(0.95, abs=0.005)
+    gap = page["average_grade"] - page["mean_grade"].mean()
+    assert abs(gap) < 4 * page["average_error"] / 20

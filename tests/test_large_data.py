@@ -269,7 +269,9 @@ def test_a_stream_of_repeats_keeps_its_likelihood():
     y, stream = wave(X, 0.03), {"domain": [[0, 1]] * 2, "expected_samples": len(X)}
     model = efgp(Matern(0.1), sigma=0.03, tol=0.03, max_memory=1e8, **stream)
     exact = exact_twin(model).fit(X, y).log_marginal_likelihood_value_
-    assert abs(model.partial_fit(X, y).log_marginal_likelihood() - exact) < 0.002 * len(X)
+    assert abs(model.partial_fit(X, y).log_marginal_likelihood() - exact) < 0.002 * len(
+        X
+    )
     assert model.solver_info_["backends"]["likelihood"] == "iterative"
 
 

@@ -70,4 +70,4 @@ def test_lazy_values_all_have_a_lock():
 
 @pytest.mark.parametrize("name", efgp_sklearn.__all__)
 def test_public_classes_show_their_source(name):
-    assert inspect.getsource(getattr(efgp_sklearn, name)).startswith(f"class {name}(")
+    assert inspect.getsource(getattr(efgp_sklearn, name)).startswith(f"class {name}")

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from dense_reports import DenseReports
-from helpers import assert_std_close, efgp, everywhere, points, rms
+from helpers import assert_std_close, draw, efgp, everywhere, points, rms
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import kernels as sk
 from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared, WhiteKernel
 
 from efgp_sklearn import RBF, Columns, LonLat, Matern, Oscillator, Rotated
-from efgp_sklearn._numerics.inference import selection
+from efgp_sklearn._numerics.inference import information, selection
 from efgp_sklearn._numerics.variance import checked
 
 
@@ -40,7 +41,7 @@ def with_covariates(X):
 
 
 class Case(NamedTuple):
-    """``routes`` are those of the variances, averages, leave-one-out and information."""
+    """``routes`` are those of variances, averages, leave-one-out and information."""
 
     method: str
     X: np.ndarray
@@ -112,7 +113,7 @@ CASES = {
         "weight_space",
         points("uniform", 1500, 1),
         1.0 * RBF(0.1) + 0.5 * season(0.23) + 2.0 * DotProduct(1.0, "fixed"),
-        "factored split leverage split",
+        "factored split leverage factored",
         (2,),
     ),
     "line": Case(
@@ -199,10 +200,10 @@ def test_stds_of_components(name):
 @each_case
 def test_slopes(name):
     (model, exact), Z = fitted(name), targets(name)
-    shares = np.full(Z.shape[1], 1e-9 if "far" in name else 1e-5)
+    steps = np.full(Z.shape[1], 1e-4 if "globe" in name else 1e-5)
     # The quotient of a covariate is exact, and rounds least at a long step.
-    shares[Z.shape[1] - 3 if Z.shape[1] > 3 else Z.shape[1] :] = 1
-    expected = exact.slopes(Z, shares)
+    steps[Z.shape[1] - 3 if Z.shape[1] > 3 else Z.shape[1] :] = 1
+    expected = exact.slopes(Z, steps)
     found = model.predict_gradient(Z, return_std=True)
     assert_keeps_promises(found, expected, rms(expected[0]))
     np.testing.assert_array_equal(model.predict_gradient(Z), found[0])
@@ -316,14 +317,61 @@ def test_a_summary_gives_all_but_leave_one_out(streams):
     effects, covariance = exact.effects(np.full(2, 2.0))
     errors = np.sqrt(np.diag(model.effects_cov_))
     check([model.effects_, errors], [effects, np.sqrt(np.diagonal(covariance).T)], 0)
+    expected = np.diag(np.linalg.inv(exact.information()))
+    np.testing.assert_allclose(np.diag(model.theta_cov_), expected, rtol=0.05)
+    assert backends(model)["information"] == "factored"
     if streams:
-        expected = np.diag(np.linalg.inv(exact.information()))
-        np.testing.assert_allclose(np.diag(model.theta_cov_), expected, rtol=0.2)
         with pytest.raises(ValueError, match="keeps only their summary"):
             model.leave_one_out()
         assert "no leave-one-out scores" in model.summary()
     else:
         assert backends(model)["averages"] == "iterative"
+
+
+def test_the_information_of_a_linear_model_has_a_closed_form():
+    X = with_covariates(points("uniform", 300, 1))
+    kernel = 2.0 * Columns(DotProduct(3.0), [0, 1, 2]) + WhiteKernel(0.1)
+    model = efgp(kernel, method="weight_space").fit(X, X[:, 0])
+    expected = np.linalg.inv(DenseReports(kernel, X, X[:, 0]).information())
+    np.testing.assert_allclose(model.theta_cov_, expected, rtol=0.02, atol=1e-3)
+    assert backends(model)["information"] == "factored"
+
+
+@pytest.mark.parametrize("name", ["factored", "dense"])
+def test_the_information_of_a_stream_with_covariates(name, monkeypatch):
+    """Where the modes are too many to factor, the bins stand in for the rows."""
+    if name == "dense":
+        monkeypatch.setattr(information, "factored_likelihood", lambda _: None)
+    X = with_covariates(points("uniform", 500, 2))[:, :4]
+    kernel = 1.0 * Columns(Matern(0.3), [0, 1]) + 2.0 * trend([2, 3]) + WhiteKernel(0.1)
+    y, domain = draw(kernel, X), [[0, 1]] * 2 + [[-np.inf, np.inf]] * 2
+    model = efgp(kernel, domain=domain, expected_samples=500, tol=0.01).partial_fit(
+        X, y
+    )
+    expected = np.linalg.inv(DenseReports(kernel, X, y).information())
+    np.testing.assert_allclose(np.diag(model.theta_cov_), np.diag(expected), rtol=0.2)
+    assert backends(model)["information"] == name
+
+
+def test_the_information_of_y_alone_comes_with_a_warning(monkeypatch):
+    monkeypatch.setattr(information, "factored_likelihood", lambda _: None)
+    X, kernel = points("uniform", 300, 1), 1.0 * Density(0.05) + WhiteKernel(0.1)
+    model = efgp(kernel, method="weight_space").fit(X, y := draw(kernel, X))
+    expected = np.linalg.inv(DenseReports(kernel, X, y).information())
+    with pytest.warns(ConvergenceWarning, match="y alone"):
+        np.testing.assert_allclose(np.diag(model.theta_cov_), np.diag(expected), rtol=1)
+
+
+@pytest.mark.parametrize("method", ["weight_space", "split"])
+def test_slopes_off_a_constant_column(method):
+    X = points("uniform", 200, 2) * [1, 0]
+    kernel, Z = (
+        RBF([0.1, 0.5]) + WhiteKernel(0.05),
+        np.vstack([X[:9], everywhere(X, 9)]),
+    )
+    found = efgp(kernel, method=method).fit(X, X[:, 0]).predict_gradient(Z, True)
+    exact = DenseReports(kernel, X, X[:, 0])
+    assert_keeps_promises(np.array(found)[..., None], exact.slopes(Z, 1e-5), 1)
 
 
 def test_a_term_takes_solves_in_weight_space_where_nothing_can_check_it(monkeypatch):

@@ -79,7 +79,7 @@ def test_grid_search_in_a_pipeline_on_two_workers():
         (RBF(0.2), 100, 2, "exact"),
         (RBF(0.2), 3000, 2, "efgp"),
         (RBF(2.0), 1000, 8, "exact"),
-        (sk.DotProduct() ** 2, 1000, 2, "exact"),
+        (sk.DotProduct() * RBF(), 1000, 2, "exact"),
         (Matern(0.1, nu=0.5), 1000, 3, "exact"),
         (RBF(1e-6), 1000, 2, "exact"),
     ],

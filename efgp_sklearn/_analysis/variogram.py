@@ -34,7 +34,7 @@ _RANGES, _LEAST_CORRELATION = 1.5, 0.05
 
 @dataclass(frozen=True)
 class Variogram:
-    """Bins' edges (b + 1,), and for each its pairs, their distance and semivariances."""
+    """The bins' edges (b + 1,), and each one's pairs, distance and semivariances."""
 
     edges: Array
     counts: Array

@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from .._numerics.fourier.costs import grid_bytes
 from .._numerics.inference.duals import DOUBTFUL_DUALS
-from .._numerics.inference.selection import MOST_SOLVED_POINTS
+from .._numerics.inference.selection import MOST_SOLVED_POINTS, SOMETIMES_DENSE_ROWS
 from .._numerics.plan.problem import PROMISED_NATS, PROMISED_STD_ERROR, Problem
 from .._numerics.solver.mean import Mean
 from .._numerics.split.result import SplitMean
@@ -140,6 +140,9 @@ _STD_CAUSES = {
     "axes, or raise max_memory.",
     "probes": "the random draws behind them had not settled. Fix the hyperparameters "
     "that the data hardly determine.",
+    "one draw": "for this kernel and so many modes, the information about theta is "
+    "that of y alone, which scatters. Use a built-in kernel of up to four axes, or at "
+    f"most {SOMETIMES_DENSE_ROWS:,} rows.",
 }
 
 

@@ -10,7 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 # What decides a kernel's values and the layout of its theta.
 _DEFINING = ("__call__", "diag", "theta", "bounds", "n_dims", "hyperparameters")
-_PREFIX = "hyperparameter_"
+_PREFIX, _NU = "hyperparameter_", "hyperparameter_nu"
 
 
 def is_built_in(kernel: Kernel) -> bool:
@@ -32,7 +32,10 @@ def is_a(kernel: Kernel, kind: type) -> bool:
         return False
     if is_built_in(kernel):
         return True
-    added = (n for n in dir(kernel) if n.startswith(_PREFIX) and not hasattr(kind, n))
+    added = [n for n in dir(kernel) if n.startswith(_PREFIX) and not hasattr(kind, n)]
+    # scikit-learn's Matern has no such hyperparameter, so subclasses add their own.
+    if getattr(own, _NU, None) is not getattr(kind, _NU, None):
+        added.append(_NU)
     return all(getattr(kernel, name).fixed for name in added)
 
 

@@ -103,11 +103,11 @@ class Predictor(Lazy, ABC):
 
     @abstractmethod
     def kernel_for(self, X: Array) -> KernelAdapter:
-        """Return the kernel, with the frame that takes the user's points to its axes."""
+        """Return the kernel, with the frame that takes such points to its axes."""
 
     @abstractmethod
     def variance_of(self, queries: Values) -> Array:
-        """Return the variances (n,) of queries on the axes, less the covariates' share."""
+        """Return the variances (n,) of queries on the axes, without covariates."""
 
     @abstractmethod
     def average_variance(self, averages: Averages, Z: Array | None) -> Array:

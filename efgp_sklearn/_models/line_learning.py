@@ -37,6 +37,12 @@ _PERIOD_MARGIN = 20.0
 _ROUNDS = 4
 
 
+def _scale_range(timeline: Timeline) -> tuple[float, float]:
+    """Return the logs of two spacings of the rows, and of their extent."""
+    side = float(np.log(timeline.extent or 1))
+    return side + two_spacings(len(timeline), np.full(1, timeline.extent)), side
+
+
 def _scaled_starts(
     kernel: KernelAdapter, theta: Array, timeline: Timeline
 ) -> list[Array]:
@@ -45,8 +51,8 @@ def _scaled_starts(
     if not (scales := length_scales(kernel, extent)):
         return []
     wide, fine = with_plausible_scales(kernel, theta, extent), theta.copy()
-    place, side = min(scales, key=lambda scale: theta[scale[0]].min())
-    fine[place] = side + two_spacings(len(timeline), extent)
+    place, _ = min(scales, key=lambda scale: theta[scale[0]].min())
+    fine[place] = _scale_range(timeline)[0]
     starts = (np.clip(start, *kernel.wrapped.bounds.T) for start in (wide, fine))
     return [start for start in starts if np.abs(start - theta).max() > 1]
 
@@ -56,11 +62,9 @@ def _gap_starts(kernel: KernelAdapter, theta: Array, timeline: Timeline) -> list
 
     Data with more scales than the kernel has terms have an optimum for each choice.
     """
-    extent = np.full(1, timeline.extent)
-    if len(scales := length_scales(kernel, extent)) < 2:
+    if len(scales := length_scales(kernel, np.full(1, timeline.extent))) < 2:
         return []
-    side = float(np.log(timeline.extent or 1))
-    ends = side + two_spacings(len(timeline), extent), side
+    ends = _scale_range(timeline)
     taken = np.concatenate([ends, *(theta[place] for place, _ in scales)])
     taken = np.sort(np.clip(taken, *ends))
     widest, starts = np.diff(taken).argmax(), [theta.copy() for _ in scales]

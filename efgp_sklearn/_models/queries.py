@@ -1,6 +1,6 @@
-"""The terms' variances, slopes and averages, for any `Predictor`, by the user's columns.
+"""The terms' variances, slopes and averages, for any `Predictor`.
 
-Results are in the kernel's units.
+Points have the user's columns, and results are in the kernel's units.
 """
 
 from __future__ import annotations

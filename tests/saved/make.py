@@ -152,12 +152,23 @@ def line_cases():
     }
 
 
+def polynomial_cases():
+    quadratic, learning = 0.5 * DotProduct() ** 2, {"optimizer": "fmin_l_bfgs_b"}
+    box = {"domain": [[0, 1], [0, 1]], "expected_samples": 1000}
+    free = Matern(0.3, "fixed", nu_bounds=(0.2, 20))
+    return {
+        "polynomial, split": case(Matern(0.3, nu=0.3) + quadratic, square),
+        "polynomial, stream": case(RBF(0.3) + quadratic, square, "stream", **box),
+        "line, learned nu": case(free, line, method="line", **learning),
+    }
+
+
 if __name__ == "__main__":
     version = EFGPRegressor().__getstate__()["_format_version"]
     folder = Path(__file__).parent
     files = list(folder.glob(f"format-{version}-*.joblib"))
     known = {kind for file in files for kind in joblib.load(file)}
-    kinds = cases() | structured_cases() | line_cases()
+    kinds = cases() | structured_cases() | line_cases() | polynomial_cases()
     saved = {k: v for k, v in kinds.items() if k not in known}
     part = f"part-{len(files) + 1}-" if files else ""
     path = folder / f"format-{version}-{part}kinds"

@@ -224,7 +224,7 @@ class Rows:
         return total if self.counts is None else total / self.counts
 
     def with_noise_as_weights(self, noise: float) -> Rows:
-        """Return loaded rows of the same posterior at this noise, with weights alone."""
+        """Return loaded rows of the same variances at this noise, by weights alone."""
         return replace(self, counts=self.weights(noise, 0.0), extra_noise=None)
 
     def weights(self, noise: float, truncation_noise: float) -> Array | None:

@@ -192,8 +192,10 @@ class Summary:
         """
         whole = self.toeplitz_vector
         inner = crop(whole, self.grid.modes)
-        squares = np.vdot(whole, whole) - np.vdot(inner, inner)
-        return float(self.moments.weight**2 * (whole.size - inner.size) / max(squares, 1e-100))
+        squares = float(np.vdot(whole, whole)) - float(np.vdot(inner, inner))
+        return float(
+            self.moments.weight**2 * (whole.size - inner.size) / max(squares, 1e-100)
+        )
 
     def cropped(self, grid: Grid) -> Summary:
         """Return a view on a smaller grid of the same period."""

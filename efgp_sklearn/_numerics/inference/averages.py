@@ -105,7 +105,7 @@ def variances_on_rows(
     averages: Averages,
     settings: Settings,
 ) -> Estimate:
-    """Return the variances (n,), given the independent rows of some solvers, or none."""
+    """Return the variances (n,), given each solver's independent rows, if any."""
     points = np.vstack([averages.X[:0], *(solver.points for solver in solvers)])
     ends = np.cumsum([len(solver.points) for solver in solvers], dtype=np.intp)
     prior = float(kernel.variance(averages.X[:: len(averages.X) // 64 + 1]).max())

@@ -45,7 +45,7 @@ class EffectSpread:
         return cls(effects.spread @ turn, mean, resolution)
 
     def __call__(self, queries: Values | Averages, Z: Array) -> Array:
-        """Return L (n, p) for queries and their covariates; ``L L'`` is what is added."""
+        """Return L (n, p) for queries and their covariates; they add ``L L'``."""
         return Z @ self.spread - queries.of(self.mean)
 
     def errors(self, factor: Array, variance: Array) -> Array:

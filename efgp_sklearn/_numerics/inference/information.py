@@ -1,8 +1,8 @@
 """Fisher's information about theta, for any `RowSolver`.
 
-With ``M_i = C**-0.5 dC_i C**-0.5``, it is ``tr(M_i M_j) / 2`` for each output. A draw of
-y gives an unbiased estimate, the average information. That scatters much for what the
-rows barely determine, but such an M has few large eigenvalues. So the images of one
+With ``M_i = C**-0.5 dC_i C**-0.5``, it is ``tr(M_i M_j) / 2`` for each output. A draw
+of y gives an unbiased estimate, the average information. That scatters much for what
+the rows barely determine, but such an M has few large eigenvalues. So the images of one
 round's draws join a basis, over which the trace is summed, and the next round's draws
 sample only the rest. This is Hutch++ (Meyer et al., 2021).
 
@@ -16,9 +16,15 @@ import numpy as np
 from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
+from ..plan.problem import Problem
 from ..solver.base import RowSolver, solve_with_effects
 from ..support.notices import LongWork
 from ..variance.base import Estimate
+from ..weight_space.goals import LikelihoodGoal
+from ..weight_space.solver import WeightSpaceSolver
+from .likelihood import SolverLikelihood
+from .likelihood_plans import factored_likelihood
+from .objective import Objective
 
 # The draws of each round.
 _DRAWS = 8, 16, 32, 64, 128
@@ -34,7 +40,7 @@ def _products(left: Array, right: Array) -> Array:
 def _each(changes: Array, covariates: Array) -> Array:
     """Return each vector's share (k, p, p) of the traces, from (p, k, 2, size).
 
-    That is ``(M_i v)' (I - 2 V V') (M_j v) / 2``, for the covariates' duals V (c, size).
+    That is ``(M_i v)' (I - 2 V V') (M_j v) / 2``, for covariates' duals V (c, size).
     """
     duals, images = changes[:, :, 0].swapaxes(0, 1), changes[:, :, 1].swapaxes(0, 1)
     along = images @ covariates.T
@@ -57,10 +63,14 @@ def _orthonormal(vectors: Array, basis: list[Array]) -> Array:
     return np.tensordot(mixing, vectors, 1)
 
 
-def of_effects(root: Array, kernel: Kernel) -> Array:
-    """Return what effects of this `Effects.root` tell of their prior, for one output."""
+def of_effects(root: Array, kernel: Kernel, forms: Array) -> Array:
+    """Return what the prior of one output's effects, of an `Effects.root`, adds (p, p).
+
+    ``forms`` (p, c, c) are each M between the mixed covariates.
+    """
     determined, logs = np.eye(len(root)) - root @ root.T, kernel.effect_slopes
-    return logs @ determined**2 @ logs.T / 2
+    across = np.einsum("ci,pij,cj->pc", root, forms, root) @ logs.T
+    return (logs @ determined**2 @ logs.T + across + across.T) / 2
 
 
 def _of_covariates(solver: RowSolver, by_noise: Array) -> tuple[Array, Array]:
@@ -75,13 +85,9 @@ def _of_covariates(solver: RowSolver, by_noise: Array) -> tuple[Array, Array]:
     forms = by_noise[:, None, None] * within
     for run in chunks(len(duals), solver.most_vectors):
         forms[:, run] += solver.images_of_changes(duals[run]) @ duals.T
-    by_effect = np.einsum("ci,pij,cj->pc", effects.root, forms, effects.root)
-    across = by_effect @ solver.kernel.effect_slopes.T
     total = np.einsum("pij,qji->pq", forms, forms) / 2
     total -= np.outer(by_noise, by_noise) * np.trace(within)
-    return total + (across + across.T) / 2 + of_effects(
-        effects.root, solver.kernel
-    ), duals
+    return total + of_effects(effects.root, solver.kernel, forms), duals
 
 
 def _doubts(known: Array, each: Array) -> tuple[Array, Array]:
@@ -120,6 +126,35 @@ def _sampled(solver: RowSolver, known: Array, covariates: Array) -> Estimate:
             break
         work.reached(0.4)
     return Estimate(known + each.mean(axis=0), 2 * float(doubts.max()), "probes")
+
+
+def information_of_y(problem: Problem) -> tuple[Estimate, str]:
+    """Return the average information of y itself, and the algorithm's name.
+
+    Its mean is Fisher's, and it scatters by up to the root of that.
+    """
+    objective, theta = Objective(problem), problem.kernel.theta
+    found = objective.converged(theta, 2, theta)[0]
+    inverse = np.linalg.inv(found.information + np.eye(len(theta)) / FLAT_ERROR**2)
+    own = Estimate(found.information, np.abs(np.diag(inverse)).max() ** 0.5, "one draw")
+    own = own if found.trusted else own.or_worse(np.inf, "rounding")
+    return own, objective.plan.likelihood.name
+
+
+def information_by_factor(problem: Problem) -> Estimate | None:
+    """Return the information in weight space, if the modes are few enough to factor."""
+    if (plan := factored_likelihood(LikelihoodGoal(problem))) is None:
+        return None
+    assert isinstance(plan.likelihood, SolverLikelihood)
+    solver, kernel = plan.likelihood.solver, problem.kernel
+    assert isinstance(solver, WeightSpaceSolver)
+    if not solver.n_covariates:
+        total = solver.information(np.zeros((0, solver.prior.size)))[0]
+    else:
+        effects, solved = solve_with_effects(solver, outputs=False)
+        total, forms = solver.information(solved.solutions[solver.n_outputs :])
+        total += of_effects(effects.root, kernel, forms)
+    return Estimate(solver.n_outputs * total)
 
 
 def information_of(solver: RowSolver) -> Estimate:

@@ -5,7 +5,7 @@ With P the inverse of the covariance of y, covariates included, the residual of 
 
 A solver knows places. A row of noise v, which has the share q of the precision of its
 place, has ``inverse(C)_ii = (1 - q) / v + q**2 inverse(C)_place``. Covariates take away
-the squares of their own duals, once they are mixed by the root of the effects' covariance.
+the squares of their duals, once they are mixed by the root of the effects' covariance.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from ..solver.base import RowSolver, solve_with_effects
 from ..solver.cg import row_dots
 from ..variance.base import Estimate
 
-# The squared energy error of the solve for y, for each row, and that for the covariates.
+# The squared energy error of the solve for y, for each row, and of a covariate's.
 _ROW_ENERGY, _COVARIATE_ENERGY = 1e-5, 1e-5
 # Where covariates take more than this share of a precision, they need every digit.
 _MOST_LEVERAGE, _LEAST_ENERGY = 0.5, 1e-14
@@ -39,7 +39,7 @@ class LeftOut:
 
 
 class _Places:
-    """Which place each of some loaded rows has, and its share of the precision there."""
+    """Each loaded row's place, and its share of the precision there."""
 
     def __init__(self, rows: Rows, noise: float) -> None:
         self.of_row, self.precisions = (

@@ -98,7 +98,7 @@ def _held_slopes(features: Features, slopes: FieldSlopes) -> Array:
         if shapes:
             total += row_dots(each[:, run], each[:, run]) / spans**2
         elif degree and run.stop > run.start:
-            # A polynomial's prior may exceed its posterior by more than differences tell.
+            # Beside its posterior, a polynomial's prior needs every digit.
             total += (
                 variance
                 * (degree * times ** (degree - 1) * slopes.directions[:, 0]) ** 2
@@ -145,7 +145,7 @@ def variance_of(solver: LineSolver, queries: Values) -> Estimate:
 
 
 def trend_effect(solver: LineSolver) -> tuple[Array, Array]:
-    """Return the slope (k, 1) of the axis' own linear trend, and its variance (1, 1)."""
+    """Return the slope (k, 1) of a linear trend in time, and its variance (1, 1)."""
     features, system = solver.plan.features, solver.system
     sizes, unknown = np.zeros(len(features)), 0.0
     for place, run in features.columns.items():

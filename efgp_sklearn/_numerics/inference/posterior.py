@@ -135,7 +135,7 @@ class FourierPosterior(Lazy):
 
     @lazy
     def resolution(self) -> Array:
-        """The length (d,) of a radian at the highest frequency that the rows resolve."""
+        """The length (d,) of a radian at the highest frequency that rows resolve."""
         table = self.problem.table()
         return 1 / (2 * np.pi * table.cutoff(table.resolved_index) + 1e-100)
 

@@ -30,9 +30,13 @@ from ..weight_space.query_solves import QuerySolves
 from ..weight_space.series import SeriesMean
 from . import selection
 from .averages import settled, variances_on_grid, variances_on_rows
-from .information import information_of, of_effects
+from .information import (
+    information_by_factor,
+    information_of,
+    information_of_y,
+    of_effects,
+)
 from .left_out import LeftOut, left_out
-from .objective import Objective
 from .posterior import FourierPosterior
 
 Result = TypeVar("Result")
@@ -144,7 +148,7 @@ def _left_out_solver(
 
 
 def left_out_on_rows(posterior: FourierPosterior) -> LeftOut:
-    """Return each loaded row's error given the others, by a dense factor or the split."""
+    """Return each loaded row's error given the others, by a solver on the rows."""
     whole, noise = posterior.with_rows, posterior.problem.total_noise
     rows = whole.dataset.scaled_rows().with_noise_as_weights(noise)
 
@@ -174,12 +178,14 @@ def information(posterior: FourierPosterior) -> Estimate:
     """Return Fisher's information (p, p) about theta."""
     problem, backends = posterior.with_rows, posterior.backends
     kernel, geometry = problem.kernel, problem.dataset.geometry
+    dense = selection.dense_fits(problem, selection.DENSE_INFORMATION_ROWS[0])
+    may_factor = problem.settings.solver != "split" and not Groups.of(problem)
+    if may_factor and not dense and (found := information_by_factor(problem)):
+        backends["information"] = "factored"
+        return found
     if not (selection.splits(problem) or selection.dense_fits(problem)):
-        # Only y itself can be solved for. Its own information has Fisher's as its mean.
-        objective = Objective(problem)
-        found = objective.converged(kernel.theta, 2, kernel.theta)[0]
-        backends["information"] = objective.plan.likelihood.name
-        return Estimate(found.information, 0.0 if found.trusted else np.inf, "rounding")
+        found, backends["information"] = information_of_y(problem)
+        return found
     sites, bins = _on_sites(problem)
 
     def compute(solver_for: _SolverFor) -> list[Estimate]:
@@ -195,7 +201,8 @@ def information(posterior: FourierPosterior) -> Estimate:
         root = (
             posterior.effect_covariance_root / np.sqrt(kernel.effects + 1e-300)[:, None]
         )
-        total.values[...] += geometry.n_outputs * of_effects(root, kernel)
+        forms = np.zeros((len(kernel.theta), *root.shape))
+        total.values[...] += geometry.n_outputs * of_effects(root, kernel, forms)
     return total.or_worse(bins.binning_error, "bins") if bins else total
 
 

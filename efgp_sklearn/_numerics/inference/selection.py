@@ -171,7 +171,7 @@ MOST_UNBINNED_ROWS = 250_000
 DENSE_AVERAGE_ROWS = SOMETIMES_DENSE_ROWS, MOST_DENSE_ROWS
 DENSE_LEFT_OUT_ROWS = 2000, MOST_DENSE_ROWS
 DENSE_INFORMATION_ROWS = 1500, SOMETIMES_DENSE_ROWS
-# With more rows than this to a degree of freedom, a grid's variances tell the leverages.
+# With more rows than this to a degree of freedom, variances tell the leverages.
 LEAST_LEVERAGE_CROWD = 20
 LEFT_OUT_PRECISION = Precision(products=3e-3, worst_products=0.02)
 
@@ -224,7 +224,7 @@ def split_obstacle(spectrum: Spectrum, box: Box, rows: Rows | None) -> str | Non
 
 
 def splits(problem: Problem) -> bool:
-    """Return whether the split can take a problem's kernel, on its rows or their bins."""
+    """Return whether the split can take a problem, on its rows or on their bins."""
     return not sums_obstacle(problem.kernel.spectrum, problem.dataset.stats.box)
 
 

@@ -226,12 +226,13 @@ class Prior(Lazy):
         one = mixture[np.array([index])]
         return one.density(self.grid.frequencies()) * self.grid.cell
 
-    def _off_plane(self, X: Array) -> Array:
+    def off_plane_of(self, X: Array) -> Array:
+        """Return which of X (n, d) leave the value of a constant column."""
         flat = ~self.grid.box.active
         return (X[:, flat] != self.grid.box.lower[flat]).any(axis=1)
 
     def _grid_part(self, series: Array, X: Array, at: Array, eps: float) -> Array:
-        values, off_plane = np.zeros((len(X), len(series))), self._off_plane(X)
+        values, off_plane = np.zeros((len(X), len(series))), self.off_plane_of(X)
         for margin, share in self.grid_parts:
             near = self.grid.box.contains(X, margin) & ~off_plane
             values[near] += evaluate_series(self.grid, series * share, at[near], eps)
@@ -290,7 +291,7 @@ class Prior(Lazy):
         for margin, share in self.grid_parts:
             own = on_grid * (np.ravel(share)[positions] if np.ndim(share) else share)
             covariance[self.grid.box.contains(X, margin)] += own
-        if (off := self._off_plane(X)).any():
+        if (off := self.off_plane_of(X)).any():
             mixture = self.spectrum.mixture[self.partition.on_grid]
             each = [
                 self._gaussian_variances(mixture, index).ravel()[positions]

@@ -20,7 +20,7 @@ from .states import States
 
 # Nothing is left of a state after this lag, whose powers are still finite.
 _LONGEST_LAG = 1e25
-_UNUSED = np.zeros((1, 0, 0))
+_UNUSED, _NO_READS = np.zeros((1, 0, 0)), np.zeros((0, 0, 0))
 
 
 class Transitions(NamedTuple):
@@ -74,7 +74,7 @@ class Transitions(NamedTuple):
 
     @property
     def block_powers(self) -> Array:
-        """Each block's power of each time, (n, blocks) or (1, 1) if all are the same."""
+        """Each block's power of each time, (n, blocks) or (1, 1) if all are equal."""
         if self.powers.shape[1] == 1:
             return self.powers[:1]
         return self.powers[:, self.blocks[:, 2]]
@@ -154,9 +154,10 @@ class StateFactor(Lazy):
         moves: Transitions,
         noise: Array,
         explained: Array | None = None,
-        reads: Array = _UNUSED,
+        reads: Array | None = None,
     ) -> None:
-        self.states, self.moves, self._noise, self._reads = states, moves, noise, reads
+        self.states, self.moves, self._noise = states, moves, noise
+        self.reads = _NO_READS if reads is None else reads
         self.explained = _no_covariance(len(states), len(states))
         if explained is not None:
             self.explained[...] = explained
@@ -175,7 +176,7 @@ class StateFactor(Lazy):
         self, moves: Transitions, backward: bool, matrix: Array, *results: Array
     ) -> None:
         work = aligned_zeros((compiled.sweeps.WORK_ROWS, matrix.shape[2]))
-        given = backward, self.states.weights, self._reads, self._noise, matrix
+        given = backward, self.states.weights, self.reads, self._noise, matrix
         results = self.gains, *results
         compiled.sweeps.covariances(*moves, *given, *results, work)
 

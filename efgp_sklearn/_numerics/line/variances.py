@@ -31,13 +31,13 @@ class AmongRows:
         self._at = after + np.arange(len(points), dtype=np.intp)
         times = np.insert(system.times, after, self._points)
         moves = Transitions.of(states, times, steps_to(times, times[0]))
-        self._reads = np.zeros((0, 0, 0)) if reads is None else reads[self._order]
+        reads = None if reads is None else reads[self._order]
         noise = np.insert(system.noise, after, np.inf)
-        self._factor = StateFactor(states, moves, noise, None, self._reads)
+        self._factor = StateFactor(states, moves, noise, None, reads)
 
     def explained(self) -> Array:
         """Return the variance (m,) that the rows explain of what the points read."""
-        (h, w), factor = np.split(self._reads, 2, axis=1), self._factor
+        (h, w), factor = np.split(self._factor.reads, 2, axis=1), self._factor
         by_earlier = np.einsum("ijk,ijk->i", h, w - factor.gains[self._at])
         values = np.empty(len(self._at))
         values[self._order] = by_earlier + factor.from_later()[0][self._at]

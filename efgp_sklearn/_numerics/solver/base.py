@@ -215,7 +215,7 @@ class RowSolver(Solver):
         """Return `Places.information`."""
 
     def whole_basis(self) -> Array | None:
-        """Return solutions that are orthonormal under C and span all, if they are few."""
+        """Return a basis of solutions that is orthonormal under C, if it is small."""
         return None
 
 

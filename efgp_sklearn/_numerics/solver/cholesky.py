@@ -95,7 +95,7 @@ def krige(
     queries: Values,
     values: Array,
 ) -> Array:
-    """Return the queries' variance that the points explain, then predictions (n, 1 + k).
+    """Return what the points explain of each query, then predictions: (n, 1 + k).
 
     Those are from the points' ``values``, which have k columns.
     """

@@ -32,7 +32,7 @@ def no_errors() -> dict[str, Any]:
 
 
 def stepped(X: Array, axis: int, step: float) -> Array:
-    """Return points (n, d) that are moved along an axis, by more than their rounding."""
+    """Return points (n, d) moved along an axis, by more than their rounding."""
     moved = X.copy()
     least = 4 * np.spacing(np.abs(X[:, axis]))
     moved[:, axis] += np.copysign(np.maximum(abs(step), least), step)
@@ -93,7 +93,7 @@ class Mean(Lazy, ABC):
         """Return the mean (n, k) at X (n, d)."""
 
     def gradient(self, X: Array, steps: Array) -> Array:
-        """Return the gradient (n, d, k) at X (n, d); ``steps`` (d,) suit differences."""
+        """Return the gradient (n, d, k) at X (n, d); differences take steps (d,)."""
         return central_differences(self, X, steps)
 
     def _size_of(self, kernel: Kernel) -> int:

@@ -96,7 +96,7 @@ class Places:
         return float(logs)
 
     def information(self, noise: float, by_white: Array) -> tuple[Array, Array]:
-        """Return the repeats' (p, p) for one output, and the log noise's gradient (p,)."""
+        """Return the repeats' (p, p) for one output, and the log noise's gradient."""
         repeats = self.slopes(np.zeros((1, 1)), noise, by_white).information
         return repeats / self.rows.n_outputs, by_white / max(noise, _LEAST_NOISE)
 

@@ -5,7 +5,8 @@ Let g be column i of the inverse as a neighbourhood of row i alone gives it, and
 
     inverse(C)_ii = g_i + r' inverse(C) r = g_i + E (u_i - g' C u)**2.
 
-A small excess is added. A row with a large one gets more neighbours, and at last a solve.
+A small excess is added. A row with a large one gets more neighbours, and at last a
+solve.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""A kernel's weighted sum over many points: ``k(x, X) w``, and its variance ``w' K w``."""
+"""A weighted sum over many points: ``k(x, X) w``, and its variance ``w' K w``."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _MOST_RELIEF = 300
 def weighted_sum(
     kernel: Kernel, X: Array, weights: Array, error: float, settings: Settings
 ) -> tuple[Callable[[Array], Array], float]:
-    """Return the function and the variance, to an error, for weights (m,) of sum one."""
+    """Return the function and the variance, to an error. The weights add up to one."""
     spectrum, rows = kernel.spectrum, Rows(X, weights[:, None])
     problem = Problem.of_rows(kernel, rows, spectrum.stationary_variance, settings)
     planner, count = SplitPlanner(problem), 1 / (weights @ weights)

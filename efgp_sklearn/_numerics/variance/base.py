@@ -29,6 +29,7 @@ Cause = Literal[
     "rounding",
     "leverage",
     "probes",
+    "one draw",
 ]
 
 

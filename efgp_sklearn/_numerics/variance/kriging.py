@@ -223,7 +223,7 @@ class LocalKriging(Lazy):
         return found
 
     def krige(self, queries: Values, values: Array) -> tuple[Array, float]:
-        """Return `cholesky.krige` for queries, and for values (n_sites, k) at the sites.
+        """Return `cholesky.krige` for queries, and values (n_sites, k) at the sites.
 
         Also returns the largest change of a std between its last two levels.
         """

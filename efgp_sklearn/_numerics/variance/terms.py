@@ -20,7 +20,7 @@ from ..split.system import SplitSystem
 from ..support.notices import LongWork
 from .base import Estimate
 
-# The points that are solved for at once, and the share of its excess that each may keep.
+# The points that are solved for at once, and the share of its excess that each keeps.
 _SOLVED_POINTS, _SOLVE_SHARE = 32, 1e-4
 # A point that fails after this many solves of its own has met rounding.
 _MOST_SOLVES = 3

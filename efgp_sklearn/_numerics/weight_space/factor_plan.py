@@ -34,6 +34,9 @@ class FactorPlan:
 def _significant_modes(
     planner: Planner, layout: Layout, grid: Grid, index: float, most: float
 ) -> int:
+    if not planner.spectrum.stationary_variance:
+        # A constant has one mode, and a trend has features of its own.
+        return 1
     if grid.size > _HOPELESS_MODES:
         return grid.size
     # On a long axis, a sample of the modes shows soonest that they are far too many.

@@ -15,6 +15,7 @@ from ..fourier.hartley import Array
 from ..kernel.prior import Prior
 from ..plan.problem import Problem
 from ..support.lazy import Lazy, lazy
+from ..support.threads import threaded_blas
 from .posterior import WeightPosterior
 from .solve import factor_block
 
@@ -86,6 +87,11 @@ class FactoredSystem(Lazy):
             :, : low_rank.rank if low_rank else 0
         ]
         yield shares, np.eye(root.shape[1]) - root.T @ root
+
+    def told(self) -> Array:
+        """Return what the rows remove of the covariance of the weights at `places`."""
+        with threaded_blas(len(self._root)):
+            return np.eye(len(self._root)) - self._root.T @ self._root
 
     @lazy
     def posterior(self) -> WeightPosterior:

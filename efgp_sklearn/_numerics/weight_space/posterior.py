@@ -24,6 +24,8 @@ from ..support.threads import threaded_blas
 
 # A sample of the variance's series takes about as long as these products.
 _SERIES_WORK = 300
+# A series is no quicker than the features of this many weights.
+_FEW_WEIGHTS = 64
 
 
 class WeightPosterior(Lazy):
@@ -172,7 +174,7 @@ class WeightPosterior(Lazy):
         return WeightPosterior(own, positions, root, own.dropped_variance(positions))
 
     def _dropped_slopes(self, slopes: FieldSlopes) -> Array:
-        """Return what the other frequencies add to slopes' variances (n,) in the box."""
+        """Return what the other frequencies add to slopes' variances in the box."""
         prior, grid = self.prior, self.prior.grid
         rates = 2 * np.pi * prior.mode_indices(self.positions) / grid.period
         held = rates.T * prior.variances.ravel()[self.positions] @ rates
@@ -186,19 +188,24 @@ class WeightPosterior(Lazy):
         *ends, spans = slopes.difference
         ahead, behind = (self.prior.features(slopes.X, self.positions, x) for x in ends)
         features = (ahead - behind) / spans[:, None]
-        unseen, spread = self._dropped_slopes(slopes), self._spread(features)
-        outside = ~self.prior.grid.box.contains(slopes.X)
+        if slope := self.prior.spectrum.slope:
+            # The trend's series follows its values better than its slopes.
+            features[:, -slopes.X.shape[1] :] = np.sqrt(slope) * slopes.directions
+        dropped = self._dropped_slopes(slopes) * ~self.prior.off_plane_of(slopes.X)
+        outside, spread = (
+            ~self.prior.grid.box.contains(slopes.X),
+            self._spread(features),
+        )
         unseen = np.maximum(
-            unseen, outside * (slopes.prior() - row_dots(features, features))
+            dropped, outside * (slopes.prior() - row_dots(features, features))
         )
         return unseen + row_dots(spread, spread)
 
     def slope_variance(self, slopes: FieldSlopes) -> Array:
         """Return the posterior variances (n,) of slopes."""
         result, moves = np.full(len(slopes), np.nan), slopes.directions != 0
-        if len(slopes) * len(self.places) > _SERIES_WORK * size_of(
-            self.prior.grid.doubled
-        ):
+        work = _SERIES_WORK * size_of(self.prior.grid.doubled)
+        if len(self.places) > _FEW_WEIGHTS and len(slopes) * len(self.places) > work:
             for axis, along in enumerate(moves.T & (moves.sum(axis=1) == 1)):
                 result[along] = self._by_series(slopes.X[along], axis)
                 result[along] *= slopes.directions[along, axis] ** 2

@@ -77,7 +77,7 @@ def term_features(whole: Prior, own: Prior, term: TermValues) -> tuple[Array, Ar
 
 
 def sum_features(prior: Prior, X: Array, weights: Array) -> tuple[Array, float]:
-    """Return a weighted sum's features (size,) in the box, and the variance they lack."""
+    """Return the features (size,) of a sum in the box, and the variance they lack."""
     if not len(X):
         return np.zeros(prior.size), 0.0
     grid = prior.grid

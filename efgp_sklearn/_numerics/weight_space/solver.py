@@ -32,6 +32,7 @@ from ..support.budget import Budget
 from ..support.lazy import lazy
 from .factored import FactoredSystem, factor_system
 from .goals import LikelihoodGoal
+from .information import factored_information
 from .iterative import IterativeSystem
 from .mean_plan import MeanPlan
 from .planner import Layout
@@ -161,7 +162,7 @@ class WeightSpaceSolver(Solver):
         )
 
     def _as_noise(self, truncation_variance: float) -> float:
-        """Return what the variance beyond the grid adds to a unit-weight row's noise."""
+        """Return what the variance beyond the grid adds to a unit weight's noise."""
         added = self._dataset.truncation_noise(truncation_variance)
         return self._grid_plan.as_noise * added
 
@@ -362,6 +363,14 @@ class WeightSpaceSolver(Solver):
         if order < 2:
             return Slopes(gradient, np.zeros((len(gradient), len(gradient))))
         return Slopes(gradient, self._average_information(solved, tangents))
+
+    def information(self, covariates: Array) -> tuple[Array, Array]:
+        """Return `factored_information`, for a plan that factors."""
+        system, tangents = self._system, Tangents(self.kernel, self.prior)
+        assert isinstance(system, FactoredSystem)
+        by_noise = (tangents.white + self._as_noise(tangents.tail)) / system.noise
+        count = system.summary.moments.weight
+        return factored_information(system, tangents, by_noise, count, covariates)
 
     def _average_information(self, solved: Solved, tangents: Tangents) -> Array:
         """Return ``(dK alpha)' inverse(C) (dK alpha) / 2``."""
