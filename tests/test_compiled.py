@@ -228,14 +228,14 @@ def run_python(code, **environment):
     assert done.returncode == 0, done.stderr
 
 
-def test_a_smooth_fit_never_imports_numba():
+def test_a_smooth_fit_imports_neither_numba_nor_matplotlib():
     run_python("""
 import sys, numpy as np
 from efgp_sklearn import EFGPRegressor, RBF
 X = np.random.default_rng(0).random((20_000, 2))
 model = EFGPRegressor(RBF(0.3), sigma=0.1, optimizer=None).fit(X, X[:, 0])
 model.predict(X, return_std=True)
-assert model.method_ == "efgp" and "numba" not in sys.modules""")
+assert model.method_ == "efgp" and not {"numba", "matplotlib"} & set(sys.modules)""")
 
 
 def test_loops_compile_where_no_cache_can_be_written():

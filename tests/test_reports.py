@@ -349,7 +349,7 @@ def test_the_information_of_a_stream_with_covariates(name, monkeypatch):
         X, y
     )
     expected = np.linalg.inv(DenseReports(kernel, X, y).information())
-    np.testing.assert_allclose(np.diag(model.theta_cov_), np.diag(expected), rtol=0.2)
+    np.testing.assert_allclose(np.diag(model.theta_cov_), np.diag(expected), rtol=0.04)
     assert backends(model)["information"] == name
 
 

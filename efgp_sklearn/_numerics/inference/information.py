@@ -11,6 +11,8 @@ A *vector* here is a pair (2, size): the duals u, and ``y = C u``.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..data.rows import chunks
@@ -63,7 +65,7 @@ def _orthonormal(vectors: Array, basis: list[Array]) -> Array:
     return np.tensordot(mixing, vectors, 1)
 
 
-def of_effects(root: Array, kernel: Kernel, forms: Array) -> Array:
+def _of_effects(root: Array, kernel: Kernel, forms: Array) -> Array:
     """Return what the prior of one output's effects, of an `Effects.root`, adds (p, p).
 
     ``forms`` (p, c, c) are each M between the mixed covariates.
@@ -87,7 +89,7 @@ def _of_covariates(solver: RowSolver, by_noise: Array) -> tuple[Array, Array]:
         forms[:, run] += solver.images_of_changes(duals[run]) @ duals.T
     total = np.einsum("pij,qji->pq", forms, forms) / 2
     total -= np.outer(by_noise, by_noise) * np.trace(within)
-    return total + of_effects(effects.root, solver.kernel, forms), duals
+    return total + _of_effects(effects.root, solver.kernel, forms), duals
 
 
 def _doubts(known: Array, each: Array) -> tuple[Array, Array]:
@@ -141,20 +143,26 @@ def information_of_y(problem: Problem) -> tuple[Estimate, str]:
     return own, objective.plan.likelihood.name
 
 
+def with_covariates(found: Estimate, solver: WeightSpaceSolver) -> Estimate:
+    """Return some information (p, p) of the field alone, with what covariates do."""
+    if not solver.n_covariates:
+        return found
+    effects, solved = solve_with_effects(solver, outputs=False)
+    weights = solved.solutions[solver.n_outputs :]
+    change, forms, converged = solver.information_of_covariates(weights)
+    change += _of_effects(effects.root, solver.kernel, forms)
+    found = replace(found, values=found.values + solver.n_outputs * change)
+    return found if converged else found.or_worse(np.inf, "iterations")
+
+
 def information_by_factor(problem: Problem) -> Estimate | None:
     """Return the information in weight space, if the modes are few enough to factor."""
     if (plan := factored_likelihood(LikelihoodGoal(problem))) is None:
         return None
     assert isinstance(plan.likelihood, SolverLikelihood)
-    solver, kernel = plan.likelihood.solver, problem.kernel
+    solver = plan.likelihood.solver
     assert isinstance(solver, WeightSpaceSolver)
-    if not solver.n_covariates:
-        total = solver.information(np.zeros((0, solver.prior.size)))[0]
-    else:
-        effects, solved = solve_with_effects(solver, outputs=False)
-        total, forms = solver.information(solved.solutions[solver.n_outputs :])
-        total += of_effects(effects.root, kernel, forms)
-    return Estimate(solver.n_outputs * total)
+    return with_covariates(Estimate(solver.n_outputs * solver.information()), solver)
 
 
 def information_of(solver: RowSolver) -> Estimate:

@@ -26,15 +26,17 @@ from ..support.resources import TooLargeError
 from ..variance.base import Estimate
 from ..variance.kriging import LocalKriging
 from ..variance.tree import sites_for
+from ..weight_space.goals import LikelihoodGoal
 from ..weight_space.query_solves import QuerySolves
 from ..weight_space.series import SeriesMean
+from ..weight_space.solver import WeightSpaceSolver
 from . import selection
 from .averages import settled, variances_on_grid, variances_on_rows
 from .information import (
     information_by_factor,
     information_of,
     information_of_y,
-    of_effects,
+    with_covariates,
 )
 from .left_out import LeftOut, left_out
 from .posterior import FourierPosterior
@@ -177,7 +179,6 @@ def left_out_on_rows(posterior: FourierPosterior) -> LeftOut:
 def information(posterior: FourierPosterior) -> Estimate:
     """Return Fisher's information (p, p) about theta."""
     problem, backends = posterior.with_rows, posterior.backends
-    kernel, geometry = problem.kernel, problem.dataset.geometry
     dense = selection.dense_fits(problem, selection.DENSE_INFORMATION_ROWS[0])
     may_factor = problem.settings.solver != "split" and not Groups.of(problem)
     if may_factor and not dense and (found := information_by_factor(problem)):
@@ -186,7 +187,10 @@ def information(posterior: FourierPosterior) -> Estimate:
     if not (selection.splits(problem) or selection.dense_fits(problem)):
         found, backends["information"] = information_of_y(problem)
         return found
-    sites, bins = _on_sites(problem)
+    # Bins have no covariates. A summary adds them, where the mean has one.
+    mean = posterior.mean if isinstance(posterior.mean, SeriesMean) else None
+    may_bin = mean is not None or not problem.dataset.geometry.n_covariates
+    sites, bins = _on_sites(problem) if may_bin else (problem, None)
 
     def compute(solver_for: _SolverFor) -> list[Estimate]:
         precision = selection.information_precision(sites.dataset.geometry.count)
@@ -197,13 +201,10 @@ def information(posterior: FourierPosterior) -> Estimate:
     each, backends["information"] = _on_rows(compute, selection.DENSE_INFORMATION_ROWS)
     worst = max(each, key=lambda found: found.error)
     total = replace(worst, values=add(found.values for found in each))
-    if bins and geometry.n_covariates:
-        root = (
-            posterior.effect_covariance_root / np.sqrt(kernel.effects + 1e-300)[:, None]
-        )
-        forms = np.zeros((len(kernel.theta), *root.shape))
-        total.values[...] += geometry.n_outputs * of_effects(root, kernel, forms)
-    return total.or_worse(bins.binning_error, "bins") if bins else total
+    if not bins:
+        return total
+    solver = WeightSpaceSolver(LikelihoodGoal(problem), previous=mean)
+    return with_covariates(total, solver).or_worse(bins.binning_error, "bins")
 
 
 def trend_effects(posterior: FourierPosterior) -> tuple[Array, Estimate]:

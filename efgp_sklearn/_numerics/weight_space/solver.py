@@ -32,7 +32,7 @@ from ..support.budget import Budget
 from ..support.lazy import lazy
 from .factored import FactoredSystem, factor_system
 from .goals import LikelihoodGoal
-from .information import factored_information
+from .information import covariates_information, factored_information
 from .iterative import IterativeSystem
 from .mean_plan import MeanPlan
 from .planner import Layout
@@ -364,13 +364,22 @@ class WeightSpaceSolver(Solver):
             return Slopes(gradient, np.zeros((len(gradient), len(gradient))))
         return Slopes(gradient, self._average_information(solved, tangents))
 
-    def information(self, covariates: Array) -> tuple[Array, Array]:
+    def _changes(self) -> tuple[Tangents, Array]:
+        """Return how theta changes the prior, and the log of the noise (p,)."""
+        tangents = Tangents(self.kernel, self.prior)
+        by_noise = tangents.white + self._as_noise(tangents.tail)
+        return tangents, by_noise / self._system.noise
+
+    def information(self) -> Array:
         """Return `factored_information`, for a plan that factors."""
-        system, tangents = self._system, Tangents(self.kernel, self.prior)
+        system = self._system
         assert isinstance(system, FactoredSystem)
-        by_noise = (tangents.white + self._as_noise(tangents.tail)) / system.noise
         count = system.summary.moments.weight
-        return factored_information(system, tangents, by_noise, count, covariates)
+        return factored_information(system, *self._changes(), count)
+
+    def information_of_covariates(self, weights: Array) -> tuple[Array, Array, bool]:
+        """Return `covariates_information`, for their weights (c, size)."""
+        return covariates_information(self._system, *self._changes(), weights)
 
     def _average_information(self, solved: Solved, tangents: Tangents) -> Array:
         """Return ``(dK alpha)' inverse(C) (dK alpha) / 2``."""
