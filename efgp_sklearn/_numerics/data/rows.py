@@ -33,7 +33,10 @@ def add(parts: Any) -> Any:
 def distinct_points(X: Array) -> tuple[Array, Array]:
     """Return the distinct rows of X (n, d), sorted, and each row's place among them."""
     # numpy.unique takes several times as long along an axis.
-    order = np.lexsort(X.T[::-1]) if X.shape[1] > 1 else np.argsort(X[:, 0])
+    order = np.argsort(X[:, 0])
+    # The slower sort by all columns is needed only to break ties.
+    if X.shape[1] > 1 and not np.diff(X[order, 0]).all():
+        order = np.lexsort(X.T[::-1])
     ordered = X[order]
     first = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
     place = np.empty(len(X), dtype=np.intp)

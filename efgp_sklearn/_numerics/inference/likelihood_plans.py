@@ -199,7 +199,8 @@ def iterative_likelihood(
         error, energy = np.inf, selection.SEARCH_PRECISION.energy
         negligible = _SAFE_LOSSES / 4 * _loss(goal)
     sites = _sites_solver(goal, for_search)
-    plan = GridPlan(grid, eps, None, 0 if sites else probes, error, energy)
+    probes = 0 if sites else probes
+    plan = GridPlan(grid, eps, None, probes, error, energy, for_search=for_search)
     if sites:
         plan = replace(plan, as_noise=_share_between(goal, sites))
     return LikelihoodPlan(

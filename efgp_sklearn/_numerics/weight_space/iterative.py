@@ -26,9 +26,6 @@ from ..support.threads import map_in_threads, thread_count
 from .solve import WeightSpaceSolve, build_system
 from .system import System
 
-# A probe's solve may leave a squared residual of this times the root of the modes. That
-# bounds its bias, which is then well below its scatter.
-_RESIDUAL = 0.02
 # The steps of a rough solve, for each decade of the condition number.
 _ROUGH_STEPS = 12
 # Past this many times the solves that it was sized for, the block is made again for so
@@ -45,6 +42,8 @@ class IterativeSystem:
     ----------
     solves : float
         About how many right sides there will be, which sets the preconditioner's size.
+    residual : float
+        A probe's solve may leave this squared residual, times the root of the modes.
     """
 
     positions = None
@@ -56,9 +55,11 @@ class IterativeSystem:
         noise: float,
         settings: Settings,
         solves: float,
+        residual: float,
     ) -> None:
         self.prior, self.summary, self._settings = prior, summary, settings
         self.noise, self.truncation_variance = noise, prior.tail
+        self._residual = residual / np.sqrt(prior.size)
         self._precondition_for(solves)
 
     def _precondition_for(self, solves: float) -> None:
@@ -67,9 +68,9 @@ class IterativeSystem:
         self._system = build_system(
             prior, self.summary, self.noise, self._settings, solves
         )
-        self.noise, residual = self._system.noise, _RESIDUAL / np.sqrt(prior.size)
+        self.noise = self._system.noise
         self._determinant = ProbedDeterminant(
-            self._whitened, prior.size, self._in_blocks, residual, keep=True
+            self._whitened, prior.size, self._in_blocks, self._residual, keep=True
         )
 
     def solve(

@@ -43,8 +43,12 @@ from .system import strongest_modes
 
 # The relative step for derivatives by the noise, where it reweights the rows.
 _NOISE_STEP = 1e-5
-# The solves that y, a covariate and a probe each count as, to size a preconditioner.
-_COVARIATE_SOLVES, _PROBE_SOLVES = 0.2, 1.0
+# The solves that a covariate counts as, to size a preconditioner. A search's own count
+# this share, since they are rough, and since it has to invert the block as well.
+_COVARIATE_SOLVES, _SEARCH_SHARE = 0.2, 0.12
+# A probe's residual, as `IterativeSystem` takes it. The first keeps a value's bias well
+# below its scatter. The second moves an optimum by a thirtieth of its standard error.
+_VALUE_RESIDUAL, _SEARCH_RESIDUAL = 0.02, 2.0
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class GridPlan:
         The squared energy error that the solve for y may leave.
     as_noise : float
         The share of the variance beyond the grid that counts as noise.
+    for_search : bool
+        Whether the gradient matters, and the value hardly does.
     """
 
     grid: Grid
@@ -70,6 +76,7 @@ class GridPlan:
     standard_error: float = np.inf
     energy: float = 0.0
     as_noise: float = 1.0
+    for_search: bool = False
 
 
 def _noise_logs(rows: Rows, noise: float, truncation_variance: float) -> float:
@@ -186,8 +193,11 @@ class WeightSpaceSolver(Solver):
         summary = self._summary(self._noise, prior.tail)
         noise = self._noise + self._as_noise(prior.tail)
         solves = self.n_outputs + _COVARIATE_SOLVES * self.n_covariates
-        solves += _PROBE_SOLVES * plan.probes
-        return IterativeSystem(prior, summary, noise, problem.settings, solves)
+        solves, residual = solves + plan.probes, _VALUE_RESIDUAL
+        if plan.for_search:
+            solves, residual = _SEARCH_SHARE * solves, _SEARCH_RESIDUAL
+        settings = problem.settings
+        return IterativeSystem(prior, summary, noise, settings, solves, residual)
 
     @property
     def resolution(self) -> float:
