@@ -142,6 +142,9 @@ MOST_NEIGHBOUR_ROWS = 4_000_000
 QUICK_SEARCH_MODES = 1200
 # The coarse steps sum the terms of this many rows, each given so many neighbours.
 SAMPLED_TERMS, SEARCH_NEIGHBOURS = 4000, 20
+# Of very many rows they take this share, which costs little beside ordering them all,
+# and spares a step of the next level.
+SAMPLED_SHARE = 1 / 32
 # The finer steps sum all rows, with more neighbours in 3-D.
 FINE_NEIGHBOURS = {False: 24, True: 28}
 # Those can end 0.002 nats a row short of the optimum. Up to these rows, which are about
@@ -493,7 +496,8 @@ def has_neighbours(problem: Problem) -> bool:
 def search_terms(goal: LikelihoodGoal) -> tuple[float, int]:
     """Return how many rows' terms a search by neighbours sums, and their neighbours."""
     if goal.level == 0:
-        return SAMPLED_TERMS, SEARCH_NEIGHBOURS
+        share = SAMPLED_SHARE * goal.problem.dataset.geometry.count
+        return max(SAMPLED_TERMS, share), SEARCH_NEIGHBOURS
     neighbours = FINE_NEIGHBOURS[goal.problem.dataset.stats.box.active.sum() >= 3]
     return np.inf, goal.level * neighbours
 
