@@ -81,10 +81,8 @@ def run_panels(run: Run) -> None:
         problem = wave(count, PANEL_WAVES[ndim - 1], nu, 0.5, 100 if ndim < 3 else 30)
         truth, doubt = reference(run, problem, _reference_tol(nu, ndim, count))
         if np.isinf(nu):
-            tols, epsilons = (
-                10.0 ** -np.arange(0, 8, 1.5),
-                10.0 ** -np.arange(2, 11, 2.0),
-            )
+            tols = 10.0 ** -np.arange(0, 8, 1.5)
+            epsilons = 10.0 ** -np.arange(2, 11, 2.0)
         else:
             tols, epsilons = 0.4 / 2.5 ** np.arange(9), 3e-2 / 4.0 ** np.arange(9)
         curves = {

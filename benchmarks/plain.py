@@ -69,10 +69,8 @@ def posterior_mean(problem: Problem, eps: float, log: dict | None = None) -> np.
     right = scales * plan(1, shape, problem.X).execute(problem.y.astype(complex))
     padded = (fft.next_fast_len(4 * m + 1),) * ndim
     workers = -1 if np.prod(padded) > 50_000 else 1
-    transform, centre = (
-        fft.fftn(toeplitz, padded, workers=workers),
-        (slice(2 * m, 4 * m + 1),) * ndim,
-    )
+    transform = fft.fftn(toeplitz, padded, workers=workers)
+    centre = (slice(2 * m, 4 * m + 1),) * ndim
 
     def dot(one: np.ndarray, two: np.ndarray) -> float:
         # BLAS would wake its threads to compete with the FFT's.

@@ -121,10 +121,8 @@ def _learning(run: Run, name: str, data: dict[str, np.ndarray]) -> EFGPRegressor
     model, seconds, warned = watched(
         lambda: EFGPRegressor(kernel, alpha=alpha).fit(X, y)
     )
-    peer, given = (
-        Celerite(kernel, X, y, alpha),
-        {"method": "L-BFGS-B", "bounds": kernel.bounds},
-    )
+    peer = Celerite(kernel, X, y, alpha)
+    given = {"method": "L-BFGS-B", "bounds": kernel.bounds}
     found, theirs, _ = watched(
         lambda: optimize.minimize(lambda t: -peer.likelihood(t), kernel.theta, **given)
     )

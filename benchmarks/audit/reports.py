@@ -123,10 +123,8 @@ def _check_left_out(model: EFGPRegressor, _: Problem, truth: Reference) -> Findi
     (mean, std), said, seconds = watched(lambda: model.leave_one_out(True))
     inverse = linalg.lapack.dtrtri(truth.factor, lower=1)[0]
     variances = 1 / np.einsum("ij,ij->j", inverse, inverse)
-    residuals, expected = (
-        truth.scale * truth.duals * variances,
-        truth.scale * variances**0.5,
-    )
+    residuals = truth.scale * truth.duals * variances
+    expected = truth.scale * variances**0.5
     excesses = [
         _mean_excess(mean[truth.kept], truth.y - residuals, expected, truth.spread),
         std_excess(std[truth.kept], expected),

@@ -145,10 +145,8 @@ class Predictor(Lazy, ABC):
     def require_covariance_fits(self, count: int, n_outputs: int = 0) -> None:
         """Raise unless `covariance_fits`."""
         if not self.covariance_fits(count, n_outputs):
-            needed, allowed = (
-                _covariance_bytes(count, n_outputs),
-                self.settings.dense_memory,
-            )
+            needed = _covariance_bytes(count, n_outputs)
+            allowed = self.settings.dense_memory
             raise TooLargeError(
                 f"A covariance between {count:,} points needs {format_bytes(needed)} "
                 f"of memory, and max_memory allows {format_bytes(allowed)}. Use "

@@ -174,10 +174,8 @@ def _try_fourier(
     if domain and is_endless(domain, kernel):
         domain, keep = None, True
     rows = given if isinstance(given, Rows) else None
-    why, columns = (
-        selection.line_obstacle(kernel, rows is not None),
-        domain or stats.box,
-    )
+    why = selection.line_obstacle(kernel, rows is not None)
+    columns = domain or stats.box
     if why and solver == "line":
         raise ValueError(f"method='line' cannot serve: {why}. Use method='auto'.")
     on_line = not why and keep and solver in (None, "line")

@@ -120,10 +120,8 @@ def _sample(rows: Rows) -> Rows:
     """Return random rows, for the long scales, and runs of them for the short ones."""
     if len(rows) <= SAMPLED_ROWS:
         return rows.load()
-    spread, share = (
-        rows.sample(SAMPLED_ROWS // 2),
-        SAMPLED_ROWS / (2 * _RUNS * len(rows)),
-    )
+    spread = rows.sample(SAMPLED_ROWS // 2)
+    share = SAMPLED_ROWS / (2 * _RUNS * len(rows))
     middles = (np.arange(_RUNS, dtype=float) + 0.5) / _RUNS
     ends = np.quantile(
         spread.X[:, 0], (middles[:, None] + [-share / 2, share / 2]).ravel()

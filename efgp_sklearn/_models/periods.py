@@ -59,20 +59,16 @@ class PeriodTrials:
 
     def pinned(self, theta: Array) -> Array | None:
         """Return bounds that keep the seasons' periods as in theta, if any is free."""
-        places, bounds = (
-            [p.place for p in self._periods if p.is_season],
-            self._bounds.copy(),
-        )
+        places = [p.place for p in self._periods if p.is_season]
+        bounds = self._bounds.copy()
         bounds[places] = theta[places, None]
         return bounds if places else None
 
     def _trials(self, theta: Array, period: _Period) -> Iterator[Array]:
         """Yield theta with other values of one period."""
         assert self._peaks is not None
-        own, (low, high) = (
-            np.exp(theta[period.place]),
-            np.exp(self._bounds[period.place]),
-        )
+        own = np.exp(theta[period.place])
+        low, high = np.exp(self._bounds[period.place])
         peaks = self._peaks.clearest(low, high, _PEAKS)
         if period.is_season:
             # A peak may be a harmonic, which tells the period more sharply.

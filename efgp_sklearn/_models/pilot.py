@@ -146,10 +146,8 @@ def missing_noise(
     rows = replace(rows, y=scaling.apply(rows.y))
     blocks = [block for view in _views(rows, kernel, noise) for block in view.blocks]
     joint = _View(blocks, np.ptp(rows.X, axis=0))
-    size, variance = (
-        rows.n_outputs * sum(len(block.rows) for block in blocks),
-        rows.without_covariates().y.var(axis=0).mean(),
-    )
+    size = rows.n_outputs * sum(len(block.rows) for block in blocks)
+    variance = rows.without_covariates().y.var(axis=0).mean()
     best, least_gain = (
         (kernel.theta, _FIXED_GAIN) if theta is None else (theta, _LEARNED_GAIN)
     )

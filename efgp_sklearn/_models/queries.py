@@ -85,13 +85,14 @@ def require_slopes(model: Predictor, n_columns: int) -> None:
 def _slopes(model: Predictor, columns: Array) -> Array:
     kernel = model.kernel_for(columns)
     X = kernel.points(columns)[0]
-    found = np.zeros((*columns.shape, len(model.scaling.scale)))
+    shape = *columns.shape, len(model.scaling.scale)
     lengths, steps = _lengths_and_steps(model, kernel, X)
     if (mean := model.slope_mean(lengths, steps)) is None:
-        return found
+        return np.zeros(shape)
     gradient = mean.gradient(X, steps)
     if kernel.frame is None:
         return gradient
+    found = np.empty(shape)
     for column in range(columns.shape[1]):
         on_axes, of_covariates = kernel.tangents(columns, column)
         found[:, column] = np.einsum("nd,ndk->nk", on_axes, gradient)

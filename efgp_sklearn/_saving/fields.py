@@ -342,10 +342,8 @@ def _stream_to(state: StreamedFit) -> Fields:
 def _stream_from(fields: Fields) -> StreamedFit:
     options = _OPTIONS.load(fields["options"])
     grid, eps, settings = _GRID.load(fields["grid"]), fields["eps"], options.settings
-    summary, cell_plan = (
-        _SUMMARY.load(fields["summary"]),
-        _CELL_PLAN.load(fields["cell_plan"]),
-    )
+    summary = _SUMMARY.load(fields["summary"])
+    cell_plan = _CELL_PLAN.load(fields["cell_plan"])
     if cell_plan is None and summary:
         data_pass = plan_resumed(summary, fields["expected_rows"], settings)
     else:

@@ -36,16 +36,12 @@ def _eliminate(
     """Subtract from an entry the dot product of two runs of ``count`` entries."""
     for k in range(0, count - 3, 4):
         a, b = np.uint64(row + k), np.uint64(other + k)
-        a1, a2, a3 = (
-            np.uint64(row + k + 1),
-            np.uint64(row + k + 2),
-            np.uint64(row + k + 3),
-        )
-        b1, b2, b3 = (
-            np.uint64(other + k + 1),
-            np.uint64(other + k + 2),
-            np.uint64(other + k + 3),
-        )
+        a1 = np.uint64(row + k + 1)
+        a2 = np.uint64(row + k + 2)
+        a3 = np.uint64(row + k + 3)
+        b1 = np.uint64(other + k + 1)
+        b2 = np.uint64(other + k + 2)
+        b3 = np.uint64(other + k + 3)
         for lane in range(LANES):
             target[at, lane] -= (
                 left[a, lane] * right[b, lane]

@@ -62,11 +62,9 @@ def cover(
         # Following the nearest child gives about the distance to the data.
         node, nearest = 0, _distance(geometry, np.int64(0), boxes, b)
         while links[node, 1]:
-            first, stop, nearest = (
-                links[node, 0],
-                links[node, 0] + links[node, 1],
-                np.inf,
-            )
+            first = links[node, 0]
+            stop = links[node, 0] + links[node, 1]
+            nearest = np.inf
             for child in range(first, stop):
                 distance = _distance(geometry, child, boxes, b)
                 if distance < nearest or child == first:

@@ -190,10 +190,8 @@ def covariances(
                     images[-1, k, b] += power * pull
         else:
             for k in range(2 * groups):
-                prior, image = (
-                    load(lanes, _WEIGHTS * groups + k),
-                    load(lanes, _IMAGE * groups + k),
-                )
+                prior = load(lanes, _WEIGHTS * groups + k)
+                image = load(lanes, _IMAGE * groups + k)
                 store(lanes, _LEFT * groups + k, plus(prior, -1.0, image))
             for b in range(count):
                 gains[i, 0, b], gains[i, 1, b] = work[_LEFT, b], work[_LEFT + 1, b]

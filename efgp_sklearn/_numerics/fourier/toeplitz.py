@@ -99,10 +99,8 @@ class Toeplitz:
             starts = range(0, len(series), step)
             return np.concatenate([self(series[i : i + step], modes) for i in starts])
         modes, length = modes or self.modes, self._shape[-1]
-        half, factors = (
-            _to_lines(series, self._shape),
-            self._samples.reshape(-1, length),
-        )
+        half = _to_lines(series, self._shape)
+        factors = self._samples.reshape(-1, length)
         lines, kept = half.reshape(len(series), len(factors), -1), modes[-1] + 1
         product = lines
         if kept != lines.shape[-1]:

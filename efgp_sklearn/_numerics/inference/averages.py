@@ -21,7 +21,7 @@ from ..solver.dense import DenseSolver
 from ..solver.queries import Averages
 from ..split.solver import SplitSolver
 from ..split.sums import weighted_sum
-from ..support.notices import LongWork
+from ..support.notices import LongWork, averages_work
 from ..support.resources import Settings
 from ..variance.base import Estimate
 from ..weight_space.query_solves import QuerySolves, all_features, sum_features
@@ -94,11 +94,6 @@ def _batches(averages: Averages, size: int) -> list[slice]:
     return [slice(0, 1), *(slice(run.start + 1, run.stop + 1) for run in rest)]
 
 
-def _work(averages: Averages) -> LongWork:
-    stage = f"The std of {len(averages):,} averages"
-    return LongWork(stage, "Fewer groups would shorten it.")
-
-
 def variances_on_rows(
     kernel: Kernel,
     solvers: list[DenseSolver | SplitSolver],
@@ -109,7 +104,7 @@ def variances_on_rows(
     points = np.vstack([averages.X[:0], *(solver.points for solver in solvers)])
     ends = np.cumsum([len(solver.points) for solver in solvers], dtype=np.intp)
     prior = float(kernel.variance(averages.X[:: len(averages.X) // 64 + 1]).max())
-    whole, work = Estimate(np.zeros(len(averages))), _work(averages)
+    whole, work = Estimate(np.zeros(len(averages))), averages_work(len(averages))
     guess, converged = _FIRST_GUESS * prior, [True]
     room = int(settings.dense_memory / 64 / (len(points) + 1))
     for run in _batches(averages, max(1, min(room, _GROUPS_AT_ONCE))) if prior else ():
@@ -157,7 +152,7 @@ def variances_on_grid(
 
     ``passed`` is the share of the first dropped modes that the rows would tell.
     """
-    values, error, work = np.empty(len(averages)), 0.0, _work(averages)
+    values, error, work = np.empty(len(averages)), 0.0, averages_work(len(averages))
     for run in solves.pieces(len(averages)):
         each = (
             _on_grid(kernel, solves, *averages.group(i))

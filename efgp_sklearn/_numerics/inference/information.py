@@ -20,6 +20,7 @@ from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..plan.problem import Problem
 from ..solver.base import RowSolver, solve_with_effects
+from ..solver.cg import orthonormal_mixing
 from ..support.notices import LongWork
 from ..variance.base import Estimate
 from ..weight_space.goals import LikelihoodGoal
@@ -60,9 +61,7 @@ def _orthonormal(vectors: Array, basis: list[Array]) -> Array:
     """Return vectors that span what some others add to a basis."""
     sizes = np.sqrt(np.abs(np.diag(_products(vectors, vectors)))) + 1e-150
     vectors = _without(vectors / sizes[:, None, None], basis)
-    values, turn = np.linalg.eigh(_products(vectors, vectors))
-    mixing = (turn / np.sqrt(np.maximum(values, 1e-6))).T[values > 1e-6]
-    return np.tensordot(mixing, vectors, 1)
+    return np.tensordot(orthonormal_mixing(_products(vectors, vectors)), vectors, 1)
 
 
 def _of_effects(root: Array, kernel: Kernel, forms: Array) -> Array:

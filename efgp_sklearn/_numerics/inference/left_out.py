@@ -42,10 +42,8 @@ class _Places:
     """Each loaded row's place, and its share of the precision there."""
 
     def __init__(self, rows: Rows, noise: float) -> None:
-        self.of_row, self.precisions = (
-            distinct_points(rows.X)[1],
-            1 / rows.variances(noise),
-        )
+        self.of_row = distinct_points(rows.X)[1]
+        self.precisions = 1 / rows.variances(noise)
         self.shares = (
             self.precisions / np.bincount(self.of_row, self.precisions)[self.of_row]
         )

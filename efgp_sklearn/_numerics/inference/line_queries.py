@@ -23,7 +23,7 @@ from ..line.variances import AmongRows
 from ..solver.base import solve_with_effects
 from ..solver.cg import row_dots
 from ..solver.queries import Averages, FieldSlopes, TermValues, Values
-from ..support.notices import LongWork
+from ..support.notices import averages_work
 from ..support.resources import TooLargeError
 from ..variance.base import Estimate
 
@@ -182,19 +182,15 @@ def average_variance(
     prior += np.max(Z**2 @ np.broadcast_to(line.effects, Z.shape[1]))
     noise = len(averages.X) * (prior + solver.total_noise) / _FAINT
     rows = rows.with_noise_as_weights(solver.total_noise)
-    work = LongWork(
-        f"The std of {len(averages):,} averages", "Fewer groups would shorten it."
-    )
+    work = averages_work(len(averages))
     a_column = (len(rows) + np.diff(averages.starts).max()) * (
         8 + 4 * len(solver.plan.states)
     )
     for run in chunks(
         len(averages), int(np.clip(_ENTRIES // a_column, 1, _MOST_GROUPS))
     ):
-        own, covariates = (
-            averages[run],
-            Z[slice(*averages.starts[[run.start, run.stop]])],
-        )
+        own = averages[run]
+        covariates = Z[slice(*averages.starts[[run.start, run.stop]])]
         y = np.zeros((len(own.X), len(own)))
         y[np.arange(len(y), dtype=np.intp), own.labels] = noise * own.weights
         counts = np.full(len(y), solver.total_noise / noise)

@@ -116,9 +116,8 @@ def _solves(posterior: FourierPosterior, count: int) -> tuple[QuerySolves, float
         raise TooLargeError(_NO_SOLVER)
     table = problem.table()
     snr = table.value(table.snr, table.index_of(mean.grid.cutoff))
-    return QuerySolves(problem.without_covariates().fresh(), mean, count), snr / (
-        1 + snr
-    )
+    solves = QuerySolves(problem.without_covariates().fresh(), mean, count)
+    return solves, snr / (1 + snr)
 
 
 def average_variances(posterior: FourierPosterior, averages: Averages) -> Estimate:

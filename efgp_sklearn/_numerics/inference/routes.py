@@ -108,11 +108,9 @@ class MeanRoutes:
 
     def solve(self, limit: float = np.inf) -> Mean:
         """Return the best mean; raise `OverBudget` if none comes within a limit."""
-        best, routes, work = (
-            None,
-            self.routes,
-            LongWork("Solving for the mean", _ADVICE),
-        )
+        best = None
+        routes = self.routes
+        work = LongWork("Solving for the mean", _ADVICE)
         while route := self._quickest(limit):
             rival = routes[1].seconds if len(routes) > 1 else np.inf
             budget = Budget(min(selection.PATIENCE * rival, limit), work)
@@ -157,10 +155,8 @@ class GroupRoutes:
         previous: Mean | None,
         defer_outside: bool,
     ) -> None:
-        parts, self._reach = (
-            groups.problems(problem),
-            coupling_reach(problem.kernel.spectrum),
-        )
+        parts = groups.problems(problem)
+        self._reach = coupling_reach(problem.kernel.spectrum)
         self._pooled = [part for part in parts if selection.is_pooled(part)]
         earlier = previous.parts if isinstance(previous, GroupedMean) else ()
         self._routes = [

@@ -11,7 +11,7 @@ from ..fourier.hartley import Array
 from ..plan.problem import Problem
 from ..solver.mean import Mean
 from ..solver.queries import TermValues, Values
-from ..support.notices import LongWork
+from ..support.notices import std_work
 from ..variance.base import Estimate, Variances
 from ..weight_space.query_solves import QuerySolves, all_features, term_features
 from ..weight_space.series import SeriesMean
@@ -39,14 +39,10 @@ class SolvedVariances(Variances):
     def _of_term(self, term: TermValues) -> Estimate:
         """Return a term's variances, which take a mean in weight space."""
         assert isinstance(self._mean, SeriesMean)
-        solves, values = (
-            QuerySolves(self._problem, self._mean, len(term)),
-            np.empty(len(term)),
-        )
+        solves = QuerySolves(self._problem, self._mean, len(term))
+        values = np.empty(len(term))
         own = solves.prior.term(term.kernel.spectrum, term.gaussians)
-        work = LongWork(
-            f"A term's std at {len(term):,} points", "Fewer points would shorten it."
-        )
+        work = std_work(len(term), "A term's std")
         for piece in solves.pieces(len(term)):
             features, unseen = term_features(solves.prior, own, term[piece])
             values[piece] = np.diag(solves.covariance(features)) + unseen
@@ -58,9 +54,7 @@ class SolvedVariances(Variances):
             return self._of_term(queries)
         X = queries.X
         values, error = np.empty(len(X)), 0.0
-        work = LongWork(
-            f"The std at {len(X):,} points", "Fewer points would shorten it."
-        )
+        work = std_work(len(X))
         for piece in chunks(len(X), _SOLVED_POINTS):
             found = self.covariance(X[piece])
             values[piece], error = np.diag(found.values), max(error, found.error)
@@ -74,11 +68,6 @@ class SolvedVariances(Variances):
         )
         explained = (found.values + found.values.T) / 2
         return Estimate(self._problem.kernel.between(X) - explained, found.error)
-
-    def _pieces(self, n_points: int, size: int) -> list[slice]:
-        """Return runs of points whose right sides, of this size each, fit in memory."""
-        entries = min(2**22, self._problem.settings.dense_memory / 400)
-        return chunks(n_points, max(1, int(entries / size)))
 
     def _on_grid(self, mean: SeriesMean, X: Array) -> Estimate:
         """Return what the summary explains: ``phi' (I - s2 inverse(A)) phi``."""
@@ -97,7 +86,7 @@ class SolvedVariances(Variances):
         least = max(self._least + kernel.spectrum.white, 1e-10 * unit)
         refits = Refits(problem, unit, _COVARIANCE_ERROR * least)
         explained, worst = np.empty((len(X), len(X))), 0.0
-        for piece in self._pieces(len(X), len(rows)):
+        for piece in chunks(len(X), problem.settings.most_right_sides(len(rows))):
             mean = refits(replace(rows, y=kernel.between(rows.X, X[piece])))
             explained[:, piece], worst = mean(X), max(worst, mean.error * unit / least)
         return Estimate(explained, worst)

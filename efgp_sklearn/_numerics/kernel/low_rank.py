@@ -368,11 +368,9 @@ class LowRankFeatures:
             covariance = basis.covariance(mixture)
             self._cut = negligible_variance(basis.size, covariance)
             factor = PivotedFactor.of(covariance, self._cut)
-        self.factor, self.coefficients, self._pivots = (
-            factor,
-            factor.rows,
-            factor.pivots,
-        )
+        self.factor = factor
+        self.coefficients = factor.rows
+        self._pivots = factor.pivots
         self._pivot_factor = factor.rows[:, factor.pivots].T
         if slope:
             trend = np.sqrt(slope) * basis.coordinates()

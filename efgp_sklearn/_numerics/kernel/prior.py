@@ -113,10 +113,8 @@ class Prior(Lazy):
         self.amplitudes = np.sqrt(self.variances)
         self.tail = truncation_variance(spectrum, partition, grid)
         if partition.basis is not None and not isinstance(low_rank, LowRankFeatures):
-            basis, wide = (
-                LowRankBasis(grid, partition.basis),
-                spectrum.mixture[partition.low_rank],
-            )
+            basis = LowRankBasis(grid, partition.basis)
+            wide = spectrum.mixture[partition.low_rank]
             low_rank = LowRankFeatures(basis, wide, spectrum.slope, low_rank)
         self.low_rank = low_rank if isinstance(low_rank, LowRankFeatures) else None
 

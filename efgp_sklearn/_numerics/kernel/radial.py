@@ -196,10 +196,8 @@ class Factor:
         elif self.shifts is not None:
             # A table cannot follow many cycles, but it can follow their envelope.
             waves = 2 * np.pi * self.shifts
-            angles, beats = (
-                waves.max() * np.sqrt(values),
-                (waves - waves.max()).tobytes(),
-            )
+            angles = waves.max() * np.sqrt(values)
+            beats = (waves - waves.max()).tobytes()
             sines = np.sin(angles) * self._look_up(values.copy(), beats, np.pi / 2)
             values = np.cos(angles) * self._look_up(values, beats) + sines
         else:

@@ -161,10 +161,8 @@ class StateFactor(Lazy):
         self.explained = _no_covariance(len(states), len(states))
         if explained is not None:
             self.explained[...] = explained
-        self.gains, self.variances = (
-            np.empty((len(noise), 2, len(states))),
-            np.empty(len(noise)),
-        )
+        self.gains = np.empty((len(noise), 2, len(states)))
+        self.variances = np.empty(len(noise))
         self._covariances(moves, False, self.explained, self.variances, _UNUSED)
         self.pivots = self.variances + noise
         if not self.pivots.min() > 0:

@@ -59,10 +59,8 @@ class Forecaster:
         """Whiten the columns at sorted later times; return the factor and the means."""
         states = self.plan.states
         moves = Transitions.of(states, times, steps_to(times, self.last))
-        factor, means = (
-            StateFactor(states, moves, noise, self.explained),
-            self.means.copy(),
-        )
+        factor = StateFactor(states, moves, noise, self.explained)
+        means = self.means.copy()
         factor.whiten(columns, means)
         return factor, means
 

@@ -83,10 +83,8 @@ class StateTerm:
         """Return a product's chains."""
         shapes, likes = product.envelope, self.like.envelope
         if len(product.shapes) == 1 and shapes[0].kind == "oscillator":
-            (damping, square), radians = (
-                damping_of(shapes[0]),
-                2 * np.pi / shapes[0].scale,
-            )
+            damping, square = damping_of(shapes[0])
+            radians = 2 * np.pi / shapes[0].scale
             if damping_of(likes[0])[0] < _MOST_DAMPING:
                 square = square if abs(square) > _LEAST_SQUARE else _LEAST_SQUARE
                 weights = product.variance, product.variance * damping * radians

@@ -47,11 +47,9 @@ class LineSystem(Lazy):
         moves = Transitions.of(states, self.times, timeline.steps)
         self.factor = StateFactor(states, moves, self.noise)
         self.rounding = _LEAST_NOISE**is_raised * rounding / self.factor.pivots.min()
-        self.whitened, self.root, self._trace = (
-            np.zeros((len(noise), 0)),
-            np.eye(0),
-            0.0,
-        )
+        self.whitened = np.zeros((len(noise), 0))
+        self.root = np.eye(0)
+        self._trace = 0.0
         if plan.feature_terms:
             self._add_features()
 

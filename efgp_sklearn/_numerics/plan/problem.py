@@ -46,11 +46,9 @@ class Problem:
 
         ``unit`` is what the tolerance is relative to.
         """
-        stats, ones, spectrum = (
-            DataStats.of(rows),
-            np.ones(rows.n_outputs),
-            kernel.spectrum,
-        )
+        stats = DataStats.of(rows)
+        ones = np.ones(rows.n_outputs)
+        spectrum = kernel.spectrum
         scaling = Scaling(0 * ones, ones, unit * ones)
         dataset = Dataset.of(rows, stats, scaling, spectrum.grid_box(stats.box))
         return cls(kernel, dataset, total_noise - spectrum.white, settings)

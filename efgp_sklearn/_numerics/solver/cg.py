@@ -20,6 +20,16 @@ def steps_to(goal: float, taken: float, left: float) -> float:
     return float(taken * np.log(goal) / np.log(np.clip(left, goal, goal**0.1)))
 
 
+def orthonormal_mixing(gram: Array) -> Array:
+    """Return the mixes (q, k) of vectors of at most unit length that are orthonormal.
+
+    Directions in which they all but cancel are left out.
+    """
+    values, turn = np.linalg.eigh(gram)
+    kept = values > 1e-6
+    return (turn[:, kept] / np.sqrt(values[kept])).T
+
+
 class ConjugateGradients:
     """A solve in progress, for vectors (k, size).
 

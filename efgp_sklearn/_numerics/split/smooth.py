@@ -132,11 +132,9 @@ def _plane_spectrum(mixture: GaussianMixture, grid: SplineGrid) -> Array:
     x, y = _lags(grid, -2), _lags(grid, -1)
     ahead, behind = np.zeros((2, len(x), len(y)))
     for index, (across, along) in enumerate(9 * mixture.scales):
-        one, i, j = (
-            mixture[index : index + 1],
-            x.searchsorted(across),
-            y.searchsorted(along),
-        )
+        one = mixture[index : index + 1]
+        i = x.searchsorted(across)
+        j = y.searchsorted(along)
         for values, sign in (ahead, 1), (behind, -1):
             exponents = one.plane_exponents(x[:i, None], sign * y[None, :j])[0]
             values[:i, :j] += one.weights * np.exp(exponents)

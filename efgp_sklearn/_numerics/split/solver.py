@@ -241,10 +241,8 @@ class SplitSolver(RowSolver):
             budget = None if self._probed else self._budget()
         else:
             variance = self.kernel.spectrum.stationary_variance + 1e-300
-            goal, most = (
-                (ENERGY_ALLOWANCE * self._worst_error) ** 2 / variance / 3,
-                np.inf,
-            )
+            goal = (ENERGY_ALLOWANCE * self._worst_error) ** 2 / variance / 3
+            most = np.inf
             budget = Budget(work=covariates_work())
         allowed = np.full(len(mixing), min(goal, COVARIATE_ENERGY))
         allowed[: self.n_outputs] = goal if outputs else np.inf
@@ -281,10 +279,8 @@ class SplitSolver(RowSolver):
 
     def _determinant(self, precision: Precision, order: int) -> ProbedDeterminant:
         """Take more neighbours or more probes, whichever is quicker, until precise."""
-        system, advice = (
-            self._system(order),
-            "More noise or fewer rows would shorten it.",
-        )
+        system = self._system(order)
+        advice = "More noise or fewer rows would shorten it."
         budget = Budget(precision.seconds, LongWork("The log likelihood", advice))
         first = min(self._first_probes(order), _FIRST_SLOPE_PROBES)
         given = system.whitened, len(system), system.in_blocks, precision.residual

@@ -63,3 +63,13 @@ class LongWork:
         elapsed = time.perf_counter() - self._start
         if elapsed > _SETTLING_SECONDS and 0 < share < 1:
             self.expect(elapsed / share)
+
+
+def std_work(count: int, what: str = "The std") -> LongWork:
+    """Return the stage of a call that finds standard deviations at so many points."""
+    return LongWork(f"{what} at {count:,} points", "Fewer points would shorten it.")
+
+
+def averages_work(count: int) -> LongWork:
+    """Return the stage of a call that finds the std of so many averages."""
+    return LongWork(f"The std of {count:,} averages", "Fewer groups would shorten it.")

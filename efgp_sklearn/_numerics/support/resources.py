@@ -133,6 +133,10 @@ class Settings:
         """The rows whose dense matrix and its factor fit in memory with room left."""
         return (self.dense_memory / 24) ** 0.5
 
+    def most_right_sides(self, size: int) -> int:
+        """Return how many right sides of this length a query solves for at once."""
+        return max(1, int(min(2**22, self.dense_memory / 400) / size))
+
     def require_dense(self, needed: float, what: str) -> None:
         """Raise unless so many bytes of matrices fit in memory."""
         if needed > self.dense_memory:

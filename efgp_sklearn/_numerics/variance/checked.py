@@ -32,7 +32,7 @@ from ..split.result import SplitMean
 from ..split.system import SplitSystem
 from ..support.budget import Budget, OverBudget
 from ..support.lazy import Lazy, lazy
-from ..support.notices import LongWork
+from ..support.notices import LongWork, std_work
 from ..support.threads import map_in_threads
 from . import small_systems
 from .base import DenseVariances, Estimate
@@ -257,9 +257,7 @@ class CheckedKriging(Lazy):
         probes, prior, X = self._probes, queries.prior(), queries.X
         values, expected = np.full(len(X), self._typical), queries.of(probes.sums)
         is_term = isinstance(queries, TermValues)
-        work = LongWork(
-            f"The std at {len(X):,} points", "Fewer points would shorten it."
-        )
+        work = std_work(len(X))
 
         def failing(points: Array, found: Array, merged: bool = False) -> Array:
             own = np.maximum(prior[points] - found[:, 0], 0)

@@ -22,7 +22,7 @@ from ..solver import cholesky
 from ..solver.queries import Values
 from ..support import progress
 from ..support.lazy import Lazy, RecentArrays, lazy
-from ..support.notices import LongWork
+from ..support.notices import LongWork, std_work
 from ..support.threads import map_in_threads, threaded_blas
 from . import small_systems
 from .small_systems import Cell
@@ -133,10 +133,8 @@ class LocalKriging(Lazy):
         A cell is halved until its neighbourhood is within budget, or shrinks no more.
         """
         tree, budget, ndim = self._tree, self._budget(level), unit.shape[1]
-        limit, corners = (
-            min(6 * budget, _MAX_NODES),
-            2 ** np.arange(ndim, dtype=np.intp),
-        )
+        limit = min(6 * budget, _MAX_NODES)
+        corners = 2 ** np.arange(ndim, dtype=np.intp)
         low, cell = np.full((1, ndim), -half), np.zeros(len(pending), np.intp)
         parent_sizes, coordinates = np.full(1, np.inf), unit[pending].T.copy()
         while len(pending):
@@ -144,10 +142,8 @@ class LocalKriging(Lazy):
             for axis, x in enumerate(coordinates):
                 child += (x >= (low[:, axis] + half)[cell]).astype(np.intp) << axis
             present = np.bincount(child) > 0
-            children, cell = (
-                np.flatnonzero(present),
-                (np.cumsum(present, dtype=np.intp) - 1)[child],
-            )
+            children = np.flatnonzero(present)
+            cell = (np.cumsum(present, dtype=np.intp) - 1)[child]
             low = low[children >> ndim] + half * (children[:, None] & corners > 0)
             angle = _OPENING_ANGLES[level]
             groups = tree.neighbourhoods(low, low + half, angle, limit, budget)
@@ -232,9 +228,7 @@ class LocalKriging(Lazy):
         result = np.zeros((len(X), 1 + values.shape[1]))
         pending, change = np.arange(len(X), dtype=np.intp), np.ones(len(X))
         known = np.zeros(len(X), dtype=bool)
-        work = LongWork(
-            f"The std at {len(X):,} points", "Fewer points would shorten it."
-        )
+        work = std_work(len(X))
         for level in range(self._first_level, len(_GROWTH)):
             finer = self._at_level(queries[pending], values, level, work)
             found = ~np.isnan(finer[:, 0])

@@ -13,11 +13,11 @@ from scipy import sparse
 
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
-from ..solver.cg import row_dots
+from ..solver.cg import orthonormal_mixing, row_dots
 from ..solver.queries import TermValues
 from ..split.predictors import kriging_weights
 from ..split.system import SplitSystem
-from ..support.notices import LongWork
+from ..support.notices import std_work
 from .base import Estimate
 
 # The points that are solved for at once, and the share of its excess that each keeps.
@@ -51,8 +51,7 @@ class _Directions:
             vectors = vectors - vectors @ images.T @ old
         images = self._system.times(vectors)
         sizes = np.sqrt(np.abs(row_dots(vectors, images))) + 1e-150
-        values, turn = np.linalg.eigh(vectors @ images.T / np.outer(sizes, sizes))
-        mixing = (turn / np.sqrt(np.maximum(values, 1e-6))).T[values > 1e-6] / sizes
+        mixing = orthonormal_mixing(vectors @ images.T / np.outer(sizes, sizes)) / sizes
         self._found.append((mixing @ vectors, mixing @ images))
         return self._found[-1]
 
@@ -91,14 +90,10 @@ def term_variances(
         return term[points].of(system.mean_of(vectors)) - weights[points] @ images.T
 
     pending = np.random.default_rng(0).permutation(len(term))
-    gaps, directions = (
-        gaps_of(pending, probes, system.times(probes)),
-        _Directions(system),
-    )
+    gaps = gaps_of(pending, probes, system.times(probes))
+    directions = _Directions(system)
     solves, whole_estimate = np.zeros(len(term), np.intp), Estimate(values)
-    work = LongWork(
-        f"A term's std at {len(term):,} points", "Fewer points would shorten it."
-    )
+    work = std_work(len(term), "A term's std")
     while True:
         excess = np.mean(gaps**2, axis=1)
         shares = excess / np.maximum(values[pending], 1e-300)

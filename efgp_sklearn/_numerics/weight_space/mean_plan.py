@@ -28,11 +28,9 @@ _ALWAYS_DEFER_ROWS = 50_000
 
 def mean_planner(problem: Problem, extrapolates: bool) -> Planner:
     """Return the planner for a mean within ``tol``."""
-    spectrum, dataset, settings = (
-        problem.kernel.spectrum,
-        problem.dataset,
-        problem.settings,
-    )
+    spectrum = problem.kernel.spectrum
+    dataset = problem.dataset
+    settings = problem.settings
     noise = dataset.typical_noise(problem.total_noise)
     spread = expected = np.sqrt(
         spectrum.variance_over(dataset.geometry.box.extent) + noise

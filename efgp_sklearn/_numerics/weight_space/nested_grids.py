@@ -132,10 +132,8 @@ class NestedGrids:
         same = below.prior.low_rank if below else None
         prior = Prior(self.planner.spectrum, grid, self.plan.layout.partition, same)
         truncation_noise = dataset.truncation_noise(prior.tail)
-        summary, noise = (
-            self.summary(grid, summary_grid, truncation_noise),
-            self.plan.noise + truncation_noise,
-        )
+        summary = self.summary(grid, summary_grid, truncation_noise)
+        noise = self.plan.noise + truncation_noise
         block = None
         if (
             below
@@ -193,10 +191,8 @@ class NestedGrids:
             least,
         )
         self._most_iterations = max(self._most_iterations, solution.iterations)
-        cutoff_index, values = (
-            self.table.index_of(grid.cutoff),
-            at_checkpoints(solution.weights),
-        )
+        cutoff_index = self.table.index_of(grid.cutoff)
+        values = at_checkpoints(solution.weights)
         return GridSolution(
             system,
             solution,
@@ -293,10 +289,8 @@ class NestedGrids:
         if fine.effects is not None:
             scaling = scaling.mixed(np.vstack([np.eye(len(weights)), -fine.effects.T]))
         residual = Residual(fine.system, weights, scaling, planner.geometry.count)
-        truncation, rounding = (
-            self._truncation(coarse, fine, residual),
-            self._rounding(fine),
-        )
+        truncation = self._truncation(coarse, fine, residual)
+        rounding = self._rounding(fine)
         cells = cell_error(
             fine.system,
             weights,

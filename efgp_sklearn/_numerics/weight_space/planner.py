@@ -123,11 +123,9 @@ class Planner:
     ) -> None:
         require_few_dimensions(geometry.box)
         self.spectrum, self.geometry, self.noise = spectrum, geometry, noise
-        self.settings, self.allowed_error, self.misfit_factor = (
-            settings,
-            allowed_error,
-            misfit_factor,
-        )
+        self.settings = settings
+        self.allowed_error = allowed_error
+        self.misfit_factor = misfit_factor
         self.interior, self.keep_margin = interior, keep_margin
         self.table = table or TruncationTable(spectrum, geometry, noise)
         self._box, self.precision_contrast = geometry.box, precision_contrast
@@ -344,10 +342,8 @@ class Planner:
 
     def loses_digits(self, layout: Layout) -> bool:
         """Return whether rounding would spoil the low-rank part outside the box."""
-        basis, mixture = (
-            layout.partition.basis,
-            self.spectrum.mixture[layout.partition.low_rank],
-        )
+        basis = layout.partition.basis
+        mixture = self.spectrum.mixture[layout.partition.low_rank]
         if basis is None:
             return False
         varying = np.minimum(1, mixture.rates @ self._box.extent**2) @ mixture.weights

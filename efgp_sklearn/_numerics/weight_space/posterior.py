@@ -19,7 +19,7 @@ from ..solver.cg import row_dots
 from ..solver.cholesky import cholesky_with_jitter
 from ..solver.queries import FieldSlopes, TermValues
 from ..support.lazy import Lazy, lock_of
-from ..support.notices import LongWork
+from ..support.notices import std_work
 from ..support.threads import threaded_blas
 
 # A sample of the variance's series takes about as long as these products.
@@ -83,9 +83,7 @@ class WeightPosterior(Lazy):
             return linalg.blas.dtrmm(1.0, self.root, features.T, lower=1).T
 
     def _pieces(self, count: int) -> Iterator[slice]:
-        work = LongWork(
-            f"The std at {count:,} points", "Fewer points would shorten it."
-        )
+        work = std_work(count)
         for piece in chunks(count, max(1, 2**21 // len(self.places))):
             yield piece
             work.reached(piece.stop / count)
@@ -192,10 +190,8 @@ class WeightPosterior(Lazy):
             # The trend's series follows its values better than its slopes.
             features[:, -slopes.X.shape[1] :] = np.sqrt(slope) * slopes.directions
         dropped = self._dropped_slopes(slopes) * ~self.prior.off_plane_of(slopes.X)
-        outside, spread = (
-            ~self.prior.grid.box.contains(slopes.X),
-            self._spread(features),
-        )
+        outside = ~self.prior.grid.box.contains(slopes.X)
+        spread = self._spread(features)
         unseen = np.maximum(
             dropped, outside * (slopes.prior() - row_dots(features, features))
         )

@@ -37,8 +37,7 @@ class QuerySolves:
 
     def pieces(self, count: int) -> list[slice]:
         """Return runs of so many queries, whose solves fit in memory."""
-        entries = min(2**22, self.settings.dense_memory / 400)
-        return chunks(count, max(1, int(entries / (4 * self.prior.size))))
+        return chunks(count, self.settings.most_right_sides(4 * self.prior.size))
 
     def solve(self, features: Array, allowed: Array | float) -> Array:
         """Return ``s2 inverse(A)`` times features (k, size), to errors in variances."""
@@ -67,10 +66,8 @@ def term_features(whole: Prior, own: Prior, term: TermValues) -> tuple[Array, Ar
     """
     (ratios, of_features), features = whole.shares_of(own), all_features(own, term.X)
     modal, dense = np.hsplit(features, [whole.grid.size])
-    shared, held = (
-        np.hstack([modal * ratios, dense @ of_features.T]),
-        row_dots(features, features),
-    )
+    shared = np.hstack([modal * ratios, dense @ of_features.T])
+    held = row_dots(features, features)
     outside = ~whole.grid.box.contains(term.X)
     dropped = np.maximum(own.tail, outside * (term.prior() - held))
     return shared, dropped + np.maximum(held - row_dots(shared, shared), 0)

@@ -41,7 +41,7 @@ def differentiable_prior(spectrum: Spectrum, grid: Grid, partition: Partition) -
     return Prior(spectrum, grid, partition, factor)
 
 
-def central_differences(
+def _slopes_of_parts(
     kernel: Kernel, parts: Callable[[Spectrum], tuple[Array, ...]]
 ) -> list[Array]:
     """Return the derivative (p, ...) of each part of a spectrum by theta."""
@@ -86,7 +86,7 @@ class Tangents:
     def __init__(self, kernel: Kernel, prior: Prior) -> None:
         self.prior = prior
         here = kernel.spectrum
-        self.modes, by_basis, scalars = central_differences(kernel, self._parts)
+        self.modes, by_basis, scalars = _slopes_of_parts(kernel, self._parts)
         # In the basis itself, the rounding of these differences would be magnified by
         # the long Fourier series of high polynomials. The features are well scaled.
         self._features = (
@@ -98,11 +98,9 @@ class Tangents:
         self._log_slope = slope / (here.slope or 1)
 
     def _parts(self, spectrum: Spectrum) -> tuple[Array, Array, Array]:
-        grid, partition, low_rank = (
-            self.prior.grid,
-            self.prior.partition,
-            self.prior.low_rank,
-        )
+        grid = self.prior.grid
+        partition = self.prior.partition
+        low_rank = self.prior.low_rank
         variances = mode_variances(spectrum, partition, grid)
         variances[grid.modes] += spectrum.constant
         basis = np.zeros((0, 0))

@@ -175,10 +175,8 @@ class WeightSpaceSolver(Solver):
 
     def _summary(self, noise: float, truncation_variance: float) -> Summary:
         """Return the summary, with the rows weighted for this noise."""
-        plan, added = (
-            self._grid_plan,
-            self._as_noise(truncation_variance),
-        )
+        plan = self._grid_plan
+        added = self._as_noise(truncation_variance)
         settings = self.problem.settings
         return self._dataset.summary_on(plan.grid, plan.eps, noise, added, settings)
 
