@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
-from sklearn.gaussian_process.kernels import DotProduct, WhiteKernel
+from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared, WhiteKernel
 
 from efgp_sklearn import RBF, Columns, EFGPRegressor, Matern, Rotated
 
@@ -164,6 +164,26 @@ def test_a_bound_and_a_flat_direction_are_named():
     )
     text = exact(kernel).summary()
     assert "at a bound" in text and text.count("not determined") == 2
+
+
+def test_an_error_of_theta_includes_what_a_flat_direction_can_trade_for():
+    kernel = 1.0 * Matern(0.3) + 0.1 * Matern(0.5) + WhiteKernel(0.02)
+    expected = np.diag(np.linalg.inv(DenseReports(kernel, X, Y).information()))
+    with pytest.warns(ConvergenceWarning, match="infinite"):
+        found = np.diag(exact(kernel).theta_cov_)
+    np.testing.assert_allclose(found, np.where(expected > 25, np.inf, expected), 0.01)
+
+
+def test_averages_among_precise_rows_keep_their_digits_beside_many_points():
+    kernel = 100.0 * Matern(2.0) + ExpSineSquared(1.8, 0.06)
+    times, y, alpha = X[:, :1], Y, np.where(np.arange(len(Y)) % 3, 0.2, 1e-6)
+    Z = np.r_[times[:60:3], np.linspace(0, 1, 2000)[:, None]]
+    groups = np.arange(len(Z)) >= 20
+    model = efgp(kernel, alpha=alpha, method="line").fit(times, y)
+    dense = DenseReports(kernel, times, y, 1.0, 1 / alpha)
+    expected = dense.averages(Z, groups, np.ones(len(Z)))[1][:, 0]
+    found = model.predict_average(Z, groups, return_std=True)[1]
+    np.testing.assert_allclose(found, expected, rtol=0.005)
 
 
 def test_intervals_of_theta_cover_the_truth():

@@ -14,10 +14,13 @@ from .verdicts import Finding, finding, stated_in, std_excess, watched, without_
 # A slope's reference is a difference quotient, over which a term changes by this share
 # of its variance; a rough one by less. Near nu = 1, that converges too slowly.
 _CHANGE, _ROUGH_CHANGE, _LEAST_SMOOTHNESS = 1e-8, 1e-11, 1.45
+# The rounding of such a change, over the term's variance.
+_ROUNDING = 1e-15
 # The whole traces of Fisher's information take seconds for these rows.
 _MOST_TRACE_ROWS = 2200
 # A standard error in theta above this is not held to any figure.
 _FLAT = 3.0
+_THETA_STEP = 1e-4
 
 
 def _variances(truth: Reference, prior: np.ndarray, cross: np.ndarray) -> np.ndarray:
@@ -65,7 +68,9 @@ def _check_term_stds(model: EFGPRegressor, _: Problem, truth: Reference) -> Find
     return _verdict("term stds", excesses, without_mean(said), seconds)
 
 
-def _half_step(term: sk.Kernel, X: np.ndarray, column: int) -> np.ndarray:
+def _half_step(
+    term: sk.Kernel, X: np.ndarray, column: int, coarseness: float
+) -> np.ndarray:
     """Return that (d,) of a term's difference quotient."""
     point, unit = np.median(X, axis=0)[None], np.diag(np.ptp(X, axis=0))[column]
     steps = np.geomspace(1e-1, 1e-10, 60)[:, None] * unit
@@ -76,30 +81,44 @@ def _half_step(term: sk.Kernel, X: np.ndarray, column: int) -> np.ndarray:
         # A covariate's quotient is exact at any step, and rounds least at a long one.
         return steps[0]
     is_rough = "nu=1." in str(term) or "Oscillator" in str(term)
-    change = (_ROUGH_CHANGE if is_rough else _CHANGE) * term.diag(point)
+    change = coarseness * (_ROUGH_CHANGE if is_rough else _CHANGE) * term.diag(point)
     return steps[np.flatnonzero(changes > change).max(initial=0)]
 
 
 def _quotients(
-    term: sk.Kernel, X: np.ndarray, Z: np.ndarray, column: int
+    term: sk.Kernel, X: np.ndarray, Z: np.ndarray, column: int, coarseness: float
 ) -> np.ndarray:
-    """Return the variance of a term's slopes, then their covariances: (m, 1 + n)."""
-    step = _half_step(term, X, column)
+    """Return the variance of a term's slopes, its rounding, and their covariances."""
+    step = _half_step(term, X, column, coarseness)
     ahead, behind = Z + step, Z - step
     spans = (ahead - behind)[:, [column]]
     prior = term.diag(ahead) + term.diag(behind) - 2 * _paired(term, ahead, behind)
-    return np.c_[prior[:, None] / spans, term(ahead, X) - term(behind, X)] / spans
+    own = np.c_[prior, _ROUNDING * term.diag(Z)] / spans
+    return np.c_[own, term(ahead, X) - term(behind, X)] / spans
+
+
+def _slopes(
+    truth: Reference, Z: np.ndarray, column: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return means and stds, by the shortest steps that rounding allows."""
+    for coarseness in 10.0 ** np.arange(5):
+        each = (
+            _quotients(k, truth.X, Z, column, coarseness) for k in _terms(truth.latent)
+        )
+        (prior, rounding), cross = np.split(sum(each).T, [2])
+        variances = _variances(truth, prior, cross.T)
+        if (truth.scale**2 * rounding < 0.02 * variances).all():
+            break
+    return truth.scale * truth.duals @ cross, np.sqrt(variances)
 
 
 def _check_slopes(model: EFGPRegressor, problem: Problem, truth: Reference) -> Finding:
-    Z, terms, excesses = truth.everywhere(20), _terms(truth.latent), []
+    Z, excesses = truth.everywhere(20), []
     if "globe" in problem.description:
         Z[:, 1] = np.clip(Z[:, 1], -70, 70)
     found, said, seconds = watched(lambda: model.predict_gradient(Z, True))
     for column in range(Z.shape[1]):
-        both = sum(_quotients(term, truth.X, Z, column) for term in terms)
-        std = np.sqrt(_variances(truth, both[:, 0], both[:, 1:]))
-        slopes = truth.scale * both[:, 1:] @ truth.duals
+        slopes, std = _slopes(truth, Z, column)
         excesses.append(_mean_excess(found[0][:, column], slopes, std, rms(slopes)))
         excesses.append(std_excess(found[1][:, column], std))
     return _verdict("slopes", excesses, said, seconds)
@@ -160,10 +179,26 @@ def _check_effects(model: EFGPRegressor, _: Problem, truth: Reference) -> Findin
     return _verdict("effects", excesses, said, seconds)
 
 
+def _gradients(kernel: sk.Kernel, X: np.ndarray) -> np.ndarray:
+    """Return each dK (p, n, n). For most nu, scikit-learn's have few digits."""
+    gradients = np.moveaxis(kernel(X, eval_gradient=True)[1], 2, 0)
+    free = [each for each in kernel.hyperparameters if not each.fixed]
+    names = [each.name for each in free for _ in range(each.n_elements)]
+    for gradient, name, unit in zip(gradients, names, np.eye(len(names)), strict=True):
+        nu = kernel.get_params().get(name.replace("length_scale", "nu"), np.inf)
+        if name.endswith("length_scale") and nu not in (0.5, 1.5, 2.5, np.inf):
+            ahead, behind = (
+                kernel.clone_with_theta(kernel.theta + step * unit)(X)
+                for step in (_THETA_STEP, -_THETA_STEP)
+            )
+            gradient[:] = (ahead - behind) / (2 * _THETA_STEP)
+    return gradients
+
+
 def _information(truth: Reference) -> np.ndarray:
     """Return Fisher's, where a weight counts as repeated rows."""
     inverse = linalg.cho_solve((truth.factor, True), np.eye(len(truth.X)))
-    gradients = np.moveaxis(truth.latent(truth.X, eval_gradient=True)[1], 2, 0)
+    gradients = _gradients(truth.latent, truth.X)
     each = [linalg.cho_solve((truth.factor, True), gradient) for gradient in gradients]
     if truth.white:
         each.append(inverse * truth.white / truth.weights)

@@ -12,8 +12,9 @@ from .._models.base import Model
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference.information import FLAT_ERROR
 
-# A direction of less information than this is flat, and its own figure may be noise.
-_LEAST_INFORMATION = (2 * FLAT_ERROR) ** -2
+# Stands in for none. Any more would understate the error of whatever can trade off with
+# a flat direction.
+_LEAST_INFORMATION = 1e-8
 
 
 def theta_names(kernel: Kernel) -> list[str]:
@@ -45,7 +46,7 @@ class ThetaErrors:
             warn_of_rough_stds(found := model.known_information)
             free = np.ix_(~at_bound, ~at_bound)
             values, vectors = np.linalg.eigh(found.values[free])
-            inverse = vectors / np.maximum(values, _LEAST_INFORMATION) @ vectors.T
+            inverse = vectors / (np.abs(values) + _LEAST_INFORMATION) @ vectors.T
             covariance[free] = (inverse + inverse.T) / 2
         is_flat = np.diag(covariance) > FLAT_ERROR**2
         covariance[is_flat], covariance[:, is_flat] = np.nan, np.nan

@@ -164,12 +164,17 @@ class LineModel(FramedModel):
         messages.warn_of_rough_stds(Estimate(variance, error, "rounding"))
         return variance
 
-    def _variance_of_chunk(self, columns: Array) -> Array:
-        (X, Z), solver = self.adapter.points(columns), self._serving("variance")
-        values = AmongRows(solver.system, X[:, 0]).variance() + solver.line.white
+    def _field_variance(self, X: Array, Z: Array | None) -> Array:
+        values = AmongRows(self.solver.system, X[:, 0]).variance()
         if Z is not None:
             values += np.sum(self._spread_at(X, Z) ** 2, axis=1)
-        return self._checked(values)
+        return values
+
+    def _variance_of_chunk(self, columns: Array) -> Array:
+        white = self._serving("variance").line.white
+        return self._checked(
+            self._field_variance(*self.adapter.points(columns)) + white
+        )
 
     @property
     def _chunk_rows(self) -> int:
@@ -203,12 +208,15 @@ class LineModel(FramedModel):
         return np.concatenate([found.values for found in each])
 
     def average_variance(self, averages: Averages, Z: Array | None) -> Array:
-        Z, rows = (
-            averages.X[:, :0] if Z is None else Z,
-            self.problem.dataset.scaled_rows(),
+        solver, X = self._serving("averages"), averages.X
+        total = sum(
+            self._field_variance(X[run], None if Z is None else Z[run]).sum()
+            for run in chunks(len(X), self._chunk_rows)
         )
-        solver = self._serving("averages")
-        return self._checked(line_queries.average_variance(solver, rows, averages, Z))
+        rows, Z = self.problem.dataset.scaled_rows(), X[:, :0] if Z is None else Z
+        return self._checked(
+            line_queries.average_variance(solver, rows, averages, Z, total)
+        )
 
     def slope_mean(self, lengths: Array, steps: Array) -> Mean:
         return self.solved

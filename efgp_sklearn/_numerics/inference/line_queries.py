@@ -29,7 +29,8 @@ from ..variance.base import Estimate
 
 # The entries of the arrays for one run of columns.
 _ENTRIES = 2**24
-# The points of an average tell this share of what the prior does, in all.
+# The points of an average lower a variance by at most this share. Less would cost
+# digits, since their y grows with their noise.
 _FAINT = 1e-6
 # The share of a slope's variance that the plan may miss.
 _SLOPE_ERROR = 0.02
@@ -169,18 +170,15 @@ def _mean_given(solver: LineSolver, joint: Rows, X: Array, Z: Array) -> Array:
 
 
 def average_variance(
-    solver: LineSolver, rows: Rows, averages: Averages, Z: Array
+    solver: LineSolver, rows: Rows, averages: Averages, Z: Array, total: float
 ) -> Array:
     """Return the variances (n,) of averages, whose points have covariates Z (m, p).
 
     Let the points be rows too, of a huge noise V, with y = V w there and zero at the
     solver's own. The mean is then the posterior covariance times w, so nothing cancels.
+    ``total`` is the sum of the points' own posterior variances.
     """
-    line, values = solver.line, np.empty(len(averages))
-    farthest = max(solver.timeline.farthest, np.abs(averages.X).max())
-    prior = sum(p.variance * farthest ** (2 * p.degree) for p in line.products)
-    prior += np.max(Z**2 @ np.broadcast_to(line.effects, Z.shape[1]))
-    noise = len(averages.X) * (prior + solver.total_noise) / _FAINT
+    values, noise = np.empty(len(averages)), total / _FAINT + solver.total_noise
     rows = rows.with_noise_as_weights(solver.total_noise)
     work = averages_work(len(averages))
     a_column = (len(rows) + np.diff(averages.starts).max()) * (
