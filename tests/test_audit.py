@@ -39,6 +39,8 @@ def test_no_silent_miss(seed, off_the_line):
         pytest.param(558, ["bulk std"], id="a sum over columns"),
         pytest.param(551, ["bulk std"], id="a product, gaps"),
         pytest.param(366, ["bulk std"], id="solves beside a few precise rows"),
+        pytest.param(154, ["theta errors"], id="information, a few precise rows"),
+        pytest.param(160, ["theta errors"], id="information along a flat ridge"),
         pytest.param(608, [], id="Gaussians wide on one axis, minute on the other"),
         pytest.param(704, [], id="a line times a season, outside"),
     ],

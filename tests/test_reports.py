@@ -341,7 +341,7 @@ def test_the_information_of_a_linear_model_has_a_closed_form():
 def test_the_information_of_a_stream_with_covariates(name, monkeypatch):
     """Where the modes are too many to factor, the bins stand in for the rows."""
     if name == "dense":
-        monkeypatch.setattr(information, "factored_likelihood", lambda _: None)
+        monkeypatch.setattr(information, "factored_likelihood", lambda *_: None)
     X = with_covariates(points("uniform", 500, 2))[:, :4]
     kernel = 1.0 * Columns(Matern(0.3), [0, 1]) + 2.0 * trend([2, 3]) + WhiteKernel(0.1)
     y, domain = draw(kernel, X), [[0, 1]] * 2 + [[-np.inf, np.inf]] * 2
@@ -354,7 +354,7 @@ def test_the_information_of_a_stream_with_covariates(name, monkeypatch):
 
 
 def test_the_information_of_y_alone_comes_with_a_warning(monkeypatch):
-    monkeypatch.setattr(information, "factored_likelihood", lambda _: None)
+    monkeypatch.setattr(information, "factored_likelihood", lambda *_: None)
     X, kernel = points("uniform", 300, 1), 1.0 * Density(0.05) + WhiteKernel(0.1)
     model = efgp(kernel, method="weight_space").fit(X, y := draw(kernel, X))
     expected = np.linalg.inv(DenseReports(kernel, X, y).information())
@@ -385,3 +385,14 @@ def test_a_term_takes_solves_in_weight_space_where_nothing_can_check_it(monkeypa
     expected = DenseReports(kernel, X, y).components(Z)[1, ..., 0]
     assert_std_close(model.predict_components(Z, True)[1], expected)
     assert backends(model)["variance"] == "iterative"
+
+
+def test_the_std_of_a_well_known_slope_is_free_of_the_periods_aliasing():
+    X, kernel = points("gaps", 1500, 1), 1e4 * sk.RationalQuadratic(0.38, 5.0)
+    y, Z = draw(kernel, X, 0.1), np.linspace(0.05, 0.95, 10)[:, None]
+    weights = np.where(np.arange(len(X)) % 50, 1, 1e5)
+    model = efgp(kernel, alpha=1.5, method="weight_space").fit(X, y, weights)
+    found = model.predict_gradient(Z, True)[1]
+    assert model.solver_info_["backends"]["variance"] == "factored"
+    expected = DenseReports(kernel, X, y, 1.5, weights).slopes(Z, 2e-3)[1]
+    assert_std_close(found, expected[..., 0])

@@ -154,9 +154,9 @@ def with_covariates(found: Estimate, solver: WeightSpaceSolver) -> Estimate:
     return found if converged else found.or_worse(np.inf, "iterations")
 
 
-def information_by_factor(problem: Problem) -> Estimate | None:
+def information_by_factor(problem: Problem, nearly_exact: bool) -> Estimate | None:
     """Return the information in weight space, if the modes are few enough to factor."""
-    if (plan := factored_likelihood(LikelihoodGoal(problem))) is None:
+    if (plan := factored_likelihood(LikelihoodGoal(problem), nearly_exact)) is None:
         return None
     assert isinstance(plan.likelihood, SolverLikelihood)
     solver = plan.likelihood.solver

@@ -180,10 +180,14 @@ def information(posterior: FourierPosterior) -> Estimate:
     problem, backends = posterior.with_rows, posterior.backends
     dense = selection.dense_fits(problem, selection.DENSE_INFORMATION_ROWS[0])
     may_factor = problem.settings.solver != "split" and not Groups.of(problem)
-    if may_factor and not dense and (found := information_by_factor(problem)):
+    on_rows = selection.splits(problem) or selection.dense_fits(problem)
+    # A factor takes the dropped variance as a share of every row's noise.
+    may_factor &= not (dense or problem.dataset.reweights)
+    strict = on_rows and not selection.weighs_rows_alike(problem.dataset)
+    if may_factor and (found := information_by_factor(problem, strict)):
         backends["information"] = "factored"
         return found
-    if not (selection.splits(problem) or selection.dense_fits(problem)):
+    if not on_rows:
         found, backends["information"] = information_of_y(problem)
         return found
     # Bins have no covariates. A summary adds them, where the mean has one.

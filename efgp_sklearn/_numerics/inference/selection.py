@@ -163,6 +163,17 @@ LEAST_TREND_NEIGHBOUR_ROWS = 20_000
 # finer steps iterate on a grid, if one solve there takes at most these seconds a row.
 MOST_NEIGHBOUR_CROWD, MOST_GRID_SECONDS = 20, 5e-6
 
+# Other likelihoods than the Gaussian
+
+# Their regressions are planned at this level, for theta within this distance.
+REWEIGHTED_LEVEL, REWEIGHTED_REACH = 1, 0.5
+# Each takes a factor of its own, so a dense one repays only up to these places.
+DENSE_REWEIGHTED_ROWS = 800
+# A search on more rows than this finds its start on so many.
+LEAST_SAMPLED_LAPLACE_ROWS, LAPLACE_SAMPLE_ROWS = 80_000, 20_000
+# On Dask, the search takes no more than these.
+LAPLACE_DASK_ROWS = 100_000
+
 # Averages, leaving out, and the information
 
 # Up to these pairs of points, a kernel is summed quicker than its split is planned.
@@ -174,6 +185,8 @@ MOST_UNBINNED_ROWS = 250_000
 DENSE_AVERAGE_ROWS = SOMETIMES_DENSE_ROWS, MOST_DENSE_ROWS
 DENSE_LEFT_OUT_ROWS = 2000, MOST_DENSE_ROWS
 DENSE_INFORMATION_ROWS = 1500, SOMETIMES_DENSE_ROWS
+# The split's products may add this to the information: a tenth off a standard error of 3.
+ADDED_INFORMATION = 0.02
 # With more rows than this to a degree of freedom, variances tell the leverages.
 LEAST_LEVERAGE_CROWD = 20
 LEFT_OUT_PRECISION = Precision(products=3e-3, worst_products=0.02)
@@ -287,7 +300,16 @@ def dense_report_seconds(problem: Problem, most: float) -> float:
 
 def information_precision(count: float) -> Precision:
     """Return that for so many rows, whose products add under count * error**2 to it."""
-    return Precision(products=min(count**-0.5, 0.01), worst_products=0.05)
+    error = (ADDED_INFORMATION / count) ** 0.5
+    return Precision(products=min(error, 0.01), worst_products=0.05)
+
+
+def weighs_rows_alike(dataset: Dataset) -> bool:
+    """Return whether each row has a weight of one, and the same noise."""
+    stats = dataset.stats
+    return (
+        not dataset.reweights and stats.peak_weight == dataset.geometry.mean_weight == 1
+    )
 
 
 def tries_leverages(problem: Problem, mean: Mean) -> bool:

@@ -80,6 +80,14 @@ def truncation_variance(spectrum: Spectrum, partition: Partition, grid: Grid) ->
     return float(on_grid.tail(grid.cutoff[None])[0])
 
 
+def tail_second_moment(spectrum: Spectrum, partition: Partition, grid: Grid) -> float:
+    """Bound the integral beyond the grid of ``max(|frequency| / cutoff)**2``."""
+    on_grid = Spectrum(spectrum.mixture[partition.on_grid], spectrum.densities)
+    squares = 2.0 ** np.arange(80, dtype=float)
+    tails = on_grid.tail(np.sqrt(squares)[:, None] * grid.cutoff)
+    return float(tails[0] + squares @ tails)
+
+
 class Prior(Lazy):
     """The map G from standard normal weights (k, size) to Hartley series.
 

@@ -14,11 +14,11 @@ from scipy import linalg
 from ..data.rows import chunks
 from ..fourier.hartley import Array, size_of
 from ..fourier.toeplitz import fft_shape, from_samples, to_samples
-from ..kernel.prior import Prior, evaluate_series
+from ..kernel.prior import Prior, tail_second_moment, evaluate_series
 from ..solver.cg import row_dots
 from ..solver.cholesky import cholesky_with_jitter
 from ..solver.queries import FieldSlopes, TermValues
-from ..support.lazy import Lazy, lock_of
+from ..support.lazy import Lazy, lazy, lock_of
 from ..support.notices import std_work
 from ..support.threads import threaded_blas
 
@@ -180,7 +180,24 @@ class WeightPosterior(Lazy):
             held += prior.low_rank.mixture.slope_covariance()
             held += prior.low_rank.slope * np.eye(grid.ndim)
         directions = slopes.directions * grid.box.active
-        return np.maximum(slopes.prior() - row_dots(directions @ held, directions), 0)
+        found = slopes.prior() - row_dots(directions @ held, directions)
+        # That difference has the period's aliasing too, which the data remove. Direct
+        # sums over the other frequencies bound it.
+        within, beyond = self._unheld_slopes
+        least = row_dots(directions @ within, directions)
+        steepest = np.abs(directions) @ np.where(grid.box.active, grid.cutoff, 0)
+        most = least + beyond * (2 * np.pi * steepest) ** 2
+        in_plane = (directions == slopes.directions).all(axis=1)
+        return np.clip(found, least, np.where(in_plane, most, np.inf))
+
+    @lazy
+    def _unheld_slopes(self) -> tuple[Array, float]:
+        """The gradient's covariance in the grid's other modes; `tail_second_moment`."""
+        prior, grid = self.prior, self.prior.grid
+        others = np.delete(np.arange(grid.size, dtype=np.intp), self.positions)
+        rates = 2 * np.pi * prior.mode_indices(others) / grid.period
+        within = rates.T * prior.variances.ravel()[others] @ rates
+        return within, tail_second_moment(prior.spectrum, prior.partition, grid)
 
     def _direct_slope_variance(self, slopes: FieldSlopes) -> Array:
         *ends, spans = slopes.difference
