@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ._analysis.display import DiagnosticsDisplay
+from ._classifier import EFGPClassifier
+from ._generalized import EFGPGeneralizedRegressor
 from ._reporting import ReportingRegressor
 from ._saving import legacy as _legacy
 from .kernels import RBF, Columns, LonLat, Matern, Oscillator, Rotated
@@ -17,6 +19,8 @@ __all__ = [
     "RBF",
     "Columns",
     "DiagnosticsDisplay",
+    "EFGPClassifier",
+    "EFGPGeneralizedRegressor",
     "EFGPRegressor",
     "LonLat",
     "Matern",

@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import NotFittedError
+from sklearn.base import RegressorMixin
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import Tags, check_array, check_random_state
-from sklearn.utils.validation import validate_data
+from sklearn.utils import Tags, check_random_state
 
+from ._estimator import GPEstimator, refuse_dask, require_draws
 from ._interface.custom_search import Candidate, candidate_of, minimise
 from ._interface.inputs import (
-    as_points,
     as_rows,
     as_targets,
+    as_theta,
     is_dask,
-    is_points,
     refuse_misreadings,
     split_alpha,
 )
@@ -39,7 +36,6 @@ from ._numerics.fourier.hartley import Array
 from ._numerics.kernel.mixture import UnsupportedKernelError
 from ._numerics.support import progress
 from ._numerics.support.resources import TooLargeError
-from ._saving import versions
 from ._wrapper import column_names
 
 Self = TypeVar("Self", bound="BaseRegressor")
@@ -93,20 +89,16 @@ def _component_stds(model: Predictor, X: Array) -> Array:
     return as_std(model, term_variances(model, X))
 
 
-class BaseRegressor(RegressorMixin, BaseEstimator):
+class BaseRegressor(RegressorMixin, GPEstimator):
     """The methods of `EFGPRegressor`, which states the parameters."""
 
-    kernel: Kernel | None
     alpha: Any
     optimizer: str | Callable[..., Any] | None
     normalize_y: bool
     n_targets: int | None
     domain: Any
     expected_samples: float | None
-    verbose: int
-    n_features_in_: int
 
-    # Attributes that take work, or do not always exist.
     _ON_DEMAND: tuple[str, ...] = (
         "alpha_",
         "y_train_",
@@ -115,38 +107,6 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         "_y_train_mean",
         "_y_train_std",
     )
-
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            self.__dict__ = before
-            raise
-
-    def _bars_if_long(self) -> AbstractContextManager[None]:
-        return progress.showing(self.verbose, progress.BRIEF_SECONDS)
-
-    def _points(self, X: Any, reset: bool) -> Any:
-        """Check X against the features seen in `fit`; Dask collections stay lazy."""
-        if is_dask(X):
-            from ._dask.source import stand_in
-
-            validate_data(self, stand_in(X), reset=reset, skip_check_array=True)
-            return X
-        if not getattr(self.kernel, "requires_vector_input", True):
-            objects = check_array(X, dtype=None, ensure_2d=False, input_name="X")
-            if not is_points(objects):
-                return objects
-        points = as_points(X)
-        named = X if hasattr(X, "columns") else points
-        validate_data(self, named, reset=reset, skip_check_array=True)
-        return points
-
-    def _for_columns(self, options: Options) -> Options:
-        names = getattr(self, "feature_names_in_", None)
-        return options.for_columns(None if names is None else list(names))
 
     def _require_targets(
         self, found: tuple[int, ...], expected: int | None, source: str
@@ -263,11 +223,8 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _model(self) -> Model:
-        state = getattr(self, "_fitted", None)
-        if state is None:
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet; call fit first."
-            )
+        self._require_fitted()
+        state = self._fitted
         return (
             state.model(self._as_subclass()) if isinstance(state, Streamed) else state
         )
@@ -315,14 +272,9 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
     ) -> Any:
         """Return a mean and perhaps its std, of a shape for each point and target."""
         outputs, scale = outputs[: 1 + bool(return_std)], model.scaling.scale
-        if is_dask(X):
-            from ._dask.source import map_rows
-
-            shape += scale.shape if len(scale) > 1 else ()
-            results = [map_rows(f, X, shape) for f in outputs]
-        else:
-            with self._bars_if_long():
-                results = [f(X) for f in outputs]
+        shape += scale.shape if len(scale) > 1 else ()
+        with self._bars_if_long():
+            results = [self._on_points(f, X, shape) for f in outputs]
         return tuple(results) if return_std else results[0]
 
     def predict(
@@ -448,12 +400,11 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_points, n_samples) or (n_points, n_targets, n_samples)
         """
         refuse_dask(X, "sample_y")
-        if not isinstance(n_samples, int | np.integer) or n_samples < 1:
-            raise ValueError(f"n_samples must be a positive int; got {n_samples!r}.")
+        count = require_draws(n_samples)
         (X, model), rng = self._query(X), check_random_state(random_state)
         with self._bars_if_long():
             model = model if noise else model.without_noise
-            draws = model.samples(X, int(n_samples), rng)
+            draws = model.samples(X, count, rng)
         return draws[:, 0] if draws.shape[1] == 1 else draws
 
     def log_marginal_likelihood(
@@ -481,12 +432,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             if eval_gradient:
                 raise ValueError("Gradient can only be evaluated for theta!=None")
             return self.log_marginal_likelihood_value_
-        theta = np.array(theta, dtype=float, ndmin=1)
-        if theta.shape != (model.n_hyperparameters,) or not (theta < np.inf).all():
-            raise ValueError(
-                f"theta must hold the logs of the {model.n_hyperparameters} free "
-                f"hyperparameters; got {theta}."
-            )
+        theta = as_theta(theta, model.n_hyperparameters)
         value, gradient = model.likelihood(theta, bool(eval_gradient))
         if not clone_kernel:
             model.kernel.theta = theta
@@ -596,17 +542,12 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         assert isinstance(model, ExactModel)
         return model.solver.factor
 
-    def __dir__(self) -> list[str]:
-        # scikit-learn reads whatever is listed, to display an estimator for one.
-        hidden = set(self._ON_DEMAND)
+    def _unlisted(self) -> set[str]:
+        hidden = super()._unlisted()
         state = getattr(self, "_fitted", None)
         if isinstance(state, Streamed) and state.solved is None:
             hidden |= {"kernel_", "beta_", "n_iter_", "error_estimate_", "solver_info_"}
-        names = object.__dir__(self)
-        return [name for name in names if name not in hidden and hasattr(self, name)]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
+        return hidden
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -614,24 +555,10 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        return versions.saved(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(versions.restored(state))
-
 
 def _refuse_per_row_alpha(extra_noise: Array | None, where: str) -> None:
     if extra_noise is not None:
         raise ValueError(
             f"An array for alpha does not work with {where}. Pass a scalar alpha, and "
             "sample_weight = alpha / (the noise variance of each row)."
-        )
-
-
-def refuse_dask(X: Any, what: str) -> None:
-    """Raise for a Dask collection, in a call that needs all points at once."""
-    if is_dask(X):
-        raise ValueError(
-            f"{what} couples all points, so X must be in memory: X.compute()."
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from ._analysis.summary import summary_of
 from ._analysis.theta_errors import ThetaErrors
+from ._estimator import refuse_dask
 from ._interface.groups import averages_of
 from ._interface.inputs import is_points
 from ._interface.messages import warn_of_rough_stds
@@ -16,7 +17,7 @@ from ._models import queries
 from ._models.base import Model, Predictor
 from ._numerics.fourier.hartley import Array
 from ._numerics.support.resources import TooLargeError
-from ._regressor import BaseRegressor, as_std, refuse_dask, squeezed
+from ._regressor import BaseRegressor, as_std, squeezed
 
 
 def _slopes(model: Predictor, X: Array) -> Array:
@@ -174,10 +175,6 @@ class ReportingRegressor(BaseRegressor):
         errors = ThetaErrors.of(self._model())
         errors.warn()
         return errors.covariance
-
-    def _column_names(self) -> list[str]:
-        default = [f"x{column}" for column in range(self.n_features_in_)]
-        return list(getattr(self, "feature_names_in_", default))
 
     def summary(self) -> str:
         """Return a table of the fit, which shows in terminals and in notebooks.

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._models.base import Model
+from .._models.laplace import LaplaceModel
 from .._numerics.fourier.hartley import Array
 from .tables import Report, Table
-from .theta_errors import ThetaErrors, theta_names
+from .theta_errors import ThetaErrors
 
 _DEVIATIONS = float(ndtri(0.975))
 
@@ -23,15 +24,15 @@ def _numbers(*values: float, error: float) -> list[str]:
 
 def hyperparameter_table(errors: ThetaErrors) -> Table:
     """Return the estimates with their intervals, in the kernel's own units."""
-    rows, kernel = [], errors.kernel
-    for index, name in enumerate(theta_names(kernel)):
+    rows = []
+    for index, name in enumerate(errors.names):
         error = np.sqrt(errors.covariance[index, index])
         unit = np.rad2deg if name.endswith("angle") else np.exp
         if errors.at_bound[index] or errors.is_flat[index]:
             why = "at a bound" if errors.at_bound[index] else "not determined"
-            rows.append([name, f"{unit(kernel.theta[index]):.4g}", why])
+            rows.append([name, f"{unit(errors.theta[index]):.4g}", why])
             continue
-        values = unit(kernel.theta[index] + _DEVIATIONS * error * np.array([0, -1, 1]))
+        values = unit(errors.theta[index] + _DEVIATIONS * error * np.array([0, -1, 1]))
         value, low, high = _numbers(*values, error=values[2] - values[0])
         rows.append([name, value, f"{low} to {high}"])
     return Table(["Hyperparameter", "estimate", "95% interval"], rows)
@@ -84,3 +85,31 @@ def summary_of(
     if isinstance(left_out, str):
         return Report.of([*parts, Table(["Fit", ""], rows), left_out])
     return Report.of([*parts, Table(["Fit", ""], rows + _left_out_rows(*left_out))])
+
+
+def laplace_errors(model: LaplaceModel) -> ThetaErrors:
+    """Return those of the kernel's theta, and then of the likelihood's parameter."""
+    given = model.specification
+    return ThetaErrors.from_information(
+        given.names, given.carrier, lambda: model.information
+    )
+
+
+def laplace_parts(
+    model: LaplaceModel, names: list[str] | None, likelihood: str
+) -> list[Table | str]:
+    """Return the parts of a summary for one latent function; see `summary_of`."""
+    given = model.specification
+    parts: list[Table | str] = [f"Kernel: {given.kernel}", f"Likelihood: {likelihood}"]
+    if given.names:
+        parts.append(hyperparameter_table(laplace_errors(model)))
+    if names is not None and (covariance := model.gaussian.known_effects[1]).any():
+        effects, errors = model.gaussian.known_effects[0], np.abs(np.diag(covariance))
+        parts.append(effect_table(names, effects[0], np.sqrt(errors), "Effect"))
+    rows = [["Rows", f"{model.gaussian.n_rows:,}"]]
+    if model.is_sampled:
+        rows.append(["Rows behind the hyperparameters", f"{len(model.rows):,}"])
+    if given.intercept_variance:
+        rows.append(["Intercept", f"{model.intercept:.4g}"])
+    rows.append(["Log marginal likelihood", f"{model.value:.2f}"])
+    return [*parts, Table(["Fit", ""], rows)]

@@ -181,12 +181,17 @@ def as_points(X: Any) -> Array:
     return _numeric(X, "X", ensure_2d=True)
 
 
-def as_targets(y: Any) -> Array:
-    """Return y as a real array (n,) or (n, k)."""
+def require_targets(y: Any) -> None:
+    """Raise if there are none, in the words that scikit-learn's checks match."""
     if y is None:
         raise ValueError(
-            "EFGPRegressor requires y to be passed, but the target y is None."
+            "This estimator requires y to be passed, but the target y is None."
         )
+
+
+def as_targets(y: Any) -> Array:
+    """Return y as a real array (n,) or (n, k)."""
+    require_targets(y)
     return _numeric(y, "y", ensure_2d=False)
 
 
@@ -242,6 +247,18 @@ def as_rows(X: Array, y: Array, sample_weight: Any, extra_noise: Array | None) -
         extra_noise = _per_row(extra_noise, "alpha", len(X), advice)
         extra_noise = extra_noise if extra_noise.any() else None
     return Rows(X, y[:, None] if y.ndim == 1 else y, counts, extra_noise)
+
+
+def as_theta(theta: Any, *sizes: int) -> Array:
+    """Return log-hyperparameters, which have to be of one of these lengths."""
+    theta = np.array(theta, dtype=float, ndmin=1)
+    if theta.ndim > 1 or len(theta) not in sizes or not (theta < np.inf).all():
+        counts = " or ".join(map(str, dict.fromkeys(sizes)))
+        raise ValueError(
+            f"theta must hold the logs of the {counts} free hyperparameters; got "
+            f"{theta}."
+        )
+    return theta
 
 
 def as_box(domain: Any, ndim: int, finite: bool = True) -> Box:

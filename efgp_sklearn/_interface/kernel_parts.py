@@ -35,6 +35,16 @@ def without_white(kernel: sk.Kernel) -> sk.Kernel:
     return _changed(kernel, silenced)
 
 
+def white_variance(kernel: sk.Kernel, X: Array) -> Array | float:
+    """Return what `without_white` takes from the kernel's diagonal (n,) at X."""
+    if (clean := without_white(kernel)) is kernel:
+        return 0.0
+    # Term by term, so that a large one does not round a small noise away.
+    if is_a(kernel, sk.Sum):
+        return white_variance(kernel.k1, X) + white_variance(kernel.k2, X)
+    return np.maximum(kernel.diag(X) - clean.diag(X), 0)
+
+
 def with_fixed_smoothness(kernel: sk.Kernel) -> sk.Kernel:
     """Return a kernel whose Matern terms keep their nu; itself if they all do."""
 

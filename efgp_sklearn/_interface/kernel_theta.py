@@ -10,6 +10,7 @@ from math import degrees
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
+from .._numerics.fourier.hartley import Array
 from .._wrapper import Wrapper
 from ..kernels import Rotated
 from .subclasses import is_a, is_built_in
@@ -62,3 +63,18 @@ class ThetaLayout:
             else:
                 setattr(clone, name, np.exp([next(theta) for _ in range(size)]))
         return clone
+
+
+def theta_names(kernel: sk.Kernel) -> list[str]:
+    """Return the name of each entry of theta, as ``set_params`` knows it."""
+    return [
+        f"{each.name}[{index}]" if each.n_elements > 1 else each.name
+        for each in kernel.hyperparameters
+        if not each.fixed
+        for index in range(each.n_elements)
+    ]
+
+
+def is_at_bound(kernel: sk.Kernel) -> Array:
+    """Return which entries (p,) of theta are at a bound."""
+    return np.isclose(kernel.bounds.reshape(-1, 2), kernel.theta[:, None]).any(axis=1)

@@ -111,6 +111,31 @@ def missed_tolerance(
     )
 
 
+_MODE_CAUSES = {
+    "newton": "Newton's method had not settled. Raise tol.",
+    "steps": "Newton's method ran out of steps. Raise max_iter_predict for a "
+    "classifier, and otherwise max_iter.",
+    "iterations": "A solve did not converge. Raise max_memory, or add a WhiteKernel.",
+    "rounding": "Double precision cannot resolve rows this precise. Raise tol, or add "
+    "a WhiteKernel.",
+}
+
+
+def missed_mode(errors: dict[str, float], tol: float, converged: bool) -> str | None:
+    """Return the warning for a latent mode with these errors by cause, or None."""
+    if (error := float(np.linalg.norm([*errors.values()]))) <= 2 * tol:
+        return None
+    cause = max(errors, key=errors.__getitem__)
+    advice = _MODE_CAUSES.get(
+        "steps" if cause == "newton" and not converged else cause,
+        "The grid is too coarse. Raise max_memory or tol, or use a smoother kernel.",
+    )
+    return (
+        f"The latent mode did not reach tol={tol:g}: its estimated error is "
+        f"{error:.2g}. {advice}"
+    )
+
+
 def warn_of_missing_noise(std: float, alpha: float) -> None:
     """Warn that y scatters by this much, which the model cannot call noise."""
     warn(
@@ -208,10 +233,12 @@ def bounds_reached(kernel: Kernel) -> list[str]:
         for element in range(parameter.n_elements)
     ]
     at_bound = np.isclose(kernel.bounds, kernel.theta[:, None])
+    # Programs match scikit-learn's wording.
     return [
         f"The optimal value found for dimension {element} of parameter "
         f"{parameter.name} is close to the specified {side} bound "
-        f"{parameter.bounds[element][end]}. A wider bound may give a better fit."
+        f"{parameter.bounds[element][end]}. {('Decreasing', 'Increasing')[end]} the "
+        "bound and calling fit again may find a better value."
         for (parameter, element), ends in zip(free, at_bound, strict=True)
         for end, side in enumerate(("lower", "upper"))
         if ends[end]

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Kernel
 
+from .._numerics.data.stats import Moments, Scaling
 from .._numerics.support.resources import Settings
 from .._wrapper import with_positions
 from .custom_search import Candidate, End, search, starting_points
@@ -37,6 +38,10 @@ def _flag(value: Any) -> bool:
     return isinstance(value, bool | np.bool_)
 
 
+def _positive(value: Any) -> bool:
+    return _number(Real, 0, True)(value) and value < np.inf
+
+
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "kernel": (
         _optional(lambda v: isinstance(v, Kernel)),
@@ -54,10 +59,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda v: _number(Real, 0)(v) and v < 1e150,
         "a finite number, at least 0",
     ),
-    "tol": (
-        lambda v: _number(Real, 0, True)(v) and v < np.inf,
-        "a positive, finite number",
-    ),
+    "tol": (_positive, "a positive, finite number"),
     "method": (
         _one_of("auto", "efgp", "exact", *_SOLVERS),
         "'auto', 'efgp', 'exact', 'weight_space', 'split' or 'line'",
@@ -75,8 +77,42 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         _optional(lambda v: isinstance(v, Integral) and v != 0),
         "an int other than 0, or None",
     ),
+    "max_iter_predict": (_number(Integral, 1), "a positive int"),
+    "warm_start": (_flag, "True or False"),
+    "multi_class": (
+        _one_of("one_vs_rest", "one_vs_one"),
+        "'one_vs_rest' or 'one_vs_one'",
+    ),
+    "likelihood": (
+        _one_of("poisson", "negative_binomial", "gamma", "student_t"),
+        "'poisson', 'negative_binomial', 'gamma' or 'student_t'",
+    ),
+    "fit_intercept": (_flag, "True or False"),
+    "degrees_of_freedom": (_positive, "a positive, finite number"),
+    **dict.fromkeys(
+        ("dispersion", "shape", "scale"),
+        (_optional(_positive), "a positive, finite number or None"),
+    ),
     "verbose": (lambda v: _flag(v) or _number(Integral, 0)(v), "an int, at least 0"),
 }
+
+
+# The parameters that every estimator has, and those that a regressor adds.
+_SHARED = "kernel optimizer n_restarts_optimizer tol method max_memory verbose"
+_REGRESSION = (
+    "normalize_y copy_X_train n_targets sigma expected_samples max_iter n_jobs"
+)
+
+
+def check_parameters(estimator: Any, names: str) -> None:
+    """Raise unless an estimator's shared parameters are valid, and these others."""
+    for name in f"{_SHARED} {names}".split():
+        valid, expected = _RULES[name]
+        if not valid(value := getattr(estimator, name)):
+            raise ValueError(
+                f"The {name!r} parameter of {type(estimator).__name__} must be "
+                f"{expected}. Got {value!r} instead."
+            )
 
 
 @cache
@@ -95,6 +131,8 @@ class Options:
         The least ``alpha`` plus ``sigma**2``.
     subclass : estimator or None
         The estimator, if it overrides the likelihood or the optimisation.
+    unit : float or None
+        What ``tol`` is relative to, if that is not std(y).
     """
 
     kernel: Kernel
@@ -108,30 +146,45 @@ class Options:
     settings: Settings
     subclass: Any = None
     n_jobs: int | None = None
+    unit: float | None = None
 
     @classmethod
     def of(cls, estimator: Any, least_alpha: float) -> Options:
-        """Check an estimator's parameters."""
-        for name, (valid, expected) in _RULES.items():
-            if not valid(value := getattr(estimator, name)):
-                raise ValueError(
-                    f"The {name!r} parameter of {type(estimator).__name__} must be "
-                    f"{expected}. Got {value!r} instead."
-                )
+        """Check a regressor's parameters."""
+        check_parameters(e := estimator, _REGRESSION)
+        common = cls.common_to(e, _default_kernel() if e.kernel is None else e.kernel)
+        return replace(
+            common,
+            noise=least_alpha + float(e.sigma) ** 2,
+            normalize=bool(e.normalize_y),
+            copy=bool(e.copy_X_train),
+            settings=replace(common.settings, max_iter=e.max_iter),
+            n_jobs=e.n_jobs,
+        )
+
+    @classmethod
+    def common_to(cls, estimator: Any, kernel: Kernel) -> Options:
+        """Return those of the checked parameters that every estimator has."""
         e = estimator
         solver = e.method if e.method in _SOLVERS else None
         return cls(
-            clone(_default_kernel() if e.kernel is None else e.kernel),
-            least_alpha + float(e.sigma) ** 2,
-            e.optimizer,
-            e.n_restarts_optimizer,
-            bool(e.normalize_y),
-            bool(e.copy_X_train),
-            "efgp" if solver else e.method,
-            e.random_state,
-            Settings(float(e.tol), e.max_iter, e.max_memory, int(e.verbose), solver),
-            n_jobs=e.n_jobs,
+            kernel=clone(kernel),
+            noise=0.0,
+            optimizer=e.optimizer,
+            restarts=e.n_restarts_optimizer,
+            normalize=False,
+            copy=True,
+            method="efgp" if solver else e.method,
+            random_state=e.random_state,
+            settings=Settings(float(e.tol), None, e.max_memory, int(e.verbose), solver),
         )
+
+    def scaling(self, moments: Moments) -> Scaling:
+        """Return the map into the kernel's units, for a y of these moments."""
+        scaling = Scaling.of(moments, self.normalize)
+        if self.unit is None:
+            return scaling
+        return replace(scaling, unit=np.full(len(scaling.unit), self.unit))
 
     def for_columns(self, names: Any) -> Options:
         """Return the options for an X whose columns have these names, or None."""

@@ -17,7 +17,7 @@ from .._interface.options import Options
 from .._numerics.data.dataset import Dataset
 from .._numerics.data.rows import Rows, Source
 from .._numerics.data.sphere import patch_points
-from .._numerics.data.stats import DataStats, Scaling
+from .._numerics.data.stats import DataStats
 from .._numerics.fourier.grid import Box
 from .._numerics.fourier.hartley import Array
 from .._numerics.inference import selection
@@ -73,7 +73,7 @@ def framed_kernel(
         return KernelAdapter.of(options.kernel, len(columns.lower), places)
 
 
-def _require_grid(kernel: KernelAdapter, columns: Box, options: Options) -> None:
+def require_grid(kernel: KernelAdapter, columns: Box, options: Options) -> None:
     with _naming_the_kernel(options):
         require_few_dimensions(kernel.frame.box(columns) if kernel.frame else columns)
         kernel.spectrum  # noqa: B018
@@ -83,12 +83,12 @@ def fourier_kernel(
     options: Options, columns: Box, source: Source | None = None
 ) -> KernelAdapter:
     """Return the `framed_kernel`, or raise if no grid can hold it."""
-    _require_grid(kernel := framed_kernel(options, columns, source), columns, options)
+    require_grid(kernel := framed_kernel(options, columns, source), columns, options)
     return kernel
 
 
 @single_threaded_blas()
-def _stats(source: Source) -> DataStats:
+def checked_stats(source: Source) -> DataStats:
     stats = DataStats.of_all(source)
     if stats is None:
         raise ValueError(
@@ -180,19 +180,19 @@ def _try_fourier(
         raise ValueError(f"method='line' cannot serve: {why}. Use method='auto'.")
     on_line = not why and keep and solver in (None, "line")
     if not on_line:
-        _require_grid(kernel, columns, options)
+        require_grid(kernel, columns, options)
     source = _owned(rows, options) if rows else given
     if frame:
         source, domain = frame.source(source), domain and frame.box(domain)
-        stats = _stats(source)
+        stats = checked_stats(source)
     box = domain | stats.box if domain else stats.box
     box = box if on_line else kernel.spectrum.grid_box(box)
-    scaling = Scaling.of(stats.moments, options.normalize)
+    scaling = options.scaling(stats.moments)
     dataset = Dataset.of(source, stats, scaling, box)
     dataset.summary_only = not (rows and keep)
 
     def on_grid(start: Array | None) -> Fit | None:
-        _require_grid(kernel, columns, options)
+        require_grid(kernel, columns, options)
         return _on_grid(kernel, dataset, options, exact_can_serve, start)
 
     if not on_line:
@@ -227,10 +227,10 @@ def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, lis
             raise UnsupportedKernelError(
                 f"The Fourier path needs numeric X. {_SUPPORTED}"
             )
-        stats = _stats(replace(source, X=np.zeros((len(source), 1))))
+        stats = checked_stats(replace(source, X=np.zeros((len(source), 1))))
         options = replace(options, method="exact")
     else:
-        stats = _stats(source)
+        stats = checked_stats(source)
     box = None
     if domain is not None:
         box = domain_of(domain, options.kernel, len(stats.box.lower))
@@ -259,5 +259,5 @@ def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, lis
         notices.LongWork(f"The exact fit to {stats.count:,} rows", advice).expect(
             seconds
         )
-    scaling = Scaling.of(stats.moments, options.normalize)
+    scaling = options.scaling(stats.moments)
     return fit_exact(_owned(source, options), scaling, options)

@@ -23,7 +23,7 @@ from .._numerics.inference.left_out import LeftOut, left_out
 from .._numerics.inference.likelihood import log_likelihood
 from .._numerics.inference.objective import Objective
 from .._numerics.line.mean import LineMean
-from .._numerics.line.plan import Accuracy
+from .._numerics.line.plan import LIKELIHOOD_ERROR, Accuracy
 from .._numerics.line.solver import LineSolver
 from .._numerics.line.timeline import Timeline
 from .._numerics.line.variances import AmongRows
@@ -42,8 +42,6 @@ from .framed import FramedModel
 _MEAN_CHUNK = 2**20
 # A chunk's variances take a sweep over the rows, so it has at least as many points.
 _LEAST_VARIANCE_CHUNK = 2**14
-# The relative error of a likelihood's plan, for a typical y.
-_LIKELIHOOD_ERROR = 1e-5
 # A value, its gradient, and its error in nats a row.
 _Likelihood = tuple[float, Array, float]
 
@@ -244,7 +242,7 @@ class LineModel(FramedModel):
         solver = self._serving("information")
         if self.adapter.has_free_period:
             # The mean's plan may fold a season onto a lattice, which pins its period.
-            solver = solver.with_accuracy(Accuracy(_LIKELIHOOD_ERROR))
+            solver = solver.with_accuracy(Accuracy(LIKELIHOOD_ERROR))
         error = solver.plan.error + solver.system.rounding
         return information_of(solver).or_worse(error, "rounding")
 
@@ -258,7 +256,7 @@ class LineModel(FramedModel):
             return found.value, found.gradient, np.inf
         surprise = (1 + found.misfit / (len(solver.timeline) * solver.n_outputs)) / 2
         if (
-            error == _LIKELIHOOD_ERROR
+            error == LIKELIHOOD_ERROR
             and solver.plan.error * surprise > PROMISED_NATS / 10
         ):
             with suppress(TooLargeError):
@@ -273,7 +271,7 @@ class LineModel(FramedModel):
         kernel = self.adapter if theta is None else self.adapter.with_theta(theta)
         order = int(gradient and len(kernel.theta) > 0)
         try:
-            found = self._on_line(kernel, order, _LIKELIHOOD_ERROR)
+            found = self._on_line(kernel, order, LIKELIHOOD_ERROR)
         except TooLargeError:
             if self.settings.solver:
                 raise

@@ -114,7 +114,7 @@ _GRID = _Record(Grid, "period modes", box=_BOX)
 _MOMENTS = _Record(Moments, "weight mean scatter n_covariates products")
 _SCALING = _Record(Scaling, "offset scale unit")
 _STATS = _Record(DataStats, "count peak_weight", box=_BOX, moments=_MOMENTS)
-_ROWS = _Record(Rows, "X y sample_weight:counts extra_noise")
+ROWS = _Record(Rows, "X y sample_weight:counts extra_noise")
 _CELL_PLAN = _Record(CellPlan, "shape degree uniform", box=_BOX)
 _CELLS = _Record(CellMoments, "offset sums", plan=_CELL_PLAN)
 _SUMMARY = _Record(
@@ -131,7 +131,7 @@ _BASIS = _Record(BasisSize, "terms envelope carriers eps negligible")
 _FACTOR = _Record(PivotedFactor, "rows pivots")
 _CUSPS = _Record(Cusps, "X heights radius")
 _SETTINGS = _Record(Settings, "tol max_iter max_memory verbose solver")
-_OPTIONS = _Record(
+OPTIONS = _Record(
     Options,
     "kernel noise optimizer restarts normalize copy method random_state",
     settings=_SETTINGS,
@@ -254,14 +254,14 @@ def _search_backend(fields: Fields) -> dict[str, str]:
 
 
 def _exact_to(model: ExactModel) -> Fields:
-    own = {"rows": _ROWS.save(model.rows), "duals": _plain(model.solver.duals)}
+    own = {"rows": ROWS.save(model.rows), "duals": _plain(model.solver.duals)}
     return _common_to(model, "exact", model.noise, model.backends) | own
 
 
 def _exact_from(fields: Fields) -> ExactModel:
     model = ExactModel(
         fields["kernel"],
-        _ROWS.load(fields["rows"]),
+        ROWS.load(fields["rows"]),
         _SCALING.load(fields["scaling"]),
         fields["noise"],
         _SETTINGS.load(fields["settings"]),
@@ -275,7 +275,7 @@ def _exact_from(fields: Fields) -> ExactModel:
 def _fourier_to(model: FourierModel) -> Fields:
     posterior, dataset = model.posterior, model.posterior.problem.dataset
     return _common_to(model, "fourier", posterior.problem.noise, posterior.backends) | {
-        "rows": _ROWS.save(None if dataset.rows is None else dataset.rows.as_given),
+        "rows": ROWS.save(None if dataset.rows is None else dataset.rows.as_given),
         "frame": _frame_to(model.adapter.frame),
         "summary": _SUMMARY.save(dataset.summary),
         "summary_only": dataset.summary_only,
@@ -289,7 +289,7 @@ def _fourier_to(model: FourierModel) -> Fields:
 
 def _fourier_from(fields: Fields) -> FourierModel:
     stats, box = _STATS.load(fields["stats"]), _BOX.load(fields["box"])
-    rows, frame = _ROWS.load(fields["rows"]), _frame_from(fields.get("frame"))
+    rows, frame = ROWS.load(fields["rows"]), _frame_from(fields.get("frame"))
     moments = stats.moments
     dataset = Dataset(
         frame.rows(rows) if frame and rows else rows,
@@ -325,7 +325,7 @@ def _stream_to(state: StreamedFit) -> Fields:
     summary = saved["summary"] if saved and solved else _SUMMARY.save(stream.summary)
     return {
         "kind": "stream",
-        "options": _OPTIONS.save(state.options),
+        "options": OPTIONS.save(state.options),
         "expected_rows": _plain(state.expected),
         "grid": _GRID.save(stream.data_pass.grid),
         "eps": float(stream.data_pass.eps),
@@ -340,7 +340,7 @@ def _stream_to(state: StreamedFit) -> Fields:
 
 
 def _stream_from(fields: Fields) -> StreamedFit:
-    options = _OPTIONS.load(fields["options"])
+    options = OPTIONS.load(fields["options"])
     grid, eps, settings = _GRID.load(fields["grid"]), fields["eps"], options.settings
     summary = _SUMMARY.load(fields["summary"])
     cell_plan = _CELL_PLAN.load(fields["cell_plan"])
@@ -365,11 +365,11 @@ def _on_line(kernel: Any, n_columns: int) -> KernelAdapter:
 
 def _line_to(model: LineModel) -> Fields:
     common = _common_to(model, "line", model.problem.noise, model.backends)
-    return common | {"rows": _ROWS.save(model.rows)}
+    return common | {"rows": ROWS.save(model.rows)}
 
 
 def _line_from(fields: Fields) -> LineModel:
-    rows, scaling = _ROWS.load(fields["rows"]), _SCALING.load(fields["scaling"])
+    rows, scaling = ROWS.load(fields["rows"]), _SCALING.load(fields["scaling"])
     kernel = _on_line(fields["kernel"], rows.X.shape[1])
     source = kernel.frame.rows(rows) if kernel.frame else rows
     stats = DataStats.of_all(source)
@@ -386,9 +386,9 @@ def _line_stream_to(state: LineStream) -> Fields:
     model = state.solved or state.earlier
     return {
         "kind": "line stream",
-        "options": _OPTIONS.save(state.options),
+        "options": OPTIONS.save(state.options),
         "domain": _BOX.save(state.domain),
-        "rows": _ROWS.save(state.rows),
+        "rows": ROWS.save(state.rows),
         "model": model
         and _common_to(model, "line", model.problem.noise, model.backends),
         "model_rows": model and len(model.rows),
@@ -396,9 +396,9 @@ def _line_stream_to(state: LineStream) -> Fields:
 
 
 def _line_stream_from(fields: Fields) -> LineStream:
-    options, domain = _OPTIONS.load(fields["options"]), _BOX.load(fields["domain"])
+    options, domain = OPTIONS.load(fields["options"]), _BOX.load(fields["domain"])
     stream = LineStream(_on_line(options.kernel, len(domain.lower)), options, domain)
-    rows, count = _ROWS.load(fields["rows"]), fields["model_rows"] or 0
+    rows, count = ROWS.load(fields["rows"]), fields["model_rows"] or 0
     if saved := fields["model"]:
         stream = stream.extended(rows.load(slice(count)))
         stream.solved = stream.model_for(_on_line(saved["kernel"], len(domain.lower)))

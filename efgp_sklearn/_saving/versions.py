@@ -6,6 +6,7 @@ from typing import Any
 
 from . import from_format_1
 from .fields import model_from, model_to
+from .laplace_fields import laplace_from, laplace_to
 
 FORMAT_VERSION = 2
 # For each earlier format, the step to the next.
@@ -18,7 +19,9 @@ def saved(state: dict[str, Any]) -> dict[str, Any]:
     """Return an estimator's attributes as plain data, with the format's version."""
     state = state | {"_format_version": FORMAT_VERSION}
     if "_fitted" in state:
-        state["_fitted"] = model_to(state["_fitted"])
+        fitted = state["_fitted"]
+        is_laplace = isinstance(fitted, tuple)
+        state["_fitted"] = laplace_to(fitted) if is_laplace else model_to(fitted)
     return state
 
 
@@ -33,7 +36,10 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
         )
     for step in range(version, FORMAT_VERSION):
         state = _MIGRATIONS[step](state)
-    state = _LATER_PARAMETERS | state
+    # Only the regressor was in those releases, and only it has an alpha.
+    state = (_LATER_PARAMETERS if "alpha" in state else {}) | state
     if "_fitted" in state:
-        state["_fitted"] = model_from(state["_fitted"])
+        fields = state["_fitted"]
+        is_laplace = fields["kind"] == "laplace"
+        state["_fitted"] = laplace_from(fields) if is_laplace else model_from(fields)
     return state

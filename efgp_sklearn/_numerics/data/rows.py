@@ -66,7 +66,9 @@ class Source(Protocol):
 def _on_mapped(
     function: Callable[[Rows], Any], change: Callable[[Rows], Rows], rows: Rows
 ) -> Any:
-    return function(change(rows).load())
+    changed = change(rows).load()
+    # A change may leave no row of any weight.
+    return function(changed) if len(changed) else None
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,14 @@ from functools import partial
 import numpy as np
 
 from ..data.rows import Rows, distinct_points
+from ..line.plan import LIKELIHOOD_ERROR, SEARCH_ERROR, Accuracy
+from ..line.solver import LineSolver
+from ..line.timeline import Timeline
 from ..plan.groups import Groups
 from ..plan.problem import PROMISED_NATS, Problem
 from ..split.metric import Metric, kernel_metric
 from ..split.solver import Precision, SplitSolver
+from ..support.resources import TooLargeError
 from ..variance.tree import sites_for
 from ..weight_space.factor_plan import FactorPlan, coarse_plan, factor_plan
 from ..weight_space.goals import LikelihoodGoal
@@ -96,9 +100,8 @@ def split_likelihood(goal: LikelihoodGoal, for_search: bool = False) -> Likeliho
 
 def _factored(goal: LikelihoodGoal, plan: FactorPlan) -> SolverLikelihood:
     eps = goal.transform_tolerance(plan.cutoff_index)
-    return SolverLikelihood(
-        WeightSpaceSolver(goal, GridPlan(plan.grid, eps, plan.count))
-    )
+    on_grid = GridPlan(plan.grid, eps, plan.count, as_noise=goal.as_noise)
+    return SolverLikelihood(WeightSpaceSolver(goal, on_grid))
 
 
 def factored_likelihood(
@@ -123,6 +126,12 @@ def factored_likelihood(
     return None
 
 
+def _is_crowded(goal: LikelihoodGoal) -> bool:
+    determined = goal.planner.table.degrees_of_freedom
+    count = goal.problem.dataset.geometry.count
+    return count > selection.MOST_NEIGHBOUR_CROWD * determined
+
+
 def _sites_solver(goal: LikelihoodGoal, for_search: bool) -> SplitSolver | None:
     """Return the split on the rows or their bins, where it is the one to probe.
 
@@ -130,12 +139,8 @@ def _sites_solver(goal: LikelihoodGoal, for_search: bool) -> SplitSolver | None:
     be told without the rows.
     """
     problem, dataset, table = goal.problem, goal.problem.dataset, goal.planner.table
-    crowded = (
-        dataset.geometry.count
-        > selection.MOST_NEIGHBOUR_CROWD * table.degrees_of_freedom
-    )
     if dataset.reweights or (
-        dataset.rows is not None and (crowded or problem.settings.solver)
+        dataset.rows is not None and (_is_crowded(goal) or problem.settings.solver)
     ):
         return None
     sites = sites_for(dataset, problem.total_noise, table, selection.bins_rows(dataset))
@@ -200,9 +205,8 @@ def iterative_likelihood(
         negligible = _SAFE_LOSSES / 4 * _loss(goal)
     sites = _sites_solver(goal, for_search)
     probes = 0 if sites else probes
-    plan = GridPlan(grid, eps, None, probes, error, energy, for_search=for_search)
-    if sites:
-        plan = replace(plan, as_noise=_share_between(goal, sites))
+    as_noise = _share_between(goal, sites) if sites else goal.as_noise
+    plan = GridPlan(grid, eps, None, probes, error, energy, as_noise, for_search)
     return LikelihoodPlan(
         goal,
         SolverLikelihood(WeightSpaceSolver(goal, plan, sites=sites)),
@@ -237,6 +241,50 @@ def plan_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     if dense or (on_rows and selection.dense_fits(problem, selection.MOST_DENSE_ROWS)):
         return dense_likelihood(goal)
     return iterative_likelihood(goal, for_search)
+
+
+def _line_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
+    problem = goal.problem
+    timeline = Timeline.of(problem.dataset.scaled_rows())
+    accuracy = Accuracy(SEARCH_ERROR if for_search else LIKELIHOOD_ERROR)
+    solver = LineSolver(
+        problem.kernel, timeline, problem.noise, problem.settings, accuracy=accuracy
+    )
+    if not problem.settings.solver and (
+        solver.seconds > selection.most_line_search_seconds(len(timeline))
+    ):
+        raise TooLargeError("On a line this kernel has too many states or features.")
+    return LikelihoodPlan(goal, SolverLikelihood(solver), 0.0, is_exact=True)
+
+
+def reweighted_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
+    """Return a plan for rows at hand, whose one solver will get other weights and y."""
+    problem, chosen = goal.problem, goal.problem.settings.solver
+    if chosen in (None, "line") and not selection.line_obstacle(problem.kernel):
+        try:
+            return _line_likelihood(goal, for_search)
+        except TooLargeError:
+            if chosen:
+                raise
+    places = selection.count_places(problem.dataset)
+    if not chosen and places <= selection.DENSE_REWEIGHTED_ROWS:
+        return dense_likelihood(goal)
+    count, modes = selection.rows_and_modes(goal)
+    few = min(count, places) <= selection.ALWAYS_SPLIT_ROWS or count <= 2 * modes
+    if chosen != "split" and (plan := factored_likelihood(goal, few and not chosen)):
+        return plan
+    on_rows = chosen == "split" or few or not _is_crowded(goal)
+    if on_rows and selection.can_probe(problem) and (chosen or count < np.inf):
+        precision = Precision()
+        if for_search:
+            precision = replace(selection.SEARCH_PRECISION, loss=_loss(goal))
+        solver = SplitSolver(problem, precision, least_probes=selection.VALUE_PROBES)
+        return LikelihoodPlan(goal, SolverLikelihood(solver), 0.0, is_exact=True)
+    if selection.dense_fits(problem):
+        return dense_likelihood(goal)
+    # Sites would keep the first weights.
+    alone = replace(problem, settings=replace(problem.settings, solver="weight_space"))
+    return iterative_likelihood(replace(goal, problem=alone), for_search)
 
 
 def _search_on_grid(goal: LikelihoodGoal) -> LikelihoodPlan | None:

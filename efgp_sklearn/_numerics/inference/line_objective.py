@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..fourier.hartley import Array
-from ..line.plan import Accuracy
+from ..line.plan import SEARCH_ERROR, Accuracy
 from ..line.solver import LineSolver
 from ..plan.problem import Problem
 from ..support.resources import TooLargeError
@@ -18,16 +18,13 @@ from .likelihood_plans import LikelihoodPlan
 from .objective import Objective
 from .search import INFEASIBLE
 
-# The relative error of the likelihood's plans. It moves an optimum by far under a nat.
-_ACCURACY = Accuracy(5e-4)
-
 
 class LineObjective(Objective):
     """For a problem and a solver on its rows, or on a sample of them."""
 
     def __init__(self, problem: Problem, solver: LineSolver) -> None:
         super().__init__(replace(problem, kernel=solver.kernel), self._plan_for)
-        self.solver = solver.with_accuracy(_ACCURACY)
+        self.solver = solver.with_accuracy(Accuracy(SEARCH_ERROR))
         self._most_seconds = selection.most_line_search_seconds(len(solver.timeline))
         self._known: dict[bytes, Evaluation] = {}
 

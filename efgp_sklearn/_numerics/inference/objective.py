@@ -15,11 +15,11 @@ from ..plan.groups import Groups
 from ..plan.problem import PROMISED_NATS, Problem
 from ..support import progress
 from ..support.notices import LongWork
-from ..support.resources import TooLargeError
+from ..support.resources import Settings, TooLargeError
 from ..weight_space.goals import LikelihoodGoal
 from .likelihood import Evaluation
 from .likelihood_plans import LikelihoodPlan, LikelihoodPlans
-from .selection import has_neighbours, has_rows
+from .selection import has_neighbours, has_rows, weighs_rows_alike
 
 FINEST_LEVEL = 8
 # A reported value aims at this error a row, since the estimate is itself rough.
@@ -32,11 +32,16 @@ _DEVIATIONS = 3
 # A grid holds a kernel if it drops at most this share of its variance.
 _MOST_DROPPED = 0.3
 # A search takes about this many steps of its dearest kind.
-_SEARCH_STEPS = 8
-_SEARCH_ADVICE = (
-    "To shorten it, learn the kernel on a part of the rows, and then fit them all with "
-    "that kernel_ and optimizer=None."
-)
+SEARCH_STEPS = 8
+
+
+def search_work() -> LongWork:
+    """Return the stage of a fit that learns the hyperparameters."""
+    advice = (
+        "To shorten it, learn the kernel on a part of the rows, and then fit them all "
+        "with that kernel_ and optimizer=None."
+    )
+    return LongWork("The search for hyperparameters", advice)
 
 
 class Objective:
@@ -63,7 +68,15 @@ class Objective:
         self.problem, self._choose = problem, choose or LikelihoodPlans()
         self._goal = LikelihoodGoal(problem)
         self._last: Evaluation | None = None
-        self._search = LongWork("The search for hyperparameters", _SEARCH_ADVICE)
+        self._search = search_work()
+
+    @property
+    def settings(self) -> Settings:
+        return self.problem.settings
+
+    @property
+    def count(self) -> float:
+        return self.problem.dataset.geometry.count
 
     def apart(self) -> Objective:
         """Return an objective whose data passes leave this one's summary in hand."""
@@ -132,7 +145,7 @@ class Objective:
         if order:
             progress.bar("search").advance(1, f"log likelihood {found.value:.1f}")
         if order == 2:
-            self._search.expect(_SEARCH_STEPS * (time.perf_counter() - started))
+            self._search.expect(SEARCH_STEPS * (time.perf_counter() - started))
         return found
 
     @property
@@ -195,11 +208,7 @@ class Objective:
         found, error = self._settled(theta, order, anchor)
         dataset = self.problem.dataset
         surprise = max(1, found.misfit / self._observations / _TYPICAL_MISFIT)
-        if self.plan.is_exact or (
-            surprise == 1
-            and dataset.geometry.mean_weight == 1
-            and not dataset.reweights
-        ):
+        if self.plan.is_exact or (surprise == 1 and weighs_rows_alike(dataset)):
             return found, error
         error *= surprise
         for checks in range(1, _MAX_CHECKS + 1):

@@ -11,17 +11,18 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import optimize
 
 from ..fourier.hartley import Array
 from ..kernel.mixture import UnsupportedKernelError
-from ..support.resources import TooLargeError
+from ..support.resources import Settings, TooLargeError
 from .likelihood import Evaluation
 from .likelihood_plans import LikelihoodPlan
 from .neighbours import NeighbourLikelihood
-from .objective import FINEST_LEVEL, Objective, error_nats
+from .objective import FINEST_LEVEL, error_nats
 from .selection import ALWAYS_CLIMB_START_ROWS
 
 INFEASIBLE = (TooLargeError, UnsupportedKernelError, np.linalg.LinAlgError)
@@ -33,6 +34,32 @@ _LOCAL_GAIN, _SECANTS = 300, 4
 # The quadratic model understates the gain from a variance that is r times too large
 # by about 2 log r, which the usual bounds keep below this.
 _OPTIMISM = 30
+
+
+class Surface(Protocol):
+    """What a search climbs. `Objective` describes the methods."""
+
+    plan: LikelihoodPlan
+
+    @property
+    def settings(self) -> Settings:
+        """The user's limits."""
+
+    @property
+    def count(self) -> float:
+        """The number of rows."""
+
+    def evaluate(
+        self, theta: Array, level: int, order: int, anchor: Array | None = None
+    ) -> Evaluation: ...
+
+    def can_hold(self, theta: Array) -> bool: ...
+
+    def degrees_of_freedom(self, theta: Array) -> float: ...
+
+    def apart(self) -> Surface: ...
+
+    def limit_effort_near(self, theta: Array) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -90,7 +117,7 @@ class _Climb:
         Whether a finer level would not move it.
     """
 
-    def __init__(self, objective: Objective, theta: Array, bounds: Array) -> None:
+    def __init__(self, objective: Surface, theta: Array, bounds: Array) -> None:
         self.objective, self.bounds = objective, bounds
         self.theta = np.clip(theta, *bounds.T)
         self.steps, self.blocked, self.settled = 0, False, False
@@ -205,7 +232,7 @@ class _Climb:
                 self.here, self.plan = trial
                 self.theta, gained = self.theta + step, gained + gain
                 values = " ".join(f"{value:.4g}" for value in np.exp(self.theta))
-                self.objective.problem.settings.report(
+                self.objective.settings.report(
                     f"search: step {self.steps}, log likelihood "
                     f"{self.here.value:.2f} at {values}"
                 )
@@ -247,7 +274,7 @@ class _Climb:
 
 
 def _coarse_climbs(
-    objective: Objective, starts: list[Array], bounds: Array
+    objective: Surface, starts: list[Array], bounds: Array
 ) -> list[_Climb]:
     """Climb at level 0 from each start that can be evaluated; raise if none can."""
     climbs: list[_Climb] = []
@@ -263,12 +290,12 @@ def _coarse_climbs(
     return climbs
 
 
-def rough_optimum(objective: Objective, theta: Array, bounds: Array) -> Array:
+def rough_optimum(objective: Surface, theta: Array, bounds: Array) -> Array:
     """Return where one climb at level 0 ends."""
     return _coarse_climbs(objective, [theta], bounds)[0].theta
 
 
-def _may_beat(objective: Objective, theta: Array, best: _Climb) -> bool:
+def _may_beat(objective: Surface, theta: Array, best: _Climb) -> bool:
     """Return whether theta may be as likely as the end of a climb."""
     capped = objective.apart()
     capped.limit_effort_near(best.theta)
@@ -310,7 +337,7 @@ def _no_worse_than(theta: Array, climb: _Climb) -> Optimum:
 
 
 def maximise(
-    objective: Objective, starts: list[Array], bounds: Array, own: Array | None = None
+    objective: Surface, starts: list[Array], bounds: Array, own: Array | None = None
 ) -> Optimum:
     """Return the highest optimum within bounds (p, 2), and none below the user's own.
 
@@ -322,7 +349,7 @@ def maximise(
     climbs = _coarse_climbs(objective, starts, bounds)
     contested = False
     if own is not None and objective.can_hold(own):
-        few = objective.problem.dataset.geometry.count <= ALWAYS_CLIMB_START_ROWS
+        few = objective.count <= ALWAYS_CLIMB_START_ROWS
         with suppress(*INFEASIBLE):
             contested = few or _may_beat(objective, own, _contenders(climbs)[0])
             if contested and not any(np.array_equal(own, theta) for theta in starts):

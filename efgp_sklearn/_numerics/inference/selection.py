@@ -185,7 +185,7 @@ MOST_UNBINNED_ROWS = 250_000
 DENSE_AVERAGE_ROWS = SOMETIMES_DENSE_ROWS, MOST_DENSE_ROWS
 DENSE_LEFT_OUT_ROWS = 2000, MOST_DENSE_ROWS
 DENSE_INFORMATION_ROWS = 1500, SOMETIMES_DENSE_ROWS
-# The split's products may add this to the information: a tenth off a standard error of 3.
+# The split's products may add this much, which takes a tenth off an error of 3.
 ADDED_INFORMATION = 0.02
 # With more rows than this to a degree of freedom, variances tell the leverages.
 LEAST_LEVERAGE_CROWD = 20

@@ -26,6 +26,9 @@ from .timeline import Timeline, rounded_up
 _MOST_BLOCKS, _MOST_FEATURES = 600, 6000
 # A fit of an RBF has at least about so many blocks.
 _LEAST_RBF_BLOCKS = 4
+# The relative error of a likelihood's plan for a typical y, and of a search's, which
+# moves an optimum by far under a nat.
+LIKELIHOOD_ERROR, SEARCH_ERROR = 1e-5, 5e-4
 
 
 @dataclass(frozen=True)

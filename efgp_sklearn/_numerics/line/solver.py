@@ -18,6 +18,7 @@ from ..solver.base import LogDeterminant, RowSolver, Slopes, Solved, solve_with_
 from ..solver.determinant import signs
 from ..solver.effects import Effects
 from ..solver.mean import no_errors
+from ..solver.places import Places
 from ..support.budget import Budget
 from ..support.lazy import lazy
 from ..support.resources import Settings, TooLargeError
@@ -236,6 +237,10 @@ class LineSolver(RowSolver):
         places = self.timeline.places
         own = self._slopes_of(solved.solutions, self.n_outputs)
         return own(order) + places.slopes(solved.within, self.total_noise, own.by_white)
+
+    @property
+    def places(self) -> Places:
+        return self.timeline.places
 
     @property
     def size(self) -> int:

@@ -12,6 +12,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from ..support.lazy import Lazy
 from ..support.resources import Settings
 from .effects import Effects
 from .mean import Mean
+
+if TYPE_CHECKING:
+    from .places import Places
 
 # Each round gains three digits or more on a covariate that the kernel nearly explains.
 _MOST_ROUNDS = 8
@@ -146,6 +150,10 @@ class Solver(Lazy, ABC):
         """
 
     @abstractmethod
+    def cross_slopes(self, first: Array, others: Array) -> Array:
+        """Return ``a' dK b`` (p, k), between solutions (size,) and (k, size)."""
+
+    @abstractmethod
     def with_kernel(self, kernel: Kernel) -> Solver | None:
         """Return a solver for other hyperparameters on this set-up, if that serves."""
 
@@ -164,17 +172,31 @@ class RowSolver(Solver):
     ----------
     converged : bool
         Whether the solves behind all vectors so far did.
+    is_direct : bool
+        Whether it factors C, so that `precisions` are exact and quick.
     trace_error : float
         The relative standard error that draws should leave in the errors of theta.
     """
 
-    converged, trace_error = True, 0.03
+    converged, is_direct, trace_error = True, True, 0.03
     settings: Settings
 
     @property
     @abstractmethod
     def size(self) -> int:
         """The length of a solution."""
+
+    @property
+    @abstractmethod
+    def places(self) -> Places:
+        """Its rows, in the order of all vectors."""
+
+    def at_places(self, solutions: Array) -> Array:
+        """Return the functions (k, n) that solutions (k, size) predict there."""
+        return self.mean_of(solutions)(self.places.rows.X).T
+
+    def cross_slopes(self, first: Array, others: Array) -> Array:
+        return self.images_of_changes(first[None])[:, 0] @ others.T
 
     @property
     def most_vectors(self) -> int:

@@ -43,8 +43,8 @@ class DenseSolver(RowSolver):
     jitter : bool
         For the Fourier path: raise the noise where rounding makes K indefinite.
         Without it a factorisation raises `LinAlgError`.
-    duals, factor, places : optional
-        Those that are known already.
+    duals, factor, places, matrix : optional
+        Those that are known already. The last is K on the places, and its gradient.
     """
 
     name = "dense"
@@ -61,23 +61,26 @@ class DenseSolver(RowSolver):
         duals: Array | None = None,
         factor: Array | None = None,
         places: Places | None = None,
+        matrix: tuple[Array, Callable] | None = None,
     ) -> None:
         self.kernel, self.rows, self.noise = kernel, rows, noise
         self.n_outputs, self.n_covariates = rows.n_outputs, rows.n_covariates
         self.settings, self._jitter = settings, jitter
         self._duals, self._factor, self._places = duals, factor, places
+        self._given_matrix = matrix
 
     def with_kernel(self, kernel: Kernel) -> DenseSolver:
         given = self.rows, self.noise, self.settings, self._jitter
         return DenseSolver(kernel, *given, places=self.places)
 
     def with_rows(self, rows: Rows) -> DenseSolver:
-        same = rows.counts is self.rows.counts
-        same &= rows.extra_noise is self.rows.extra_noise
+        # Weights sort the places, and share out the kernel's white noise.
+        same = (rows.counts is None) == (self.rows.counts is None)
+        same &= rows.reweights == self.rows.reweights
+        same &= rows.counts is self.rows.counts or not self.kernel.white
         given = self.noise, self.settings, self._jitter
-        return DenseSolver(
-            self.kernel, rows, *given, factor=self.factor if same else None
-        )
+        matrix = self._on_places if same else None
+        return DenseSolver(self.kernel, rows, *given, matrix=matrix)
 
     def _matrix(self, kernel: Kernel, rows: Rows) -> tuple[Array, Callable]:
         """Return K with its white noise, and the map to its gradient."""
@@ -153,10 +156,14 @@ class DenseSolver(RowSolver):
         return Places.unmerged(rows) if plain else merged
 
     @lazy
+    def _on_places(self) -> tuple[Array, Callable]:
+        return self._given_matrix or self._matrix(self.kernel, self.places.rows)
+
+    @lazy
     def _system(self) -> tuple[Array, Array, Callable]:
         """K on the places, the factor of C, and the map to K's gradient."""
         rows = self.places.rows
-        matrix, backward = self._matrix(self.kernel, rows)
+        matrix, backward = self._on_places
         factorise = cholesky.cholesky_with_jitter if self._jitter else cholesky.cholesky
         with threaded_blas(len(matrix)):
             return matrix, factorise(matrix, rows.variances(self.noise)), backward
@@ -180,7 +187,9 @@ class DenseSolver(RowSolver):
         factor = self._system[1]
         whitened = cholesky.solve(factor, self.places.columns(mixing).T)
         duals = cholesky.solve(factor, whitened, transposed=True)
-        within = self.places.within(mixing, self._total_noise[0])
+        within = np.zeros(mixing.shape)
+        if self.places.repeats.any():
+            within = self.places.within(mixing, self._total_noise[0])
         return Solved(mixing, duals.T, whitened.T @ whitened, within)
 
     def mean_of(self, solutions: Array) -> Mean:
@@ -221,6 +230,9 @@ class DenseSolver(RowSolver):
     @property
     def size(self) -> int:
         return len(self.places)
+
+    def at_places(self, solutions: Array) -> Array:
+        return solutions @ self._on_places[0]
 
     def duals_of(self, solutions: Array) -> tuple[Array, Array]:
         return self.places.rows.X, solutions

@@ -108,7 +108,7 @@ class SplitSolver(RowSolver):
         From another solver on the same X.
     """
 
-    name = "split"
+    name, is_direct = "split", False
 
     def __init__(
         self,
@@ -381,6 +381,13 @@ class SplitSolver(RowSolver):
                 return found[1:]
             found = system.solve(columns, allowed, 1e-15, self._budget())
             sizes = np.sum(found[0] ** 2, axis=1)
+
+    @property
+    def places(self) -> Places:
+        return self._set_up[0]
+
+    def at_places(self, solutions: Array) -> Array:
+        return self._system().kernel_times(np.ascontiguousarray(solutions))
 
     @property
     def size(self) -> int:

@@ -6,6 +6,9 @@ import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _LONG_SECONDS = 90.0
 # A pace that is measured over less than this says little.
@@ -15,8 +18,23 @@ _SETTLING_SECONDS = 2.0
 _SLOWEST = 5
 
 
+_SILENT = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this thread's warnings about accuracy, for work that only finds a start."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning at the caller's line outside this package."""
+    if _SILENT.get() and category is not UserWarning:
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
         ("efgp_sklearn.", "functools", "contextlib")

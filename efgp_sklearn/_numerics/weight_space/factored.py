@@ -101,11 +101,11 @@ class FactoredSystem(Lazy):
 
 
 def factor_system(
-    problem: Problem, prior: Prior, positions: Array, eps: float
+    problem: Problem, prior: Prior, positions: Array, eps: float, as_noise: float = 1.0
 ) -> FactoredSystem:
-    """Get a summary and factor some modes, counting the others' variance as noise."""
+    """Factor some modes, counting a share of the others' variance as noise."""
     truncated = prior.dropped_variance(positions)
     dataset, noise = problem.dataset, problem.total_noise
-    added = dataset.truncation_noise(truncated)
+    added = as_noise * dataset.truncation_noise(truncated)
     summary = dataset.summary_on(prior.grid, eps, noise, added, problem.settings)
     return FactoredSystem(prior, positions, summary, noise + added, truncated)

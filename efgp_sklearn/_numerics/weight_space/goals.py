@@ -105,6 +105,8 @@ class LikelihoodGoal(Goal):
         How many times `CHECK_FACTOR` finer to plan, to check a coarser result.
     most_modes : float
         A cap on the grid, beside the memory's.
+    as_noise : float
+        The share of the variance beyond the grid that counts as noise.
     coarsest : LikelihoodGoal or None
         The same goal at level 0. A planner takes milliseconds, so its own is shared.
     """
@@ -113,6 +115,7 @@ class LikelihoodGoal(Goal):
     misfit_factor: float = 1.0
     checks: int = 0
     most_modes: float = np.inf
+    as_noise: float = 1.0
     coarsest: LikelihoodGoal | None = None
 
     @property

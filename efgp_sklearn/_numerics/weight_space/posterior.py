@@ -14,7 +14,7 @@ from scipy import linalg
 from ..data.rows import chunks
 from ..fourier.hartley import Array, size_of
 from ..fourier.toeplitz import fft_shape, from_samples, to_samples
-from ..kernel.prior import Prior, tail_second_moment, evaluate_series
+from ..kernel.prior import Prior, evaluate_series, tail_second_moment
 from ..solver.cg import row_dots
 from ..solver.cholesky import cholesky_with_jitter
 from ..solver.queries import FieldSlopes, TermValues

@@ -103,6 +103,8 @@ class WeightSpaceSolver(Solver):
     sites : Solver, optional
         One for the rows' bins, as weighted rows without y. It then gives the
         determinant, which takes far fewer probes where the rows fill little of the box.
+    prior : Prior, optional
+        The kernel on the plan's grid, if that is known already.
     """
 
     def __init__(
@@ -112,8 +114,9 @@ class WeightSpaceSolver(Solver):
         previous: SeriesMean | None = None,
         defer_outside: bool = False,
         sites: Solver | None = None,
+        prior: Prior | None = None,
     ) -> None:
-        self._sites = sites
+        self._sites, self._given_prior = sites, prior
         self.goal, self.problem, self.kernel = goal, goal.problem, goal.problem.kernel
         self._plan, self._previous, self._defer_outside = plan, previous, defer_outside
         self._dataset, self._noise = self.problem.dataset, self.problem.total_noise
@@ -136,7 +139,10 @@ class WeightSpaceSolver(Solver):
 
     def with_rows(self, rows: Rows) -> WeightSpaceSolver:
         goal = replace(self.goal, problem=self.problem.with_rows(rows))
-        return WeightSpaceSolver(goal, self._plan, None, self._defer_outside)
+        prior = self.prior if self._plan else None
+        return WeightSpaceSolver(
+            goal, self._plan, None, self._defer_outside, prior=prior
+        )
 
     def with_kernel(self, kernel: Kernel) -> WeightSpaceSolver | None:
         sites = self._sites and self._sites.with_kernel(kernel)
@@ -163,6 +169,8 @@ class WeightSpaceSolver(Solver):
         """The kernel on the grid."""
         if self._plan is None:
             return self._fitted.prior
+        if self._given_prior:
+            return self._given_prior
         assert self._layout is not None
         return differentiable_prior(
             self.kernel.spectrum, self._plan.grid, self._layout.partition
@@ -187,7 +195,7 @@ class WeightSpaceSolver(Solver):
             self.goal.summarise_ahead(plan.grid, plan.eps)
         if plan.factored:
             positions = strongest_modes(prior, plan.factored)
-            return factor_system(problem, prior, positions, plan.eps)
+            return factor_system(problem, prior, positions, plan.eps, plan.as_noise)
         summary = self._summary(self._noise, prior.tail)
         noise = self._noise + self._as_noise(prior.tail)
         solves = self.n_outputs + _COVARIATE_SOLVES * self.n_covariates
@@ -275,7 +283,7 @@ class WeightSpaceSolver(Solver):
     def _raised(self) -> float:
         """The variance that rounding adds to the noise, as if it were truncated."""
         system = self._system
-        whole = (system.noise - self._noise) / self._as_noise(1.0)
+        whole = (system.noise - self._noise) / (self._as_noise(1.0) + 1e-100)
         return whole - system.truncation_variance
 
     def _logs(self) -> float:
@@ -342,7 +350,7 @@ class WeightSpaceSolver(Solver):
 
     def slopes(self, solved: Solved, order: int) -> Slopes:
         system, prior, weights = self._system, self.prior, solved.solutions
-        tangents = Tangents(self.kernel, prior)
+        tangents = self._tangents
         own = weights[:, prior.grid.size :][
             :, : prior.low_rank.rank if prior.low_rank else 0
         ]
@@ -372,9 +380,16 @@ class WeightSpaceSolver(Solver):
             return Slopes(gradient, np.zeros((len(gradient), len(gradient))))
         return Slopes(gradient, self._average_information(solved, tangents))
 
+    def cross_slopes(self, first: Array, others: Array) -> Array:
+        return self._tangents.weight_moves(first) @ others.T
+
+    @lazy
+    def _tangents(self) -> Tangents:
+        return Tangents(self.kernel, self.prior)
+
     def _changes(self) -> tuple[Tangents, Array]:
         """Return how theta changes the prior, and the log of the noise (p,)."""
-        tangents = Tangents(self.kernel, self.prior)
+        tangents = self._tangents
         by_noise = tangents.white + self._as_noise(tangents.tail)
         return tangents, by_noise / self._system.noise
 

@@ -1,0 +1,1 @@
+"""Likelihoods that are not Gaussian, by Laplace's approximation above any solver."""
