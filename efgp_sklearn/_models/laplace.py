@@ -22,7 +22,7 @@ from .._numerics.support.threads import single_threaded_blas
 from .._numerics.variance.base import Estimate
 from .base import Model
 from .laplace_mode import Posterior, posterior_at_mode
-from .specification import OnRows, Specification
+from .specification import Specification
 
 
 @dataclass
@@ -115,9 +115,8 @@ class LaplaceModel(Lazy):
         return self.gaussian.mean(self.rows.X)[:, 0]
 
     def _objective(self, specification: Specification) -> LaplaceObjective:
-        given = OnRows(specification, self.rows, self.exact)
-        regressions = given.regressions(self.options.settings, for_search=False)
-        return LaplaceObjective(given, regressions, self.most_steps, self.mode)
+        given = self.rows, self.options.settings, self.exact, self.most_steps
+        return specification.objective(*given, self.mode)
 
     @single_threaded_blas()
     def _evaluated(self, given: Specification, order: int) -> tuple[float, Array]:

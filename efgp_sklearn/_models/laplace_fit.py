@@ -21,7 +21,7 @@ from .fit import checked_stats, framed_kernel, require_grid
 from .laplace import LaplaceModel
 from .laplace_mode import posterior_at_mode
 from .laplace_passes import posterior_by_passes
-from .laplace_search import learn, objective_for
+from .laplace_search import learn
 from .specification import Specification
 
 # A fit takes about this many times as long as a regression's.
@@ -62,11 +62,11 @@ def _require_fourier(given: Specification, rows: Rows, options: Options) -> None
 def _fit_on(
     given: Specification, rows: Rows, options: Options, most_steps: int, exact: bool
 ) -> tuple[LaplaceModel, list[str]]:
-    objective = objective_for(given, rows, options, exact, most_steps)
-    notes, search = [], None
+    notes, search, start = [], None, None
     if options.learns or given.learns_parameter:
-        found = learn(objective, given, rows, options)
-        given, notes, search = found.specification, found.notes, found.backend
+        found = learn(given, rows, options, exact, most_steps)
+        given, notes, search, start = found
+    objective = given.objective(rows, options.settings, exact, most_steps, start)
     posterior = posterior_at_mode(objective, given, rows, options)
     model = LaplaceModel(given, posterior, rows, options, most_steps, exact, search)
     return model, notes

@@ -22,9 +22,9 @@ from .specification import Specification
 _AIM, _EXACT_AIM = 0.3, 1e-9
 # If that step leaves more than this share of tol, at most so many more follow.
 _ENOUGH, _MOST_REPEATS = 0.7, 20
-# A last step that is not Newton's own keeps the error of the one before. Each then gets
-# this share of tol.
-_LINEAR_SHARE = 0.4
+# Steps that are not Newton's own leave more than their misses show, so they aim this
+# much lower. The last keeps the error of the one before, so each gets a share of tol.
+_LINEAR_AIM, _LINEAR_SHARE = 0.1, 0.4
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,7 @@ def posterior_at_mode(
     """
     exact, tol, X = objective.regressions.exact, options.settings.tol, rows.X
     aim = given.unit * (min(_EXACT_AIM, tol) if exact else _AIM * tol)
+    aim *= 1 if given.family.is_concave else _LINEAR_AIM
     options = replace(options, method="exact") if exact else options
 
     def is_near(misses: Array, precisions: Array) -> bool:

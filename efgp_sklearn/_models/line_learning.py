@@ -98,7 +98,7 @@ def _search(
             if (
                 pinned := trials.pinned(theta := np.clip(theta, *bounds.T))
             ) is not None:
-                return rough_optimum(objective, theta, pinned)
+                return rough_optimum(objective, [theta], pinned)
         return theta
 
     best = maximise(objective, [*map(settled, starts)], bounds)

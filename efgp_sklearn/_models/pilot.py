@@ -22,7 +22,7 @@ from .._numerics.inference.likelihood import log_likelihood
 from .._numerics.solver.dense import DenseSolver
 from .._numerics.support.resources import Settings
 from .._numerics.support.threads import map_in_threads, single_threaded_blas
-from .starts import descend, length_scales, two_spacings, with_plausible_scales
+from .starts import descend, with_finest_scale, with_plausible_scales
 
 POOL_ROWS = 200_000
 # Dense fits cost the cube of these sizes; they make one evaluation take 10 ms.
@@ -79,15 +79,6 @@ def _views(rows: Rows, kernel: KernelAdapter, noise: float) -> list[_View]:
     return views
 
 
-def _with_finest_scale(kernel: KernelAdapter, theta: Array, view: _View) -> Array:
-    """Return theta with its shortest length scale at about two spacings of the rows."""
-    theta, scales = theta.copy(), length_scales(kernel, view.extent)
-    if scales:
-        place, side = min(scales, key=lambda scale: np.mean(theta[scale[0]] - scale[1]))
-        theta[place] = side + two_spacings(len(view.blocks[0].places), view.extent)
-    return np.clip(theta, *kernel.wrapped.bounds.T)
-
-
 def _distinct_optima(
     view: _View, kernel: KernelAdapter, tries: list[tuple[Array, float]]
 ) -> list[tuple[float, Array]]:
@@ -123,7 +114,10 @@ def propose(
     least, best = optima[0]
     proposals = [best]
     for view in views:
-        tries = [(best, 2.0), (_with_finest_scale(kernel, best, view), 2.0)]
+        finest = with_finest_scale(
+            kernel, best, view.extent, len(view.blocks[0].places)
+        )
+        tries = [(best, 2.0), (finest, 2.0)]
         loss, theta = _distinct_optima(view, kernel, tries)[0]
         if all(view.loss(known, kernel)[0] > loss + _DECISIVE for known in proposals):
             proposals.append(theta)

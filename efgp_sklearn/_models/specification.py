@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 
-from .._interface.inputs import as_float
 from .._interface.kernel_adapter import KernelAdapter, VerbatimKernel
 from .._interface.kernel_parts import white_variance, without_white
 from .._interface.kernel_theta import theta_names
@@ -15,6 +14,7 @@ from .._numerics.data.rows import Rows
 from .._numerics.data.stats import Moments
 from .._numerics.fourier.hartley import Array
 from .._numerics.laplace.families import Family
+from .._numerics.laplace.objective import LaplaceObjective
 from .._numerics.laplace.observations import Observations
 from .._numerics.laplace.regressions import Regressions
 from .._numerics.support.resources import Settings
@@ -83,6 +83,12 @@ class Specification:
         own = [self.family.parameter_name] * self.learns_parameter
         return theta_names(self.kernel) + own
 
+    @property
+    def of_kernel(self) -> Array:
+        """The entries of theta that the `field_kernel` has."""
+        own = theta_names(without_white(self.kernel))
+        return np.flatnonzero(np.isin(self.names, own))
+
     def with_theta(self, theta: Array) -> Specification:
         """Return the model for theta, or for the kernel's entries alone."""
         size, family = self.kernel.n_dims, self.family
@@ -105,40 +111,41 @@ class Specification:
         white = white_variance(self.kernel, rows.X)
         return Observations(self.family, rows.y[:, 0], weights, self.offset, white)
 
-
-class OnRows:
-    """A specification's `Hyperparameters`, on loaded rows of the user's columns.
-
-    Parameters
-    ----------
-    exact : bool
-        Whether they are for the exact path, which needs no frame.
-    """
-
-    def __init__(self, specification: Specification, rows: Rows, exact: bool) -> None:
-        self.specification, self._rows, self._exact = specification, rows, exact
-        self.centre, self.unit = specification.centre, specification.unit
-        own = theta_names(without_white(specification.kernel))
-        self.of_kernel = np.flatnonzero(np.isin(specification.names, own))
-        X, kernel = rows.X, specification.field_kernel
-        self._kernel: KernelAdapter = VerbatimKernel(kernel, X.shape[-1])
+    def objective(
+        self,
+        rows: Rows,
+        settings: Settings,
+        exact: bool,
+        most_steps: int,
+        start: Array | None = None,
+        for_search: bool = False,
+    ) -> LaplaceObjective:
+        """Return the likelihood of such rows, with a field (n,) to start its modes."""
+        kernel: KernelAdapter = VerbatimKernel(self.field_kernel, rows.X.shape[-1])
+        X, Z = rows.X, None
         if not exact:
-            self._kernel = self._kernel.framed(X)[0]
-        self._is_plain = (
-            len(own) == len(specification.names) and kernel is specification.kernel
+            kernel, X, Z = kernel.framed(X)
+        Z = np.zeros((len(X), 0)) if Z is None else Z
+        regressions = Regressions(X, Z, settings, exact, for_search)
+        return LaplaceObjective(
+            _OnRows(self, kernel, rows), regressions, most_steps, start
+        )
+
+
+class _OnRows:
+    """A specification's `Hyperparameters`, given its field's kernel and loaded rows."""
+
+    def __init__(self, given: Specification, kernel: KernelAdapter, rows: Rows) -> None:
+        self._given, self._kernel, self._rows = given, kernel, rows
+        self.is_concave = given.family.is_concave
+        self.centre, self.unit, self.of_kernel = (
+            given.centre,
+            given.unit,
+            given.of_kernel,
         )
 
     def kernel(self, theta: Array) -> KernelAdapter:
         return self._kernel.with_theta(theta[self.of_kernel])
 
     def observations(self, theta: Array) -> Observations:
-        given = self.specification
-        return (given if self._is_plain else given.with_theta(theta)).observations(
-            self._rows
-        )
-
-    def regressions(self, settings: Settings, for_search: bool) -> Regressions:
-        """Return those at the rows' points."""
-        X, Z = self._kernel.points(as_float(self._rows.X))
-        Z = np.zeros((len(X), 0)) if Z is None else Z
-        return Regressions(X, Z, settings, self._exact, for_search)
+        return self._given.with_theta(theta).observations(self._rows)

@@ -56,6 +56,17 @@ def two_spacings(count: int, extent: Array) -> float:
     return float(np.log(2) - np.log(count) / max(1, np.count_nonzero(extent)))
 
 
+def with_finest_scale(
+    kernel: KernelAdapter, theta: Array, extent: Array, count: int
+) -> Array:
+    """Return theta with its shortest length scale at two spacings of so many rows."""
+    theta, scales = theta.copy(), length_scales(kernel, extent)
+    if scales:
+        place, side = min(scales, key=lambda scale: np.mean(theta[scale[0]] - scale[1]))
+        theta[place] = side + two_spacings(count, extent)
+    return np.clip(theta, *kernel.wrapped.bounds.T)
+
+
 def descend(
     loss: Callable[[Array], tuple[float, Array]],
     theta: Array,

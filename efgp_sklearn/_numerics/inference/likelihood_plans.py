@@ -78,11 +78,15 @@ def _loss(goal: LikelihoodGoal) -> float:
     return selection.FINAL_LOSS if goal.level else selection.COARSE_LOSS
 
 
+def _split_precision(goal: LikelihoodGoal, for_search: bool) -> Precision:
+    if for_search:
+        return replace(selection.SEARCH_PRECISION, loss=_loss(goal))
+    return Precision()
+
+
 def split_likelihood(goal: LikelihoodGoal, for_search: bool = False) -> LikelihoodPlan:
     """Return a plan by the split; or dense, once the probes prove slower than that."""
-    problem, precision = goal.problem, Precision()
-    if for_search:
-        precision = replace(selection.SEARCH_PRECISION, loss=_loss(goal))
+    problem, precision = goal.problem, _split_precision(goal, for_search)
     if selection.dense_fits(problem, selection.MOST_DENSE_ROWS):
         seconds = selection.exact_seconds(problem.dataset.geometry.count, for_search)
         precision = replace(precision, seconds=seconds)
@@ -257,6 +261,13 @@ def _line_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     return LikelihoodPlan(goal, SolverLikelihood(solver), 0.0, is_exact=True)
 
 
+def reweighted_split(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
+    """Return `reweighted_likelihood` by the split, planned for bundles of vectors."""
+    precision = _split_precision(goal, for_search)
+    solver = SplitSolver(goal.problem, precision, least_probes=selection.VALUE_PROBES)
+    return LikelihoodPlan(goal, SolverLikelihood(solver), 0.0, is_exact=True)
+
+
 def reweighted_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     """Return a plan for rows at hand, whose one solver will get other weights and y."""
     problem, chosen = goal.problem, goal.problem.settings.solver
@@ -275,11 +286,7 @@ def reweighted_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodP
         return plan
     on_rows = chosen == "split" or few or not _is_crowded(goal)
     if on_rows and selection.can_probe(problem) and (chosen or count < np.inf):
-        precision = Precision()
-        if for_search:
-            precision = replace(selection.SEARCH_PRECISION, loss=_loss(goal))
-        solver = SplitSolver(problem, precision, least_probes=selection.VALUE_PROBES)
-        return LikelihoodPlan(goal, SolverLikelihood(solver), 0.0, is_exact=True)
+        return reweighted_split(goal, for_search)
     if selection.dense_fits(problem):
         return dense_likelihood(goal)
     # Sites would keep the first weights.

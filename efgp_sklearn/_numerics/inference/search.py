@@ -290,9 +290,9 @@ def _coarse_climbs(
     return climbs
 
 
-def rough_optimum(objective: Surface, theta: Array, bounds: Array) -> Array:
-    """Return where one climb at level 0 ends."""
-    return _coarse_climbs(objective, [theta], bounds)[0].theta
+def rough_optimum(objective: Surface, starts: list[Array], bounds: Array) -> Array:
+    """Return the highest end of the climbs at level 0."""
+    return _contenders(_coarse_climbs(objective, starts, bounds))[0].theta
 
 
 def _may_beat(objective: Surface, theta: Array, best: _Climb) -> bool:

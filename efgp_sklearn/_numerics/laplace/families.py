@@ -71,6 +71,10 @@ class Family(ABC):
     def rough_latent(self, y: Array, w: Array, centre: float) -> Array:
         """Return f from each row alone, where ``centre`` is the `link` of them all."""
 
+    def rough_slope(self, centre: float, exposure: float) -> float:
+        """Return about the slope of the expected `rough_latent` by f, at the centre."""
+        return 1.0
+
     def allows(self, y: Array) -> Array:
         """Return which of some finite y are in the `support`."""
         return np.ones(len(y), bool)
@@ -127,6 +131,9 @@ class Bernoulli(Family):
         # Four is the slope of the logit at one half.
         return centre + 4 * (y - special.expit(centre))
 
+    def rough_slope(self, centre: float, exposure: float) -> float:
+        return float(4 * special.expit(centre) * special.expit(-centre))
+
     @staticmethod
     def probability(mean: Array, variance: Array) -> Array:
         """Return that of a one, where f is normal."""
@@ -161,6 +168,10 @@ class _Counts(_LogLink):
     def rough_latent(self, y: Array, w: Array, centre: float) -> Array:
         # One more count, at the mean rate, keeps a zero finite.
         return np.log((w * y + 1) / (w + np.exp(-centre)))
+
+    def rough_slope(self, centre: float, exposure: float) -> float:
+        mean = exposure * np.exp(centre)
+        return float(mean * np.log1p(1 / (mean + 1)))
 
 
 class Poisson(_Counts):
@@ -211,7 +222,8 @@ class NegativeBinomial(_Counts):
         return 1e-6, 1e3
 
     def parameter_for(self, noise: float) -> float:
-        return noise
+        # Among small counts, most of that noise is Poisson's own.
+        return min(noise, 1.0)
 
     def noise(self, mean: Array, square: Array) -> Array:
         return mean + self.parameter * square
@@ -278,8 +290,9 @@ class StudentT(Response):
         nu, squares = self.degrees_of_freedom, (y - f) ** 2
         width = nu * self.parameter**2
         weights = (nu + 1) / (width + squares)
-        # The weights alone never overshoot, and the true curvature converges sooner.
-        shares = np.maximum((width - squares) / (width + squares), 0.1)
+        # The true curvature converges sooner than the weights. Any above half of them
+        # is sure to gain.
+        shares = np.maximum((width - squares) / (width + squares), 0.6)
         return weights * (y - f), weights * shares
 
     def precision(self, curvature: Array) -> Array:

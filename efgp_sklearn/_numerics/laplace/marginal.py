@@ -90,10 +90,10 @@ def _with_slopes(
 
     own, of_rows = changes.of_kernel, np.array([*changes.of_rows], np.intp)
     gradient, information = np.zeros(changes.size), np.zeros((changes.size,) * 2)
+    # The true mode is a small step further, which the value and these terms allow for.
     gradient[own] = found.gradient + cross[:, 0]
     gradient[of_rows] += [
         np.sum(each.values + each.of_determinant(leverages) + response * each.slopes)
-        # The mode is a step further, and the rows' slopes change along it.
         + each.slopes @ (mode - field)
         for each in by_rows
     ]
@@ -102,8 +102,11 @@ def _with_slopes(
         information[np.ix_(own, of_rows)] += cross[:, 1:] / 2
         information[np.ix_(of_rows, own)] += cross[:, 1:].T / 2
         forms = precisions * columns[2:] @ (columns[2:] - fitted).T
+        # Among precise rows that difference cancels, and the solver's own sums do not.
+        np.fill_diagonal(forms, regression.misfits[2:])
         information[np.ix_(of_rows, of_rows)] += (forms + forms.T) / 4
-    return replace(found, gradient=gradient, information=information)
+    value = found.value + by_mode @ (mode - field)
+    return replace(found, value=value, gradient=gradient, information=information)
 
 
 def marginal_likelihood(

@@ -22,7 +22,10 @@ from .regressions import Regressions
 
 # The squared energy that Newton's method may leave: in a search, for a gradient that is
 # reported, and for each row on the exact path.
-_SEARCH_ENERGY, _REPORT_ENERGY, _EXACT_ENERGY = 0.3, 1e-4, 1e-18
+_SEARCH_ENERGY, _REPORT_ENERGY, _EXACT_ENERGY = 0.05, 1e-4, 1e-18
+# Under heavy tails, among more rows than these, some row is always on its slow way to
+# another mode. A search leaves this much more for each, which later steps take up.
+_SETTLED_ROWS, _UNSETTLED_ENERGY = 5000, 1e-3
 # The gains that a search's two levels count as negligible; see `LikelihoodPlan`.
 _NEGLIGIBLE = 20.0, 1.0
 # Differences of the gradient span a standard error, but at most this much of theta.
@@ -38,11 +41,14 @@ class Hyperparameters(Protocol):
         The entries that are the field's kernel's own theta.
     centre, unit : float
         See `Family.rough_latent` and `Family.unit`.
+    is_concave : bool
+        The family's.
     """
 
     of_kernel: Array
     centre: float
     unit: float
+    is_concave: bool
 
     def kernel(self, theta: Array) -> Kernel:
         """Return the field's kernel, which has no white noise."""
@@ -101,11 +107,15 @@ class LaplaceObjective:
         return observations, found
 
     def _has_little_energy(self, misses: Array, precisions: Array) -> bool:
-        allowed = _SEARCH_ENERGY if self.regressions.for_search else _REPORT_ENERGY
+        allowed = _REPORT_ENERGY
         if self.regressions.exact:
             # Precise rows magnify the rounding of the field.
             rounding = (1e-12 * self._given.unit) ** 2 * precisions.sum()
             allowed = _EXACT_ENERGY * len(misses) + rounding
+        elif self.regressions.for_search:
+            allowed = _SEARCH_ENERGY
+            if not self._given.is_concave:
+                allowed += _UNSETTLED_ENERGY * max(len(misses) - _SETTLED_ROWS, 0)
         return bool(precisions @ misses**2 <= allowed)
 
     def _changes(self, theta: Array, here: Observations) -> Changes:

@@ -93,6 +93,12 @@ class Observations:
         """Return the field from each row alone; see `Family.rough_latent`."""
         return self.family.rough_latent(self.y, self._exposures, centre) - self.offset
 
+    def unbiased_field(self, centre: float) -> Array:
+        """Return the `rough_field` about its mean, over its slope by the true one."""
+        field = self.rough_field(centre)
+        slope = self.family.rough_slope(centre, float(np.median(self._exposures)))
+        return (field - np.average(field, weights=self.weights)) / slope
+
     def _with_noise(self, rows: Array | slice, base: Array, noise: Array) -> Array:
         """Return some rows' log density, with that of their white noise at its peak."""
         white = np.broadcast_to(self.white, len(self.y))[rows] + 1e-300

@@ -10,15 +10,21 @@ from ..data.rows import Rows, chunks, distinct_points
 from ..fourier.hartley import Array
 from ..inference import selection
 from ..inference.likelihood import SolverLikelihood
-from ..inference.likelihood_plans import LikelihoodPlan, reweighted_likelihood
+from ..inference.likelihood_plans import (
+    LikelihoodPlan,
+    reweighted_likelihood,
+    reweighted_split,
+)
 from ..kernel.spectrum import Kernel
 from ..plan.problem import Problem
-from ..solver.base import RowSolver, Solver, solve_with_effects
+from ..solver.base import RowSolver, Solved, Solver, solve_with_effects
 from ..solver.dense import DenseSolver
 from ..solver.determinant import signs
+from ..split.solver import SplitSolver
 from ..support.bundles import BUNDLE
 from ..support.resources import Settings
 from ..weight_space.goals import LikelihoodGoal
+from .intercept import with_constant_as_effect
 from .observations import Expansion
 
 # A plan serves until the rows' mean precision has changed by this factor.
@@ -38,6 +44,7 @@ class Regression:
     means : ndarray of shape (k, n)
         At the rows, with the covariates' effects.
     solutions : ndarray of shape (k, size)
+    misfits : ndarray of shape (k,)
     weights : ndarray of shape (p, k)
         The effects, in units of their prior deviations.
     of_effects : ndarray of shape (n,)
@@ -47,6 +54,7 @@ class Regression:
     solver: Solver
     means: Array
     solutions: Array
+    misfits: Array
     weights: Array
     of_effects: Array | float
 
@@ -85,7 +93,9 @@ class Regressions:
     def __init__(
         self, X: Array, Z: Array, settings: Settings, exact: bool, for_search: bool
     ) -> None:
-        self._X, self._Z, self.settings, self.exact = X, Z, settings, exact
+        self._X, self._covariates, self.settings, self.exact = X, Z, settings, exact
+        # The solver's own covariates; see `intercept`.
+        self._Z = Z
         self.for_search, self._noise = for_search, 0.0
         self._solver: Solver | None = None
         self._places: Array | None = None
@@ -100,17 +110,36 @@ class Regressions:
             return Rows(self._X, y, None, 1 / precisions)
         return Rows(self._X, y, self._noise * precisions, None, Z.shape[1])
 
-    def _planned(self, precisions: Array, columns: Array, covariates: bool) -> Solver:
-        # Plans suit weights of about one.
-        self._noise = 0.0 if self.exact else 1 / precisions.mean()
-        rows, self._places = self._rows(precisions, columns, covariates), None
-        if self.exact:
-            return DenseSolver(self.kernel, rows, 0.0, self.settings)
-        problem = Problem.of_rows(self.kernel, rows, self._noise, self.settings)
+    def _own_kernel(self) -> Kernel:
+        """Return the kernel as the solver takes it."""
+        count = self._covariates.shape[1]
+        if self._Z.shape[1] == count:
+            return self.kernel
+        return with_constant_as_effect(self.kernel, count)
+
+    def _goal(
+        self, precisions: Array, columns: Array, covariates: bool
+    ) -> LikelihoodGoal:
+        rows = self._rows(precisions, columns, covariates)
+        problem = Problem.of_rows(self._own_kernel(), rows, self._noise, self.settings)
         # As a share of each row's noise, what a grid drops would weigh most on the rows
         # that tell least.
-        goal = LikelihoodGoal(problem, selection.REWEIGHTED_LEVEL, as_noise=0.0)
-        self.plan = reweighted_likelihood(goal, self.for_search)
+        return LikelihoodGoal(problem, selection.REWEIGHTED_LEVEL, as_noise=0.0)
+
+    def _planned(self, precisions: Array, columns: Array, covariates: bool) -> Solver:
+        self._Z, self._places = self._covariates, None
+        given = precisions, columns, covariates
+        if self.exact:
+            return DenseSolver(self.kernel, self._rows(*given), 0.0, self.settings)
+        # Plans suit weights of about one.
+        self._noise = 1 / precisions.mean()
+        self.plan = reweighted_likelihood(self._goal(*given), self.for_search)
+        if (
+            self.plan.likelihood.name == SplitSolver.name
+            and self.kernel.spectrum.constant
+        ):
+            self._Z = np.column_stack([self._Z, np.ones(len(self))])
+            self.plan = reweighted_split(self._goal(*given), self.for_search)
         assert isinstance(self.plan.likelihood, SolverLikelihood)
         return self.plan.likelihood.solver
 
@@ -127,8 +156,8 @@ class Regressions:
     ) -> Solver:
         """Return the solver for columns (k, n) of y, at rows of these precisions."""
         solver = self._solver if self._serves(precisions) else None
-        if solver and solver.kernel is not self.kernel:
-            solver = solver.with_kernel(self.kernel)
+        if solver and not np.array_equal(solver.kernel.theta, self.kernel.theta):
+            solver = solver.with_kernel(self._own_kernel())
         # The old set-up goes first, so that two never share the memory.
         self._solver = None
         if solver:
@@ -151,11 +180,11 @@ class Regressions:
             self._places = order[distinct_points(self._X)[1]]
         return values[..., self._places]
 
-    def _field(self, solver: Solver, solutions: Array) -> Array:
-        """Return the functions (k, n) of some solutions, at the rows."""
+    def _field(self, solver: Solver, solved: Solved) -> Array:
+        """Return the means (c, n) at the rows, of the columns that were solved."""
         if isinstance(solver, RowSolver):
-            return self._at_rows(solver, solver.at_places(solutions))
-        return solver.mean_of(solutions)(self._X).T
+            return self._at_rows(solver, solver.at_places(solved))
+        return solver.mean_of(solved.solutions)(self._X).T
 
     def fit(
         self, precisions: Array, columns: Array, covariates: bool = True
@@ -163,15 +192,18 @@ class Regressions:
         """Return the posterior for columns (k, n) of y."""
         solver, count = self.solver(precisions, columns, covariates), len(columns)
         if not solver.n_covariates:
-            solutions = solver.solve(np.eye(count)).solutions
-            means = self._field(solver, solutions)
-            return Regression(solver, means, solutions, np.zeros((0, count)), 0.0)
+            solved, none = solver.solve(np.eye(count)), np.zeros((0, count))
+            means = self._field(solver, solved)
+            misfits = np.diag(solved.gram + solved.within)
+            return Regression(solver, means, solved.solutions, misfits, none, 0.0)
         effects, solved = solve_with_effects(solver)
-        means, explained = np.split(self._field(solver, solved.solutions), [count])
+        means, explained = np.split(self._field(solver, solved), [count])
         return Regression(
             solver,
             means + effects.mean @ self._Z.T,
             solved.solutions[:count],
+            np.diag(solved.gram + solved.within)[:count]
+            + np.sum(effects.weights**2, 0),
             effects.weights,
             np.sum(((self._Z @ effects.spread).T - explained) ** 2, axis=0),
         )
@@ -219,7 +251,9 @@ class Regressions:
 
     def apart(self) -> Regressions:
         """Return regressions at the same points, which share no set-up with these."""
-        return Regressions(self._X, self._Z, self.settings, self.exact, self.for_search)
+        return Regressions(
+            self._X, self._covariates, self.settings, self.exact, self.for_search
+        )
 
 
 def normalising_constant(rows: Rows, noise: float) -> float:

@@ -191,9 +191,9 @@ class RowSolver(Solver):
     def places(self) -> Places:
         """Its rows, in the order of all vectors."""
 
-    def at_places(self, solutions: Array) -> Array:
-        """Return the functions (k, n) that solutions (k, size) predict there."""
-        return self.mean_of(solutions)(self.places.rows.X).T
+    def at_places(self, solved: Solved) -> Array:
+        """Return the means (c, n) there, of the columns that were solved."""
+        return self.mean_of(solved.solutions)(self.places.rows.X).T
 
     def cross_slopes(self, first: Array, others: Array) -> Array:
         return self.images_of_changes(first[None])[:, 0] @ others.T

@@ -231,8 +231,8 @@ class DenseSolver(RowSolver):
     def size(self) -> int:
         return len(self.places)
 
-    def at_places(self, solutions: Array) -> Array:
-        return solutions @ self._on_places[0]
+    def at_places(self, solved: Solved) -> Array:
+        return solved.solutions @ self._on_places[0]
 
     def duals_of(self, solutions: Array) -> tuple[Array, Array]:
         return self.places.rows.X, solutions

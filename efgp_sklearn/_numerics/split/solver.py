@@ -386,8 +386,12 @@ class SplitSolver(RowSolver):
     def places(self) -> Places:
         return self._set_up[0]
 
-    def at_places(self, solutions: Array) -> Array:
-        return self._system().kernel_times(np.ascontiguousarray(solutions))
+    def at_places(self, solved: Solved) -> Array:
+        system, columns = self._system(), self.places.columns(solved.mixing)
+        duals = np.ascontiguousarray(solved.solutions)
+        # K times the duals would keep the solve's residual, which may exceed the noise.
+        duals = duals + system.factor(columns - system.times(duals))
+        return columns - system.noise * duals
 
     @property
     def size(self) -> int:
