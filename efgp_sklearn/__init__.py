@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from ._analysis.display import DiagnosticsDisplay
-from ._classifier import EFGPClassifier
-from ._generalized import EFGPGeneralizedRegressor
+from ._classifier import BaseClassifier
+from ._generalized import BaseGeneralizedRegressor
 from ._reporting import ReportingRegressor
 from ._saving import legacy as _legacy
 from .kernels import RBF, Columns, LonLat, Matern, Oscillator, Rotated
@@ -30,7 +30,7 @@ __all__ = [
 __version__ = "0.2.0"
 
 
-# Saved models name the class by this module, so it is defined here.
+# Saved models name the estimators by this module, so they are defined here.
 class EFGPRegressor(ReportingRegressor):
     """Gaussian process regression on an equispaced Fourier grid.
 
@@ -172,6 +172,245 @@ class EFGPRegressor(ReportingRegressor):
         self.domain = domain
         self.expected_samples = expected_samples
         self.max_iter = max_iter
+        self.max_memory = max_memory
+        self.verbose = verbose
+
+
+class EFGPClassifier(BaseClassifier):
+    """Gaussian process classification, by Laplace's approximation.
+
+    A drop-in for :class:`sklearn.gaussian_process.GaussianProcessClassifier`, with its
+    logistic link, that scales to millions of rows in one to five dimensions.
+
+    Parameters
+    ----------
+    kernel : Kernel, default=None
+        A scikit-learn kernel; None means a fixed ``1.0 * RBF(1.0)``.
+    optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
+        How to learn the hyperparameters, as in `EFGPRegressor`.
+    n_restarts_optimizer : int, default=0
+        Further searches, from log-uniform starts within the bounds.
+    max_iter_predict : int, default=100
+        The most steps of Newton's method to one mode.
+    warm_start : bool, default=False
+        Has no effect: within a fit, each mode always starts from an earlier one.
+    copy_X_train : bool, default=True
+        If False, ``X_train_`` may be the caller's own array.
+    random_state : int, RandomState or None, default=None
+        Seeds the restarts. Nothing else in a fit is random.
+    multi_class : {"one_vs_rest", "one_vs_one"}, default="one_vs_rest"
+        The binary problems that three or more classes make. The second gives no
+        probabilities.
+    n_jobs : int, default=None
+        The jobs that share those problems, as in joblib.
+    tol : float, default=1e-3
+        The RMS error of the latent mode against the dense fit stays within twice this,
+        in log odds, or else a ``ConvergenceWarning`` says so.
+    method : {"auto", "efgp", "exact", "weight_space", "split", "line"}, default="auto"
+        The path or the solver, as in `EFGPRegressor`.
+    max_memory : float, default=None
+        Bytes of working memory, as in `EFGPRegressor`.
+    verbose : int, default=0
+        1 shows progress bars, and 2 prints a log of every step instead.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    n_classes_ : int
+        Their number.
+    kernel_ : Kernel
+        The learned kernel. With three or more classes it is a ``CompoundKernel``, of
+        one for each binary problem.
+    log_marginal_likelihood_value_ : float
+        That of `kernel_`, or the mean over the problems. Computed on first use.
+    base_estimator_ : estimator
+        With two classes, a classifier that has ``X_train_``, ``y_train_``, ``pi_`` and
+        ``W_sr_``. With more, scikit-learn's ``OneVsRestClassifier`` or
+        ``OneVsOneClassifier`` of those.
+    effects_ : ndarray of shape (n_features[, n_problems])
+    effects_cov_ : ndarray of shape (n_features, n_features[, n_problems])
+        The posterior mean and covariance of each column's linear effect on the log
+        odds. They are zero for a column under no ``DotProduct`` term.
+    theta_cov_ : ndarray of shape (n_kernel_params, n_kernel_params)
+        The inverse of the likelihood's curvature by ``kernel_.theta``, computed on
+        first use. As in `EFGPRegressor`, it warns of entries that mean nothing.
+    method_ : {"efgp", "exact"}
+        The path that was taken.
+    n_iter_ : int
+        Newton's steps to the last mode.
+    error_estimate_ : float
+        The estimated error of the latent mode, in the units of `tol`.
+    solver_info_ : dict, or a list with one for each problem
+        As in `EFGPRegressor`, with ``"newton_steps"``, and with ``"learned_rows"``, the
+        number of rows behind the hyperparameters.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Set if X has string column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from efgp_sklearn import EFGPClassifier, Matern
+    >>> X = np.random.default_rng(0).random((20_000, 2))
+    >>> model = EFGPClassifier(4.0 * Matern(0.5), optimizer=None)
+    >>> model.fit(X, X[:, 0] > X[:, 1]).predict_proba([[0.8, 0.2]]).round(2)
+    array([[0., 1.]])
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        optimizer: str | Callable[..., Any] | None = "fmin_l_bfgs_b",
+        n_restarts_optimizer: int = 0,
+        max_iter_predict: int = 100,
+        warm_start: bool = False,
+        copy_X_train: bool = True,
+        random_state: int | np.random.RandomState | None = None,
+        multi_class: str = "one_vs_rest",
+        n_jobs: int | None = None,
+        tol: float = 1e-3,
+        method: str = "auto",
+        max_memory: float | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.optimizer = optimizer
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.max_iter_predict = max_iter_predict
+        self.warm_start = warm_start
+        self.copy_X_train = copy_X_train
+        self.random_state = random_state
+        self.multi_class = multi_class
+        self.n_jobs = n_jobs
+        self.tol = tol
+        self.method = method
+        self.max_memory = max_memory
+        self.verbose = verbose
+
+
+class EFGPGeneralizedRegressor(BaseGeneralizedRegressor):
+    """Gaussian process regression for counts, amounts and outliers.
+
+    A latent Gaussian process f sets the distribution of y, as a linear predictor does
+    in a generalized linear model. The posterior is Laplace's approximation.
+
+    Parameters
+    ----------
+    kernel : Kernel, default=None
+        A scikit-learn kernel for f; None means ``1.0 * RBF(1.0)``. A ``WhiteKernel``
+        gives each row a random effect of its own.
+    likelihood : {"poisson", "negative_binomial", "gamma", "student_t"}, \
+default="poisson"
+        The distribution of y. Its mean is ``exp(f)`` for the first three, and f for the
+        last.
+    fit_intercept : bool, default=True
+        Whether f has a constant with an all but flat prior.
+    dispersion : float, default=None
+        For "negative_binomial": a count of mean m has the variance
+        ``m + dispersion * m**2``. None learns it, even if `optimizer` is None.
+    shape : float, default=None
+        For "gamma": y has the variance ``m**2 / shape``. None learns it likewise.
+    scale : float, default=None
+        For "student_t": the scale of ``y - f``. None learns it likewise.
+    degrees_of_freedom : float, default=4.0
+        For "student_t". Fewer give heavier tails.
+    optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
+        How to learn the kernel, as in `EFGPRegressor`. A callable's theta ends with the
+        log of the likelihood's parameter, if that is learned.
+    n_restarts_optimizer : int, default=0
+        Further searches, from log-uniform starts within the bounds.
+    random_state : int, RandomState or None, default=None
+        Seeds the restarts. Nothing else in a fit is random.
+    max_iter : int, default=100
+        The most steps of Newton's method to one mode.
+    tol : float, default=1e-3
+        The RMS error of the latent mode against the dense fit stays within twice this,
+        or else a ``ConvergenceWarning`` says so. For "student_t" it is relative to
+        std(y).
+    method : {"auto", "efgp", "exact", "weight_space", "split", "line"}, default="auto"
+        The path or the solver, as in `EFGPRegressor`.
+    max_memory : float, default=None
+        Bytes of working memory, as in `EFGPRegressor`.
+    verbose : int, default=0
+        1 shows progress bars, and 2 prints a log of every step instead.
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        The kernel, with its learned hyperparameters.
+    dispersion_, shape_, scale_ : float
+        The likelihood's parameter. Each exists for its own likelihood.
+    intercept_ : float
+        The posterior mean of the constant in f, computed on first use.
+    log_marginal_likelihood_value_ : float
+        That of the fitted model, computed on first use.
+    effects_ : ndarray of shape (n_features,)
+    effects_cov_ : ndarray of shape (n_features, n_features)
+        The posterior mean and covariance of each column's linear effect on f. They are
+        zero for a column under no ``DotProduct`` term.
+    theta_cov_ : ndarray of shape (n_kernel_params, n_kernel_params)
+        The covariance of ``kernel_.theta``, from the likelihood's curvature. It allows
+        for the likelihood's own parameter, and is computed on first use.
+    method_ : {"efgp", "exact"}
+        The path that was taken.
+    n_iter_ : int
+        Newton's steps to the last mode.
+    error_estimate_ : float
+        The estimated error of the latent mode, in the units of `tol`.
+    solver_info_ : dict
+        As in `EFGPClassifier`.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Set if X has string column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from efgp_sklearn import EFGPGeneralizedRegressor, Matern
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((20_000, 2))
+    >>> counts = rng.poisson(np.exp(2 * X[:, 0]))
+    >>> model = EFGPGeneralizedRegressor(Matern(2.0), optimizer=None)
+    >>> model.fit(X, counts).predict([[0.5, 0.5]]).round(1)
+    array([2.7])
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        likelihood: str = "poisson",
+        *,
+        fit_intercept: bool = True,
+        dispersion: float | None = None,
+        shape: float | None = None,
+        scale: float | None = None,
+        degrees_of_freedom: float = 4.0,
+        optimizer: str | Callable[..., Any] | None = "fmin_l_bfgs_b",
+        n_restarts_optimizer: int = 0,
+        random_state: int | np.random.RandomState | None = None,
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        method: str = "auto",
+        max_memory: float | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.likelihood = likelihood
+        self.fit_intercept = fit_intercept
+        self.dispersion = dispersion
+        self.shape = shape
+        self.scale = scale
+        self.degrees_of_freedom = degrees_of_freedom
+        self.optimizer = optimizer
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.tol = tol
+        self.method = method
         self.max_memory = max_memory
         self.verbose = verbose
 

@@ -1,4 +1,4 @@
-"""The classifier. Saved models name its class by this module, so it stays here."""
+"""The classifier's methods. They validate, delegate and shape the results."""
 
 from __future__ import annotations
 
@@ -6,18 +6,18 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import expit
 from sklearn.base import ClassifierMixin, clone
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Kernel
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.preprocessing import LabelBinarizer
 from sklearn.utils.parallel import Parallel, delayed
 
 from ._interface.inputs import as_theta, is_dask
-from ._interface.labels import Contest, encoded, weighted_classes, winners
+from ._interface.labels import Contest, as_labels, codes_of, weighted_classes, winners
 from ._interface.options import Options
 from ._latent import LatentEstimator, source_of
 from ._models.laplace import LaplaceModel
@@ -27,6 +27,18 @@ from ._numerics.data.rows import MappedSource, Rows, Source
 from ._numerics.fourier.hartley import Array
 from ._numerics.laplace.families import Bernoulli
 from ._numerics.support import progress
+
+Self = TypeVar("Self", bound="BaseClassifier")
+
+
+def _encoded(y: Any) -> tuple[Array, Any]:
+    """Return the sorted classes, and each label's place among them."""
+    if is_dask(y):
+        from ._dask.labels import encoded_lazily
+
+        return encoded_lazily(y)
+    classes = np.unique(labels := as_labels(y))
+    return classes, codes_of(classes, labels)
 
 
 def _fit_contest(
@@ -72,123 +84,17 @@ def _predicted_codes(
     return winners(contests, n_classes, _chances(models, X))
 
 
-class EFGPClassifier(ClassifierMixin, LatentEstimator):
-    """Gaussian process classification, by Laplace's approximation.
+class BaseClassifier(ClassifierMixin, LatentEstimator):
+    """The methods of `EFGPClassifier`, which states the parameters."""
 
-    A drop-in for :class:`sklearn.gaussian_process.GaussianProcessClassifier`, with its
-    logistic link, that scales to millions of rows in one to five dimensions.
-
-    Parameters
-    ----------
-    kernel : Kernel, default=None
-        A scikit-learn kernel; None means a fixed ``1.0 * RBF(1.0)``.
-    optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
-        How to learn the hyperparameters, as in `EFGPRegressor`.
-    n_restarts_optimizer : int, default=0
-        Further searches, from log-uniform starts within the bounds.
-    max_iter_predict : int, default=100
-        The most steps of Newton's method to one mode.
-    warm_start : bool, default=False
-        Has no effect: within a fit, each mode always starts from an earlier one.
-    copy_X_train : bool, default=True
-        If False, ``X_train_`` may be the caller's own array.
-    random_state : int, RandomState or None, default=None
-        Seeds the restarts. Nothing else in a fit is random.
-    multi_class : {"one_vs_rest", "one_vs_one"}, default="one_vs_rest"
-        The binary problems that three or more classes make. The second gives no
-        probabilities.
-    n_jobs : int, default=None
-        The jobs that share those problems, as in joblib.
-    tol : float, default=1e-3
-        The RMS error of the latent mode against the dense fit stays within twice this,
-        in log odds, or else a ``ConvergenceWarning`` says so.
-    method : {"auto", "efgp", "exact", "weight_space", "split", "line"}, default="auto"
-        The path or the solver, as in `EFGPRegressor`.
-    max_memory : float, default=None
-        Bytes of working memory, as in `EFGPRegressor`.
-    verbose : int, default=0
-        1 shows progress bars, and 2 prints a log of every step instead.
-
-    Attributes
-    ----------
-    classes_ : ndarray of shape (n_classes,)
-        The sorted labels.
-    n_classes_ : int
-        Their number.
-    kernel_ : Kernel
-        The learned kernel. With three or more classes it is a ``CompoundKernel``, of
-        one for each binary problem.
-    log_marginal_likelihood_value_ : float
-        That of `kernel_`, or the mean over the problems. Computed on first use.
-    base_estimator_ : estimator
-        With two classes, a classifier that has ``X_train_``, ``y_train_``, ``pi_`` and
-        ``W_sr_``. With more, scikit-learn's ``OneVsRestClassifier`` or
-        ``OneVsOneClassifier`` of those.
-    effects_ : ndarray of shape (n_features[, n_problems])
-    effects_cov_ : ndarray of shape (n_features, n_features[, n_problems])
-        The posterior mean and covariance of each column's linear effect on the log
-        odds. They are zero for a column under no ``DotProduct`` term.
-    theta_cov_ : ndarray of shape (n_kernel_params, n_kernel_params)
-        The inverse of the likelihood's curvature by ``kernel_.theta``, computed on
-        first use. As in `EFGPRegressor`, it warns of entries that mean nothing.
-    method_ : {"efgp", "exact"}
-        The path that was taken.
-    n_iter_ : int
-        Newton's steps to the last mode.
-    error_estimate_ : float
-        The estimated error of the latent mode, in the units of `tol`.
-    solver_info_ : dict, or a list with one for each problem
-        As in `EFGPRegressor`, with ``"newton_steps"``, and with ``"learned_rows"``, the
-        number of rows behind the hyperparameters.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features,)
-        Set if X has string column names.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from efgp_sklearn import EFGPClassifier, Matern
-    >>> X = np.random.default_rng(0).random((20_000, 2))
-    >>> model = EFGPClassifier(4.0 * Matern(0.5), optimizer=None)
-    >>> model.fit(X, X[:, 0] > X[:, 1]).predict_proba([[0.8, 0.2]]).round(2)
-    array([[0., 1.]])
-    """
+    max_iter_predict: int
+    copy_X_train: bool
+    multi_class: str
+    n_jobs: int | None
 
     _ON_DEMAND = (*LatentEstimator._ON_DEMAND, "base_estimator_", "pi_", "W_sr_", "L_")
 
-    def __init__(
-        self,
-        kernel: Kernel | None = None,
-        *,
-        optimizer: str | Callable[..., Any] | None = "fmin_l_bfgs_b",
-        n_restarts_optimizer: int = 0,
-        max_iter_predict: int = 100,
-        warm_start: bool = False,
-        copy_X_train: bool = True,
-        random_state: int | np.random.RandomState | None = None,
-        multi_class: str = "one_vs_rest",
-        n_jobs: int | None = None,
-        tol: float = 1e-3,
-        method: str = "auto",
-        max_memory: float | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.kernel = kernel
-        self.optimizer = optimizer
-        self.n_restarts_optimizer = n_restarts_optimizer
-        self.max_iter_predict = max_iter_predict
-        self.warm_start = warm_start
-        self.copy_X_train = copy_X_train
-        self.random_state = random_state
-        self.multi_class = multi_class
-        self.n_jobs = n_jobs
-        self.tol = tol
-        self.method = method
-        self.max_memory = max_memory
-        self.verbose = verbose
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> EFGPClassifier:
+    def fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find the posterior mode, and learn the kernel unless `optimizer` is None.
 
         Parameters
@@ -223,7 +129,7 @@ class EFGPClassifier(ClassifierMixin, LatentEstimator):
         with self._all_or_nothing(), progress.showing(self.verbose):
             X = self._points(X, reset=True)
             options = self._for_columns(replace(options, copy=bool(self.copy_X_train)))
-            classes, codes = encoded(y)
+            classes, codes = _encoded(y)
             source = source_of(X, codes, sample_weight)
             stats_of(source)
             self.classes_, source = weighted_classes(classes, source)
@@ -336,7 +242,7 @@ class EFGPClassifier(ClassifierMixin, LatentEstimator):
         """
         if not any(map(is_dask, (X, y, sample_weight))):
             return super().score(X, y, sample_weight)
-        X, (classes, codes) = self._query(X), encoded(y)
+        X, (classes, codes) = self._query(X), _encoded(y)
         # A label that the fit has not seen is never predicted.
         places = {label: place for place, label in enumerate(classes.tolist())}
         theirs = np.array([places.get(label, -1) for label in self.classes_.tolist()])
@@ -403,7 +309,7 @@ class EFGPClassifier(ClassifierMixin, LatentEstimator):
             lines.append(f"logistic, {labels[contest.positive]!r} against {against}")
         return self._summary(lines)
 
-    def _binary(self) -> list[EFGPClassifier]:
+    def _binary(self) -> list[BaseClassifier]:
         """Return a classifier of 0 and 1 for each problem, on this one's own models."""
         each = [clone(self) for _ in self._models]
         for binary, model in zip(each, self._models, strict=True):

@@ -1,17 +1,14 @@
-"""The regressor for counts, amounts and outliers.
-
-Saved models name its class by this module, so it stays here.
-"""
+"""The methods of the regressor for counts, amounts and outliers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.gaussian_process.kernels import RBF, Kernel
+from sklearn.gaussian_process.kernels import RBF
 from sklearn.utils import Tags, check_random_state, column_or_1d
 
 from ._estimator import refuse_dask, require_draws
@@ -25,7 +22,14 @@ from ._numerics.fourier.hartley import Array
 from ._numerics.laplace.families import FAMILIES, Family, StudentT
 from ._numerics.support import progress
 
+Self = TypeVar("Self", bound="BaseGeneralizedRegressor")
+
+# For max_iter=None.
 _MOST_STEPS = 100
+_NOTHING_TO_LEARN = (
+    "The counts are all zero, so they say nothing about the hyperparameters. Those "
+    "stay as they were given."
+)
 
 
 def _within_support(family: Family, rows: Rows) -> Rows:
@@ -42,130 +46,15 @@ def _within_support(family: Family, rows: Rows) -> Rows:
     return rows
 
 
-class EFGPGeneralizedRegressor(RegressorMixin, LatentEstimator):
-    """Gaussian process regression for counts, amounts and outliers.
+class BaseGeneralizedRegressor(RegressorMixin, LatentEstimator):
+    """The methods of `EFGPGeneralizedRegressor`, which states the parameters."""
 
-    A latent Gaussian process f sets the distribution of y, as a linear predictor does
-    in a generalized linear model. The posterior is Laplace's approximation.
-
-    Parameters
-    ----------
-    kernel : Kernel, default=None
-        A scikit-learn kernel for f; None means ``1.0 * RBF(1.0)``. A ``WhiteKernel``
-        gives each row a random effect of its own.
-    likelihood : {"poisson", "negative_binomial", "gamma", "student_t"}, \
-default="poisson"
-        The distribution of y. Its mean is ``exp(f)`` for the first three, and f for the
-        last.
-    fit_intercept : bool, default=True
-        Whether f has a constant with an all but flat prior.
-    dispersion : float, default=None
-        For "negative_binomial": a count of mean m has the variance
-        ``m + dispersion * m**2``. None learns it, even if `optimizer` is None.
-    shape : float, default=None
-        For "gamma": y has the variance ``m**2 / shape``. None learns it likewise.
-    scale : float, default=None
-        For "student_t": the scale of ``y - f``. None learns it likewise.
-    degrees_of_freedom : float, default=4.0
-        For "student_t". Fewer give heavier tails.
-    optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
-        How to learn the kernel, as in `EFGPRegressor`. A callable's theta ends with the
-        log of the likelihood's parameter, if that is learned.
-    n_restarts_optimizer : int, default=0
-        Further searches, from log-uniform starts within the bounds.
-    random_state : int, RandomState or None, default=None
-        Seeds the restarts. Nothing else in a fit is random.
-    max_iter : int, default=100
-        The most steps of Newton's method to one mode.
-    tol : float, default=1e-3
-        The RMS error of the latent mode against the dense fit stays within twice this,
-        or else a ``ConvergenceWarning`` says so. For "student_t" it is relative to
-        std(y).
-    method : {"auto", "efgp", "exact", "weight_space", "split", "line"}, default="auto"
-        The path or the solver, as in `EFGPRegressor`.
-    max_memory : float, default=None
-        Bytes of working memory, as in `EFGPRegressor`.
-    verbose : int, default=0
-        1 shows progress bars, and 2 prints a log of every step instead.
-
-    Attributes
-    ----------
-    kernel_ : Kernel
-        The kernel, with its learned hyperparameters.
-    dispersion_, shape_, scale_ : float
-        The likelihood's parameter. Each exists for its own likelihood.
-    intercept_ : float
-        The posterior mean of the constant in f, computed on first use.
-    log_marginal_likelihood_value_ : float
-        That of the fitted model, computed on first use.
-    effects_ : ndarray of shape (n_features,)
-    effects_cov_ : ndarray of shape (n_features, n_features)
-        The posterior mean and covariance of each column's linear effect on f. They are
-        zero for a column under no ``DotProduct`` term.
-    theta_cov_ : ndarray of shape (n_kernel_params, n_kernel_params)
-        The covariance of ``kernel_.theta``, from the likelihood's curvature. It allows
-        for the likelihood's own parameter, and is computed on first use.
-    method_ : {"efgp", "exact"}
-        The path that was taken.
-    n_iter_ : int
-        Newton's steps to the last mode.
-    error_estimate_ : float
-        The estimated error of the latent mode, in the units of `tol`.
-    solver_info_ : dict
-        As in `EFGPClassifier`.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features,)
-        Set if X has string column names.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from efgp_sklearn import EFGPGeneralizedRegressor, Matern
-    >>> rng = np.random.default_rng(0)
-    >>> X = rng.random((20_000, 2))
-    >>> counts = rng.poisson(np.exp(2 * X[:, 0]))
-    >>> model = EFGPGeneralizedRegressor(Matern(2.0), optimizer=None)
-    >>> model.fit(X, counts).predict([[0.5, 0.5]]).round(1)
-    array([2.7])
-    """
+    likelihood: str
+    fit_intercept: bool
+    degrees_of_freedom: float
+    max_iter: int | None
 
     _ON_DEMAND = (*LatentEstimator._ON_DEMAND, "intercept_")
-
-    def __init__(
-        self,
-        kernel: Kernel | None = None,
-        likelihood: str = "poisson",
-        *,
-        fit_intercept: bool = True,
-        dispersion: float | None = None,
-        shape: float | None = None,
-        scale: float | None = None,
-        degrees_of_freedom: float = 4.0,
-        optimizer: str | Callable[..., Any] | None = "fmin_l_bfgs_b",
-        n_restarts_optimizer: int = 0,
-        random_state: int | np.random.RandomState | None = None,
-        max_iter: int = _MOST_STEPS,
-        tol: float = 1e-3,
-        method: str = "auto",
-        max_memory: float | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.kernel = kernel
-        self.likelihood = likelihood
-        self.fit_intercept = fit_intercept
-        self.dispersion = dispersion
-        self.shape = shape
-        self.scale = scale
-        self.degrees_of_freedom = degrees_of_freedom
-        self.optimizer = optimizer
-        self.n_restarts_optimizer = n_restarts_optimizer
-        self.random_state = random_state
-        self.max_iter = max_iter
-        self.tol = tol
-        self.method = method
-        self.max_memory = max_memory
-        self.verbose = verbose
 
     def _family(self) -> tuple[Family, bool]:
         """Return the likelihood, and whether its parameter is to be learned."""
@@ -174,9 +63,7 @@ default="poisson"
         others = [float(self.degrees_of_freedom)] * (kind is StudentT)
         return kind(float(value or 1), *others), value is None
 
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None
-    ) -> EFGPGeneralizedRegressor:
+    def fit(self: Self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find the posterior mode, and learn the kernel unless `optimizer` is None.
 
         Parameters
@@ -214,12 +101,17 @@ default="poisson"
             y = y if is_dask(y) else column_or_1d(as_targets(y), warn=True)
             source, options = source_of(X, y, sample_weight), self._for_columns(options)
             stats = stats_of(MappedSource.of(source, partial(_within_support, family)))
+            empty = family.is_empty(stats.moments.mean[0]) and (
+                options.learns or learns
+            )
+            if empty:
+                options, learns = replace(options, optimizer=None), False
             given = Specification.for_rows(
                 options.kernel, family, stats.moments, learns, bool(self.fit_intercept)
             )
             model, notes = fit_laplace(given, source, stats, options, most_steps)
             self._fitted = (model,)
-        self._announce(notes)
+        self._announce([_NOTHING_TO_LEARN] * bool(empty) + notes)
         return self
 
     def predict(self, X: Any, return_std: bool = False, *, noise: bool = True) -> Any:

@@ -1,4 +1,4 @@
-"""Code that was written for scikit-learn's regressor, its own tests included."""
+"""Code that was written for scikit-learn's estimators, its own tests included."""
 
 import os
 import subprocess
@@ -20,15 +20,18 @@ Y = wave(X)
 BOX = {"domain": [[0, 1]], "expected_samples": 1000}
 
 
-def test_scikit_learns_own_tests_pass_with_our_class(tmp_path):
+@pytest.mark.parametrize("kind", ["Regressor", "Classifier"])
+def test_scikit_learns_own_tests_pass_with_our_class(kind, tmp_path):
     (tmp_path / "swap.py").write_text(
         "import efgp_sklearn, sklearn.gaussian_process as gp\n"
-        "gp.GaussianProcessRegressor = efgp_sklearn.EFGPRegressor\n"
+        f"gp.GaussianProcess{kind} = efgp_sklearn.EFGP{kind}\n"
+        "import pytest\n"
+        "global_random_seed = pytest.fixture(lambda: 42, name='global_random_seed')\n"
         "def pytest_collection_finish(session):\n"
         "    module = session.items[0].module\n"
-        "    assert module.GaussianProcessRegressor is efgp_sklearn.EFGPRegressor\n"
+        f"    assert module.GaussianProcess{kind} is efgp_sklearn.EFGP{kind}\n"
     )
-    suite = find_spec("sklearn.gaussian_process.tests.test_gpr").origin
+    suite = find_spec(f"sklearn.gaussian_process.tests.test_gp{kind[0].lower()}").origin
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "swap", "--noconftest", suite],
         cwd=tmp_path,

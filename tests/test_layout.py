@@ -11,7 +11,7 @@ import efgp_sklearn
 
 ROOT = Path(efgp_sklearn.__file__).parent
 STAGES = ["support", "fourier", "compiled", "data", "kernel", "plan", "solver"]
-STAGES += ["weight_space", "split", "line", "variance", "inference"]
+STAGES += ["weight_space", "split", "line", "variance", "inference", "laplace"]
 FOLDERS = [f"_numerics.{stage}" for stage in STAGES]
 FOLDERS += [
     "_wrapper",
@@ -21,8 +21,12 @@ FOLDERS += [
     "_models",
     "_saving",
     "_analysis",
+    "_estimator",
     "_regressor",
     "_reporting",
+    "_latent",
+    "_classifier",
+    "_generalized",
 ]
 
 

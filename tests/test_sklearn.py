@@ -23,13 +23,21 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from efgp_sklearn import RBF, EFGPRegressor, Matern
+from efgp_sklearn import (
+    RBF,
+    EFGPClassifier,
+    EFGPGeneralizedRegressor,
+    EFGPRegressor,
+    Matern,
+)
 
 quiet = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 
 @quiet
-@parametrize_with_checks([EFGPRegressor()])
+@parametrize_with_checks(
+    [EFGPRegressor(), EFGPClassifier(), EFGPGeneralizedRegressor()]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -175,6 +183,10 @@ def test_a_plain_fit_computes_no_likelihood_or_variance():
     assert model.solver_info_["backends"] == {"mean": "iterative"}
 
 
-def test_docstring_example():
-    example = doctest.DocTestParser().get_doctest(EFGPRegressor.__doc__, {}, "", "", 0)
-    assert doctest.DocTestRunner().run(example) == (0, 5)
+@pytest.mark.parametrize(
+    "kind", [EFGPRegressor, EFGPClassifier, EFGPGeneralizedRegressor]
+)
+def test_docstring_example(kind):
+    example = doctest.DocTestParser().get_doctest(kind.__doc__, {}, "", "", 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted >= 5 and not failed

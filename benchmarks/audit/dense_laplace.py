@@ -91,7 +91,7 @@ class DenseLaplace:
         self.offset, self.constant = 0.0, 0.0
         if likelihood.name != "bernoulli" if intercept is None else intercept:
             self.offset = mean if is_t else np.log(mean or 0.5 / w.sum())
-            self.constant = (10 * self.unit) ** 2
+            self.constant = (10 * self.unit) ** 2 if mean or is_t else 1.0
         K = kernel(X, X.copy())
         white = kernel.diag(X) - np.diag(K)
         repeats = w if likelihood.repeats else 1

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from .._interface.labels import as_labels, codes_of
 from .._numerics.fourier.hartley import Array
 from .columns import as_collection
 
@@ -23,24 +23,21 @@ def _column(y: Any) -> Any:
     return y[:, 0] if is_array else y[y.columns[0]]
 
 
-def distinct_labels(y: Any) -> Array:
-    """Return the labels that occur."""
-    y = _column(y)
-    found = da.unique(y) if isinstance(y, da.Array) else y.unique()
-    return np.asarray(found.compute())
-
-
-def _as_series(function: Callable[[Any], Array], labels: Any) -> Any:
+def _as_series(classes: Array, labels: Any) -> Any:
     import pandas as pd
 
-    return pd.Series(function(labels), index=labels.index)
+    return pd.Series(codes_of(classes, labels), index=labels.index)
 
 
-def mapped_labels(function: Callable[[Any], Array], y: Any) -> Any:
-    """Return a collection of floats, by a function of each block of labels."""
-    if isinstance(y := _column(y), da.Array):
-        return y.map_blocks(function, meta=np.zeros(0))
-    return y.map_partitions(partial(_as_series, function), meta=(None, float))
+def encoded_lazily(y: Any) -> tuple[Array, Any]:
+    """Return the sorted classes, and a collection of the labels' `codes_of`."""
+    is_array = isinstance(y := _column(y), da.Array)
+    found = np.asarray((da.unique(y) if is_array else y.unique()).compute())
+    # Each class twice, or scikit-learn takes so many distinct labels for a regression.
+    classes = np.unique(as_labels(np.tile(found, 2)))
+    if is_array:
+        return classes, y.map_blocks(partial(codes_of, classes), meta=np.zeros(0))
+    return classes, y.map_partitions(partial(_as_series, classes), meta=(None, float))
 
 
 def labels_at(classes: Array, codes: Any) -> Any:

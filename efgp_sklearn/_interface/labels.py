@@ -13,36 +13,22 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .._numerics.data.rows import CHUNK_ROWS, MappedSource, Rows, Source
 from .._numerics.fourier.hartley import Array
-from .inputs import is_dask, refuse_misreadings, require_targets
+from .inputs import refuse_misreadings, require_targets
 
 
-def _labels(y: Any) -> Array:
+def as_labels(y: Any) -> Array:
+    """Return y as an array (n,) of labels."""
+    require_targets(y)
     refuse_misreadings(y, "y")
     labels = column_or_1d(y, warn=True)
     assert_all_finite(labels, input_name="y")
+    check_classification_targets(labels)
     return labels
 
 
-def _classes(labels: Array) -> Array:
-    check_classification_targets(labels)
-    return np.unique(labels)
-
-
-def _codes(classes: Array, labels: Any) -> Array:
+def codes_of(classes: Array, labels: Any) -> Array:
+    """Return each label's place (n,) among the sorted classes."""
     return np.searchsorted(classes, np.asarray(labels).ravel()).astype(float)
-
-
-def encoded(y: Any) -> tuple[Array, Any]:
-    """Return the sorted classes, and each label's place among them (n,); lazily."""
-    require_targets(y)
-    if not is_dask(y):
-        classes = _classes(labels := _labels(y))
-        return classes, _codes(classes, labels)
-    from .._dask.labels import distinct_labels, mapped_labels
-
-    # Each class twice, or scikit-learn takes so many distinct labels for a regression.
-    classes = _classes(np.tile(_labels(distinct_labels(y)), 2))
-    return classes, mapped_labels(partial(_codes, classes), y)
 
 
 def _class_weights(n_classes: int, rows: Rows) -> Array:

@@ -62,7 +62,8 @@ def _require_fourier(given: Specification, rows: Rows, options: Options) -> None
 def _fit_on(
     given: Specification, rows: Rows, options: Options, most_steps: int, exact: bool
 ) -> tuple[LaplaceModel, list[str]]:
-    notes, search, start = [], None, None
+    notes: list[str] = []
+    search, start = None, None
     if options.learns or given.learns_parameter:
         found = learn(given, rows, options, exact, most_steps)
         given, notes, search, start = found

@@ -49,6 +49,8 @@ def _regression_optimum(rows: Rows, options: Options) -> Array:
         with suppress(*INFEASIBLE):
             if (theta := _by_neighbours(rows, options)) is not None:
                 return theta
+    # Weights keep the search from scikit-learn, which would warn of this one's bounds.
+    rows = replace(rows, counts=np.ones(len(rows)))
     with silenced():
         return fit_model(rows, options, None)[0].fitted_kernel.theta
 

@@ -22,6 +22,9 @@ from .._numerics.support.resources import Settings
 # The intercept's prior deviation, in the family's unit. It lies about the link of the
 # mean of y, so this is all but flat.
 _INTERCEPT_DEVIATION = 10.0
+# Without any count, nothing bounds the intercept from below. A normal posterior as wide
+# above its mode as below would then expect counts far above the rows' own bound.
+_EMPTY_DEVIATION = 1.0
 # The likelihood's parameter starts as if this share of the unit were noise.
 _FIRST_NOISE = 0.5
 
@@ -60,7 +63,8 @@ class Specification:
         if learns_parameter:
             first = family.parameter_for((_FIRST_NOISE * unit) ** 2)
             family = replace(family, parameter=first)
-        variance = has_intercept * (_INTERCEPT_DEVIATION * unit) ** 2
+        deviation = _EMPTY_DEVIATION if family.is_empty(mean) else _INTERCEPT_DEVIATION
+        variance = has_intercept * (deviation * unit) ** 2
         centre = family.link(mean, moments.weight)
         return cls(kernel, family, learns_parameter, centre, unit, variance)
 

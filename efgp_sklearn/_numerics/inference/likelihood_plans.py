@@ -271,7 +271,7 @@ def reweighted_split(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
 def reweighted_likelihood(goal: LikelihoodGoal, for_search: bool) -> LikelihoodPlan:
     """Return a plan for rows at hand, whose one solver will get other weights and y."""
     problem, chosen = goal.problem, goal.problem.settings.solver
-    if chosen in (None, "line") and not selection.line_obstacle(problem.kernel):
+    if selection.prefers_line(problem):
         try:
             return _line_likelihood(goal, for_search)
         except TooLargeError:

@@ -44,6 +44,14 @@ def search_work() -> LongWork:
     return LongWork("The search for hyperparameters", advice)
 
 
+def report_level(goal: LikelihoodGoal) -> int:
+    """Return the first level that may serve a reported gradient, from a goal at 0."""
+    # A truncation that costs n nats on average scatters by the root of 2 n, and the
+    # gradient by several times that.
+    allowed = (_AIM * goal.problem.dataset.geometry.count) ** 2 / 50
+    return int(np.clip(np.ceil(np.log2(goal.nats / allowed) / 2), 0, FINEST_LEVEL - 2))
+
+
 class Objective:
     """Evaluates one problem's likelihood, and keeps a plan while it serves.
 
@@ -158,11 +166,7 @@ class Objective:
     ) -> tuple[Evaluation, float]:
         """Raise the level until the value settles; also return its error a row."""
         previous, error = None, np.inf
-        # A truncation that costs n nats on average scatters by the root of 2 n, and
-        # the gradient by several times that.
-        allowed = (_AIM * self.problem.dataset.geometry.count) ** 2 / 50
-        excess = self._goal_at(anchor).nats / allowed
-        first = int(np.clip(np.ceil(np.log2(excess) / 2), 0, FINEST_LEVEL - 2))
+        first = report_level(self._goal_at(anchor))
         for level in range(first, FINEST_LEVEL + 1):
             current, plan = self.evaluate(theta, level, order, anchor), self.plan
             if plan.error_nats is not None and not (plan.limited and previous):

@@ -221,6 +221,13 @@ def line_obstacle(kernel: Kernel, has_rows: bool = True) -> str | None:
     return None
 
 
+def prefers_line(problem: Problem) -> bool:
+    """Return whether reweighted regressions try the line's solver first."""
+    return problem.settings.solver in (None, "line") and not line_obstacle(
+        problem.kernel
+    )
+
+
 def grid_rival_seconds(line_seconds: float, count: float) -> float:
     """Return what a grid's mean may take, for the line to lose; zero if it cannot."""
     quick = FEW_ROWS_LINE_SECONDS if count < FEW_LINE_ROWS else QUICK_LINE_SECONDS

@@ -79,6 +79,10 @@ class Family(ABC):
         """Return which of some finite y are in the `support`."""
         return np.ones(len(y), bool)
 
+    def is_empty(self, mean: float) -> bool:
+        """Return whether rows of this mean y are counts of nothing at all."""
+        return False
+
     def unit(self, spread: float) -> float:
         """Return a change of f that is large, for y of this standard deviation."""
         return 1.0
@@ -161,6 +165,9 @@ class _Counts(_LogLink):
 
     def allows(self, y: Array) -> Array:
         return y >= 0
+
+    def is_empty(self, mean: float) -> bool:
+        return not mean
 
     def link(self, mean: float, weight: float) -> float:
         return float(np.log(mean or 0.5 / weight))

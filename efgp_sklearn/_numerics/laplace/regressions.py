@@ -15,6 +15,7 @@ from ..inference.likelihood_plans import (
     reweighted_likelihood,
     reweighted_split,
 )
+from ..inference.objective import report_level
 from ..kernel.spectrum import Kernel
 from ..plan.problem import Problem
 from ..solver.base import RowSolver, Solved, Solver, solve_with_effects
@@ -124,7 +125,10 @@ class Regressions:
         problem = Problem.of_rows(self._own_kernel(), rows, self._noise, self.settings)
         # As a share of each row's noise, what a grid drops would weigh most on the rows
         # that tell least.
-        return LikelihoodGoal(problem, selection.REWEIGHTED_LEVEL, as_noise=0.0)
+        goal = LikelihoodGoal(problem, as_noise=0.0)
+        on_grid = not (self.for_search or selection.prefers_line(problem))
+        level = report_level(goal) if on_grid else 0
+        return goal.at_level(max(level, selection.REWEIGHTED_LEVEL))
 
     def _planned(self, precisions: Array, columns: Array, covariates: bool) -> Solver:
         self._Z, self._places = self._covariates, None
