@@ -7,6 +7,7 @@ from . import (
     billion,
     comparisons,
     data_pass,
+    latent,
     models,
     paper,
     reports,
@@ -22,6 +23,7 @@ SUITES = {
     "models": models.run,
     "series": series.run,
     "reports": reports.run,
+    "latent": latent.run,
     "rough": surveys.run_rough,
     "workloads": workloads.run,
     "mauna-loa": workloads.run_mauna_loa,
@@ -37,6 +39,7 @@ SUITES = {
     "audit": audit.run,
     "audit-large": audit.run_large,
     "audit-series": audit.run_series,
+    "audit-latent": audit.run_latent,
 }
 
 
@@ -55,7 +58,7 @@ def main() -> None:
     parser.add_argument(
         "--seed",
         type=int,
-        help="the first of audit-large, from 1000, or of audit-series",
+        help="the first of audit-large, from 1000, of audit-series or of audit-latent",
     )
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_std_close, draw, everywhere, points, rms
 from sklearn.gaussian_process.kernels import DotProduct, WhiteKernel
 
-from benchmarks.audit.dense_laplace import DenseLaplace, Likelihood
+from benchmarks.audit.dense_laplace import PARAMETERS, DenseLaplace, Likelihood
 from efgp_sklearn import Columns, EFGPClassifier, EFGPGeneralizedRegressor, Matern
 
 LIKELIHOODS = {
@@ -20,7 +20,6 @@ LIKELIHOODS = {
         Likelihood("student_t", 0.6),
     )
 }
-PARAMETERS = {"negative_binomial": "dispersion", "gamma": "shape", "student_t": "scale"}
 
 
 def estimator(name, kernel, **options):

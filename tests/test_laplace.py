@@ -160,6 +160,7 @@ KERNELS = {
     "rotated": (3.0 * Rotated(Matern([0.1, 0.6], nu=0.5), 30.0), 2),
     "product": (Columns(RBF(0.3), [0, 1]) * Columns(Matern(0.2), [2]), 3),
     "season": (sk.ExpSineSquared(1.0, 0.2) + Oscillator(0.5) + sk.DotProduct(), 1),
+    "a line's own": (sk.DotProduct() * RBF(0.2), 1),
     "trend": (sk.RationalQuadratic(0.3) + sk.DotProduct() ** 2, 2),
     "density": (2.0 * Density(0.2), 2),
     "covariates alone": (sk.DotProduct() + sk.WhiteKernel(0.3), 7),

@@ -328,3 +328,11 @@ def test_threads_and_pickles_give_the_serial_results():
     np.testing.assert_allclose(
         found, [model.predict(X, return_std=True)] * 8, atol=1e-12
     )
+
+
+def test_the_std_just_ahead_of_very_precise_rows():
+    X, kernel = 15 * points("uniform", 100, 1), 4.0 * RBF(1.0)
+    Z = X.min() - np.geomspace(1e-6, 1e-2, 9)[:, None]
+    model = efgp(kernel, alpha=1e-8, method="line").fit(X, draw(kernel, X))
+    expected = exact_twin(model).fit(X, X[:, 0]).predict(Z, return_std=True)[1]
+    np.testing.assert_allclose(model.predict(Z, return_std=True)[1], expected, 0.02)

@@ -174,3 +174,16 @@ def test_the_manual_names_every_saved_field():
     models = [opened(name)[kind]["model"] for name, kind in CASES if "-2-" in name]
     found = {key for model in models for key in keys(model.__getstate__()["_fitted"])}
     assert [key for key in found if f"`{key}`" not in manual] == []
+
+
+@pytest.mark.parametrize("kind", opened("format-2-latent.joblib"))
+def test_models_with_a_latent_function_open_whole(kind):
+    case = opened("format-2-latent.joblib")[kind]
+    assert_saves_as_plain_data(model := case["model"])
+    found, expected = model.predict(case["X"]), case["predicted"]
+    if expected.dtype.kind == "f":
+        np.testing.assert_allclose(found, expected, rtol=2e-3)
+    else:
+        np.testing.assert_array_equal(found, expected)
+    assert model.log_marginal_likelihood() == pytest.approx(case["likelihood"], abs=0.1)
+    assert "Log marginal likelihood" in model.summary()

@@ -9,6 +9,9 @@ import numpy as np
 from scipy import linalg, special, stats
 from sklearn.gaussian_process.kernels import Kernel
 
+# What the estimators call each likelihood's own parameter.
+PARAMETERS = {"negative_binomial": "dispersion", "gamma": "shape", "student_t": "scale"}
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -136,10 +139,10 @@ class DenseLaplace:
             self.duals = self.roots * linalg.cho_solve((self.L, True), targets)
             f = self.offset + self._K @ self.duals
         moved = np.inf
-        for _ in range(2000):
+        for count in range(2000):
             slopes, curvatures = likelihood.slopes(y, f, w)
             # Near the mode, the last factor steers as well as a new one.
-            if moved > 0.01 * self.unit:
+            if moved > 0.01 * self.unit or count % 20 == 19:
                 self._factor(curvatures)
             step, before = (
                 self._solved(slopes - self.duals),
@@ -149,7 +152,7 @@ class DenseLaplace:
                 step /= 2
             self.duals = self.duals + step
             f, last = self.offset + self._K @ self.duals, f
-            if (moved := np.abs(f - last).max()) < 1e-7 * self.unit:
+            if (moved := np.abs(f - last).max()) < 1e-6 * self.unit:
                 return f
         raise RuntimeError("the dense mode has not converged")
 

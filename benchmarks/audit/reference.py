@@ -15,6 +15,33 @@ _STEP = 1e-6
 _MOST_ROUNDING = 0.1
 
 
+def regions_around(X: np.ndarray, count: int, on_globe: bool) -> dict[str, np.ndarray]:
+    """Return query points in each place where the promises hold."""
+    rng = np.random.default_rng(0)
+    low, side = X.min(axis=0), np.ptp(X, axis=0)
+    unit = rng.random((count, X.shape[1]))
+
+    def outside(share: float) -> np.ndarray:
+        moved, gap = unit.copy(), share * rng.random(count)
+        axis = rng.integers(X.shape[1], size=count)
+        moved[np.arange(count), axis] = np.where(rng.random(count) < 0.5, -gap, 1 + gap)
+        return low + side * moved
+
+    rows = X[rng.integers(len(X), size=count)]
+    regions = {
+        "rows": rows,
+        "near rows": rows + 2e-3 * side * rng.standard_normal(rows.shape),
+        "box": low + side * unit,
+        "centre": low + side * (0.35 + 0.2 * unit),
+        "edge": outside(0.01),
+        "outside": outside(0.2),
+        "far": outside(2.0),
+    }
+    for Z in regions.values() if on_globe else ():
+        Z[:, 1] = np.clip(Z[:, 1], -90, 90)
+    return regions
+
+
 class Reference:
     """A weight counts as repeated rows."""
 
@@ -112,32 +139,7 @@ class Reference:
         return float(gradient @ np.linalg.solve(information, gradient) / 2)
 
     def regions(self, count: int) -> dict[str, np.ndarray]:
-        """Return query points in each place where the promises hold."""
-        rng, X = np.random.default_rng(0), self.X
-        low, side = X.min(axis=0), np.ptp(X, axis=0)
-        unit = rng.random((count, X.shape[1]))
-
-        def outside(share: float) -> np.ndarray:
-            moved, gap = unit.copy(), share * rng.random(count)
-            axis = rng.integers(X.shape[1], size=count)
-            moved[np.arange(count), axis] = np.where(
-                rng.random(count) < 0.5, -gap, 1 + gap
-            )
-            return low + side * moved
-
-        rows = X[rng.integers(len(X), size=count)]
-        regions = {
-            "rows": rows,
-            "near rows": rows + 2e-3 * side * rng.standard_normal(rows.shape),
-            "box": low + side * unit,
-            "centre": low + side * (0.35 + 0.2 * unit),
-            "edge": outside(0.01),
-            "outside": outside(0.2),
-            "far": outside(2.0),
-        }
-        for Z in regions.values() if self._on_globe else ():
-            Z[:, 1] = np.clip(Z[:, 1], -90, 90)
-        return regions
+        return regions_around(self.X, count, self._on_globe)
 
     def everywhere(self, count: int) -> np.ndarray:
         """Return points in each region, and at the most precise rows."""

@@ -13,24 +13,26 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..measure import Run
-from .checks import audit, quantities
-from .problems import FIRST_LARGE, FIRST_SERIES, random_problem
+from . import checks, latent, problems
+from .problems import FIRST_LARGE, FIRST_SERIES
 from .verdicts import Finding
 
 PROBLEMS, LARGE_PROBLEMS, SERIES_PROBLEMS, QUICK_PROBLEMS = 600, 200, 100, 8
+LATENT_PROBLEMS = 200
 # Seconds on one core for each quantity, with the exact GP's own fit or search. A large
-# problem gets several times as long.
+# problem gets several times as long, and so does one with a latent function.
 PATIENCE, LEARNING_PATIENCE, LARGE_FACTOR = 12, 120, 5
 
 
 def _work(seed: int, pipe: Connection) -> None:
     with threadpool_limits(1):
-        problem = random_problem(seed)
+        checker = latent if seed >= latent.FIRST_LATENT else checks
+        problem = (latent if checker is latent else problems).random_problem(seed)
         label = f"{problem.description}; {len(problem.y)} rows; {problem.kernel}"
-        pending = list(quantities(problem))
+        pending = list(checker.quantities(problem))
         pipe.send((label, pending))
         try:
-            for finding in audit(problem):
+            for finding in checker.audit(problem):
                 pipe.send(finding)
                 pending.pop(0)
         except Exception as error:
@@ -53,9 +55,8 @@ def _supervise(factor: float, seed: int) -> list[dict]:
     label, pending = ours.recv()
     findings = []
     for quantity in pending:
-        patience = PATIENCE * (
-            LARGE_FACTOR if FIRST_LARGE <= seed < FIRST_SERIES else 1
-        )
+        slow = FIRST_LARGE <= seed < FIRST_SERIES or seed >= latent.FIRST_LATENT
+        patience = PATIENCE * (LARGE_FACTOR if slow else 1)
         patience = LEARNING_PATIENCE if quantity == "learning" else patience
         try:
             finding = (
@@ -110,3 +111,7 @@ def run_large(run: Run) -> None:
 
 def run_series(run: Run) -> None:
     _run(run, FIRST_SERIES + (run.first_seed or 0), SERIES_PROBLEMS)
+
+
+def run_latent(run: Run) -> None:
+    _run(run, latent.FIRST_LATENT + (run.first_seed or 0), LATENT_PROBLEMS)

@@ -6,7 +6,9 @@ uses the public interface alone, so any release can run it.
 """
 
 import pickle
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import dask.array as da
 import joblib
@@ -17,12 +19,15 @@ from sklearn.gaussian_process.kernels import DotProduct, ExpSineSquared, WhiteKe
 from efgp_sklearn import (
     RBF,
     Columns,
+    EFGPClassifier,
+    EFGPGeneralizedRegressor,
     EFGPRegressor,
     LonLat,
     Matern,
     Oscillator,
     Rotated,
 )
+from efgp_sklearn._numerics.inference import selection
 
 from .own_kernel import OwnGaussian
 
@@ -163,10 +168,62 @@ def polynomial_cases():
     }
 
 
+def latent_cases():
+    """Each has a model, its X, its predictions there and its likelihood."""
+    rng, smooth = np.random.default_rng(3), 2.0 * RBF(0.4)
+    table = np.c_[square, rng.normal(size=len(square))][:120]
+    X, rate = table[:, :2], np.exp(np.sin(4 * table[:, 0]) + table[:, 2] / 2)
+    linear = Columns(smooth, [0, 1]) + Columns(DotProduct(0, "fixed"), [2])
+    counts, labels = rng.poisson(rate), np.array([*"abc"])[np.digitize(rate, [1, 2])]
+    fixed = {"optimizer": None}
+    regressor = partial(EFGPGeneralizedRegressor, **fixed)
+    cases = {
+        "classes, exact": (EFGPClassifier(smooth), X, counts > 1),
+        "classes, pairs": (
+            EFGPClassifier(smooth, multi_class="one_vs_one", **fixed),
+            X,
+            labels,
+        ),
+        "poisson, split": (
+            regressor(linear + WhiteKernel(0.1), method="split"),
+            table,
+            counts,
+        ),
+        "negative binomial, line": (
+            regressor(smooth, "negative_binomial", method="line"),
+            X[:, :1],
+            counts,
+        ),
+        "gamma, weight space": (
+            regressor(smooth, "gamma", shape=3.0, method="weight_space"),
+            X,
+            rng.gamma(3, rate),
+        ),
+        "student, exact": (
+            regressor(smooth, "student_t", degrees_of_freedom=3.0),
+            X,
+            rate,
+        ),
+        "poisson, Dask": (regressor(smooth), da.from_array(X, 60), counts),
+    }
+    with mock.patch.object(selection, "LAPLACE_DASK_ROWS", 50):
+        return {
+            name: {
+                "model": model.fit(X, y),
+                "X": np.asarray(X),
+                "predicted": model.predict(np.asarray(X)),
+                "likelihood": float(model.log_marginal_likelihood_value_),
+            }
+            for name, (model, X, y) in cases.items()
+        }
+
+
 if __name__ == "__main__":
     version = EFGPRegressor().__getstate__()["_format_version"]
     folder = Path(__file__).parent
-    files = list(folder.glob(f"format-{version}-*.joblib"))
+    if not (path := folder / f"format-{version}-latent.joblib").exists():
+        joblib.dump(latent_cases(), path, compress=("xz", 9), protocol=4)
+    files = list(folder.glob(f"format-{version}-*kinds.joblib"))
     known = {kind for file in files for kind in joblib.load(file)}
     kinds = cases() | structured_cases() | line_cases() | polynomial_cases()
     saved = {k: v for k, v in kinds.items() if k not in known}

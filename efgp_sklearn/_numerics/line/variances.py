@@ -15,6 +15,17 @@ from .factor import StateFactor, Transitions
 from .system import LineSystem
 from .timeline import steps_to
 
+# The share of a variance that the backward sweep's rounding may take.
+_MOST_ROUNDING = 0.01
+
+
+def _factor_at(
+    system: LineSystem, times: Array, noise: Array, reads: Array | None = None
+) -> StateFactor:
+    states = system.plan.states
+    moves = Transitions.of(states, times, steps_to(times, times[0]))
+    return StateFactor(states, moves, noise, None, reads)
+
 
 class AmongRows:
     """Points (m,), in any order, among the rows of a system.
@@ -26,14 +37,13 @@ class AmongRows:
         self, system: LineSystem, points: Array, reads: Array | None = None
     ) -> None:
         self._system, self._order = system, np.argsort(points)
-        self._points, states = points[self._order], system.plan.states
+        self._points = points[self._order]
         after = np.searchsorted(system.times, self._points, "right")
         self._at = after + np.arange(len(points), dtype=np.intp)
-        times = np.insert(system.times, after, self._points)
-        moves = Transitions.of(states, times, steps_to(times, times[0]))
+        self._times = np.insert(system.times, after, self._points)
+        self._noise = np.insert(system.noise, after, np.inf)
         reads = None if reads is None else reads[self._order]
-        noise = np.insert(system.noise, after, np.inf)
-        self._factor = StateFactor(states, moves, noise, None, reads)
+        self._factor = _factor_at(system, self._times, self._noise, reads)
 
     def explained(self) -> Array:
         """Return the variance (m,) that the rows explain of what the points read."""
@@ -61,7 +71,15 @@ class AmongRows:
 
     def variance(self) -> Array:
         """Return the variance (m,), without white noise."""
-        of_states = (self._factor.variances - self._factor.from_later()[0])[self._at]
+        before = self._factor.variances[self._at]
+        of_states = before - self._factor.from_later()[0][self._at]
+        if (self._system.rounding * before > _MOST_ROUNDING * of_states).any():
+            # Just ahead of precise rows that difference cancels. In a mirror, the same
+            # points come just after them.
+            times, at = -self._times[::-1], len(self._times) - 1 - self._at
+            mirrored = _factor_at(self._system, times, self._noise[::-1].copy())
+            others = (mirrored.variances - mirrored.from_later()[0])[at]
+            of_states = np.where(mirrored.variances[at] < before, others, of_states)
         values = np.empty(len(self._at))
         values[self._order] = np.maximum(of_states + self._of_features(False), 0)
         return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..data.dataset import Dataset
 from ..data.rows import Rows
 from ..data.stats import DataStats, Scaling
 from ..fourier.hartley import Array
+from ..kernel.mixture import UnsupportedKernelError
 from ..kernel.spectrum import Kernel
 from ..support.resources import Settings
 from .truncation import TruncationTable
@@ -46,12 +48,13 @@ class Problem:
 
         ``unit`` is what the tolerance is relative to.
         """
-        stats = DataStats.of(rows)
-        ones = np.ones(rows.n_outputs)
-        spectrum = kernel.spectrum
-        scaling = Scaling(0 * ones, ones, unit * ones)
-        dataset = Dataset.of(rows, stats, scaling, spectrum.grid_box(stats.box))
-        return cls(kernel, dataset, total_noise - spectrum.white, settings)
+        stats, ones = DataStats.of(rows), np.ones(rows.n_outputs)
+        scaling, box = Scaling(0 * ones, ones, unit * ones), stats.box
+        # The solver on a line takes some kernels that have no spectrum.
+        with suppress(UnsupportedKernelError):
+            box = kernel.spectrum.grid_box(box)
+        dataset = Dataset.of(rows, stats, scaling, box)
+        return cls(kernel, dataset, total_noise - kernel.white, settings)
 
     def with_rows(self, rows: Rows) -> Problem:
         """Return the problem for other loaded rows, at the same absolute tolerance."""
