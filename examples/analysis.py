@@ -13,7 +13,7 @@ wetness = np.sin(east / 60) * np.cos(north / 90)
 cells = np.column_stack([east.ravel(), north.ravel(), wetness.ravel()])
 patches = EFGPRegressor(Matern(80.0)).sample_y(cells[:, :2])[:, 0]
 carbon = 9 + 1.5 * cells[:, 2] + patches
-cored = rng.random(len(cells)) < np.where(cells[:, 0] < 600, 0.15, 0.02)
+cored = rng.random(len(cells)) < np.where(cells[:, 0] < 600, 0.25, 0.03)
 cores = carbon[cored] + rng.normal(0, 0.4, cored.sum())
 
 kernel = (
@@ -42,7 +42,7 @@ middles, truths = (
 )
 results[2].errorbar(middles, means, 1.96 * stds, fmt="o", label="95% interval")
 results[2].plot(middles, truths, "x", label="truth")
-results[2].legend(loc="upper center")
+results[2].legend(loc="lower right")
 
 tonnes = len(cells) * cell_area / 1000
 total, error = tonnes * np.array(model.predict_average(cells, return_std=True))

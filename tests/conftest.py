@@ -11,6 +11,10 @@ from efgp_sklearn._numerics.inference import selection
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 settings.load_profile("seeded")
 
+# Under glibc the workers then keep freed memory, which spares a tenth of their time.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**30))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
+
 
 @pytest.fixture(scope="session", autouse=True)
 def share_the_cores():

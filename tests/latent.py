@@ -8,7 +8,7 @@ from helpers import assert_std_close, draw, everywhere, points, rms
 from sklearn.gaussian_process.kernels import DotProduct, WhiteKernel
 
 from benchmarks.audit.dense_laplace import PARAMETERS, DenseLaplace, Likelihood
-from efgp_sklearn import Columns, EFGPClassifier, EFGPGeneralizedRegressor, Matern
+from efgp_sklearn import RBF, Columns, EFGPClassifier, EFGPGeneralizedRegressor, Matern
 
 LIKELIHOODS = {
     each.name: each
@@ -32,18 +32,22 @@ def estimator(name, kernel, **options):
     return EFGPGeneralizedRegressor(kernel, name, **options)
 
 
-def plain(name, count=300, ndim=2, seed=0):
+# Where weight space has to serve alone, a smooth kernel keeps its factors small.
+ROUGH, SMOOTH = Matern(0.4, nu=2.5), RBF(0.25)
+
+
+def plain(name, count=300, ndim=2, shape=ROUGH, seed=0):
     """Return a kernel, X, y and no weights."""
-    X, kernel = points("uniform", count, ndim, seed), 2.0 * Matern(0.4, nu=2.5)
+    X, kernel = points("uniform", count, ndim, seed), 2.0 * shape
     rng = np.random.default_rng(seed + 1)
     return kernel, X, LIKELIHOODS[name].draw(draw(kernel, X), np.ones(count), rng), None
 
 
-def rich(name, count=300, ndim=2):
+def rich(name, count=300, ndim=2, shape=ROUGH):
     """The same with repeated places, weights, a covariate and white noise."""
     rng = np.random.default_rng(0)
     X = np.c_[points("duplicates", count, ndim), rng.normal(size=count)]
-    kernel = 2.0 * Columns(Matern(0.4, nu=2.5), list(range(ndim))) + WhiteKernel(0.1)
+    kernel = 2.0 * Columns(shape, list(range(ndim))) + WhiteKernel(0.1)
     kernel += 0.5 * Columns(DotProduct(0, "fixed"), [ndim])
     weights = rng.integers(1, 4, count).astype(float)
     return kernel, X, LIKELIHOODS[name].draw(draw(kernel, X), weights, rng), weights

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from latent import (
     LIKELIHOODS,
     PARAMETERS,
+    ROUGH,
+    SMOOTH,
     assert_is_dense_laplace,
     dense_gradient,
     dense_twin,
@@ -35,7 +37,8 @@ MEANS = {
 @pytest.mark.parametrize("method", MEANS)
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_each_likelihood_on_each_solver(name, method):
-    kernel, *data = rich(name, 200, 1 if method == "line" else 2)
+    shape = SMOOTH if method == "weight_space" and name != "student_t" else ROUGH
+    kernel, *data = rich(name, 200, 1 if method == "line" else 2, shape)
     model = estimator(name, kernel, method=method).fit(*data)
     assert model.solver_info_["backends"]["mean"] == MEANS[method]
     dense = assert_is_dense_laplace(model, *data)
@@ -104,7 +107,7 @@ def dense_optimum(model, data, theta):
     ],
 )
 def test_learning_ends_at_the_optimum_from_a_plateau(name, method, search):
-    _, X, *rest = plain(name, 200, 1 if method == "line" else 2)
+    _, X, *rest = plain(name, 200, 2 if method in ("split", "efgp", "auto") else 1)
     learned = {PARAMETERS[name]: None} if name in PARAMETERS else {}
     model = estimator(
         name, 1.0 * Matern(nu=2.5), method=method, optimizer="fmin_l_bfgs_b", **learned

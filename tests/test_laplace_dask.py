@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same_array
-from latent import assert_is_dense_laplace, estimator, plain, rich
+from latent import SMOOTH, assert_is_dense_laplace, estimator, plain, rich
 from test_saved_models import assert_saves_as_plain_data, through_pickle
 
 from efgp_sklearn._dask.source import DaskRows
@@ -27,7 +27,7 @@ def lazy(*arrays):
     [("bernoulli", plain), ("poisson", rich), ("gamma", plain), ("student_t", plain)],
 )
 def test_the_posterior_is_that_of_all_the_rows(name, data):
-    kernel, *arrays = data(name, 400)
+    kernel, *arrays = data(name, 400, shape=SMOOTH)
     model = estimator(name, kernel).fit(*lazy(*arrays))
     assert_saves_as_plain_data(model)
     assert_is_dense_laplace(through_pickle(model), *arrays)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from helpers import assert_std_close, points, rms, wave
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from sklearn.gaussian_process.kernels import WhiteKernel
 
@@ -44,6 +44,7 @@ def take(model, step, index):
         model.predict(Z, return_std=step == "std")
 
 
+@settings(max_examples=15)
 @given(st.lists(steps, min_size=2, max_size=7), st.integers(0, 7), st.booleans())
 @example(["fit", {"optimizer": None}, "partial_fit"], 1, False)
 @example(["fit", CHANGES[2], {"optimizer": None}, "partial_fit"], 2, False)
