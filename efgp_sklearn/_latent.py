@@ -139,14 +139,12 @@ class LatentEstimator(GPEstimator):
     @property
     def effects_(self) -> Array:
         """The posterior mean of each column's linear effect on the latent function."""
-        return self._side_by_side(
-            [m.gaussian.known_effects[0][0] for m in self._models]
-        )
+        return self._side_by_side([m.effects[0] for m in self._models])
 
     @property
     def effects_cov_(self) -> Array:
         """The posterior covariance of those effects."""
-        return self._side_by_side([m.gaussian.known_effects[1] for m in self._models])
+        return self._side_by_side([m.effects[1] for m in self._models])
 
     @property
     def theta_cov_(self) -> Array:

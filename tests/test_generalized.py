@@ -121,3 +121,13 @@ def test_the_summary_shows_what_the_attributes_hold_and_survives_saving():
     np.testing.assert_allclose(np.array(shown, float), expected, rtol=5e-3)
     assert through_pickle(model).summary() == text
     assert not hasattr(model, "shape_") and "intercept_" not in dir(model)
+
+
+def test_a_warning_advises_nothing_that_only_a_regressor_has():
+    X = points("uniform", 200, 1)
+    y = np.round(1e15 * np.exp(np.sin(3 * X[:, 0])))
+    with pytest.warns(ConvergenceWarning) as caught:
+        model = estimator("poisson", Matern(1.0, nu=2.5), method="line").fit(X, y)
+        model.predict(X, return_std=True)
+    said = " ".join(str(each.message) for each in caught)
+    assert "WhiteKernel" in said and "sigma" not in said

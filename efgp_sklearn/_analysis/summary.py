@@ -103,9 +103,9 @@ def laplace_parts(
     parts: list[Table | str] = [f"Kernel: {given.kernel}", f"Likelihood: {likelihood}"]
     if given.names:
         parts.append(hyperparameter_table(laplace_errors(model)))
-    if names is not None and (covariance := model.gaussian.known_effects[1]).any():
-        effects, errors = model.gaussian.known_effects[0], np.abs(np.diag(covariance))
-        parts.append(effect_table(names, effects[0], np.sqrt(errors), "Effect"))
+    if names is not None and (covariance := model.effects[1]).any():
+        effects, errors = model.effects[0], np.abs(np.diag(covariance))
+        parts.append(effect_table(names, effects, np.sqrt(errors), "Effect"))
     rows = [["Rows", f"{model.gaussian.n_rows:,}"]]
     if model.is_sampled:
         rows.append(["Rows behind the hyperparameters", f"{len(model.rows):,}"])

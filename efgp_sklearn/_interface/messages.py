@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
@@ -22,8 +27,35 @@ _PRECISION_ADVICE = (
 )
 
 
+_OF_LATENT = ContextVar("latent", default=False)
+# What only a regressor has, and so no other estimator's warning may advise.
+_REGRESSOR_ONLY = re.compile(
+    r"alpha|sigma|normalize_y|copy_X|max_iter|more noise|stream"
+)
+
+
+@contextmanager
+def about_latent_function() -> Iterator[None]:
+    """Reword a regression's warnings, for one that stands in for a latent function."""
+    token = _OF_LATENT.set(True)
+    try:
+        yield
+    finally:
+        _OF_LATENT.reset(token)
+
+
+def _for_latent_function(message: str) -> str:
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", message.replace(" times std(y)", ""))
+    kept = [each for each in sentences[1:] if not _REGRESSOR_ONLY.search(each)]
+    if len(kept) < len(sentences[1:]):
+        kept.append("A WhiteKernel, a smoother kernel or a larger max_memory may help.")
+    return " ".join([sentences[0], *kept])
+
+
 def warn(message: str) -> None:
     """Issue a `ConvergenceWarning` at the caller's line outside this package."""
+    if _OF_LATENT.get():
+        message = _for_latent_function(message)
     notices.warn(message, ConvergenceWarning)
 
 

@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from .._interface.inputs import as_float
 from .._interface.kernel_parts import linear_part, white_variance
 from .._interface.kernel_theta import is_at_bound
-from .._interface.messages import warn
+from .._interface.messages import about_latent_function, warn
 from .._interface.options import Options
 from .._numerics.data.rows import Rows
 from .._numerics.fourier.hartley import Array
@@ -60,6 +60,7 @@ class LaplaceModel(Lazy):
         """The regression whose posterior is the field's."""
         return self.posterior.gaussian
 
+    @about_latent_function()
     def mean(self, X: Array) -> Array:
         """Return the latent mean (n,), which is also the mode."""
         return self.gaussian.mean(X)[:, 0] + self.specification.offset
@@ -68,6 +69,7 @@ class LaplaceModel(Lazy):
         """Return the variance (n,) of the kernel's white noise."""
         return white_variance(self.specification.kernel, as_float(X))
 
+    @about_latent_function()
     def field_variance(self, X: Array) -> Array:
         """Return the latent variance (n,), without the white noise."""
         return np.maximum(self.gaussian.variance(X), 0)
@@ -76,11 +78,13 @@ class LaplaceModel(Lazy):
         """Return the latent variance (n,)."""
         return self.field_variance(X) + self.white(X)
 
+    @about_latent_function()
     def field_samples(self, X: Array, count: int, rng: np.random.RandomState) -> Array:
         """Return latent draws (n, count), without the white noise."""
         return self.gaussian.samples(X, count, rng)[:, 0] + self.specification.offset
 
     @lazy
+    @about_latent_function()
     def intercept(self) -> float:
         """The posterior mean of the latent function's constant."""
         given, X = self.specification, self.rows.X[:1]
@@ -90,6 +94,13 @@ class LaplaceModel(Lazy):
         # The kernel's own constants share in it, each by its prior variance.
         total = linear_part(given.field_kernel, X.shape[-1])[0]
         return given.offset + own * total / given.intercept_variance
+
+    @property
+    @about_latent_function()
+    def effects(self) -> tuple[Array, Array]:
+        """The columns' linear effects (c,), and their covariance (c, c)."""
+        means, covariance = self.gaussian.known_effects
+        return means[0], covariance
 
     def solver_info(self) -> dict[str, Any]:
         """Return what has run, as `EFGPClassifier.solver_info_` describes it."""
@@ -103,6 +114,7 @@ class LaplaceModel(Lazy):
         }
 
     @lazy
+    @about_latent_function()
     def value(self) -> float:
         """The log marginal likelihood of all the rows."""
         if self.exact and not self.is_sampled:
@@ -110,6 +122,7 @@ class LaplaceModel(Lazy):
         return self.posterior.likelihood()
 
     @lazy
+    @about_latent_function()
     def mode(self) -> Array:
         """The field (n,) at the rows."""
         return self.gaussian.mean(self.rows.X)[:, 0]
@@ -123,6 +136,7 @@ class LaplaceModel(Lazy):
         found = self._objective(given).likelihood(given.carrier.theta, order)
         return found.value, found.gradient
 
+    @about_latent_function()
     def likelihood(self, theta: Array, gradient: bool) -> tuple[float, Array]:
         """Return the log marginal likelihood and its gradient; see `with_theta`."""
         if self.is_sampled:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._interface.inputs import is_points
+from .._interface.messages import about_latent_function
 from .._interface.options import Options
 from .._numerics.data.rows import Rows, Source
 from .._numerics.data.stats import DataStats
@@ -104,6 +105,7 @@ def _as_they_are(rows: Rows) -> Rows:
 
 
 @single_threaded_blas()
+@about_latent_function()
 def fit_laplace(
     given: Specification,
     source: Source,

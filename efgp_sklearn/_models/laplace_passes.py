@@ -46,10 +46,9 @@ class _Field:
     def __call__(self, X: Array) -> Array:
         return add(weight * model.mean(X)[:, 0] for weight, model in self.terms)
 
-    def towards(self, model: Model, length: float) -> _Field:
-        """Return the field after a share of the step to a regression's mean."""
-        kept = [((1 - length) * weight, each) for weight, each in self.terms]
-        return _Field((*kept[: len(kept) * (length < 1)], (length, model)))
+    def times(self, factor: float) -> tuple[tuple[float, Model], ...]:
+        """Return its terms times a factor."""
+        return tuple((factor * weight, model) for weight, model in self.terms)
 
 
 @dataclass(frozen=True)
@@ -78,6 +77,8 @@ class _Expander:
     ----------
     before : _Field or None
         Where the whole step to this field began, if that has yet to be judged.
+    for_step : bool
+        See `Observations.expansion`.
     """
 
     given: Specification
@@ -92,6 +93,18 @@ class _Expander:
         return self.given.observations(rows).expansion(
             self.field(rows.X), self.for_step
         )
+
+    def moved_to(self, model: Model, for_step: bool) -> _Expander:
+        """Return the expander after the whole step to a regression's mean."""
+        before, field = self.field if for_step else None, _Field(((1.0, model),))
+        return replace(self, field=field, before=before, for_step=for_step)
+
+    def shortened(self, gains: Array) -> _Expander:
+        """Return the expander after a share of its own step, given each one's gain."""
+        assert self.before is not None
+        length = next(iter(_LENGTHS[gains >= 0]), _LENGTHS[-1])
+        field = _Field(self.before.times(1 - length) + self.field.times(length))
+        return replace(self, field=field, before=None)
 
     def _gaussian(self, rows: Rows, here: Expansion) -> Rows:
         targets = as_gaussian(rows.X, here, self.noise)
@@ -150,11 +163,11 @@ class _Passes:
 
     def __init__(self, sample: LaplaceModel, source: Source, stats: DataStats) -> None:
         self._source, self._count = source, stats.count
-        self.rows, self.given = sample.rows, sample.specification
-        self.observations = self.given.observations(self.rows)
-        noise = 1 / self.observations.expansion(sample.mode).precisions.mean()
+        self._rows, self.given = sample.rows, sample.specification
+        self._observations = self.given.observations(self._rows)
+        noise = 1 / self._observations.expansion(sample.mode).precisions.mean()
         self._options = regression_options(self.given, sample.options, noise)
-        self._kernel = fourier_kernel(self._options, stats.box, self.rows)
+        self._kernel = fourier_kernel(self._options, stats.box, self._rows)
         frame = self._kernel.frame
         self._last: Mean | None = None
         self._box = frame.box(stats.box) if frame else stats.box
@@ -163,7 +176,7 @@ class _Passes:
 
     def _forecast(self, expander: _Expander) -> DataStats:
         """Return about the statistics of all the Gaussian rows, from the sample's."""
-        stats = expander.apply(DataStats.of, self.rows)
+        stats = expander.apply(DataStats.of, self._rows)
         moments, factor = stats.moments, self._count / stats.count
         products = None if moments.products is None else factor * moments.products
         moments = replace(
@@ -173,6 +186,13 @@ class _Passes:
             products=products,
         )
         return DataStats(self._box, self._count, stats.peak_weight, moments)
+
+    def sizes(self, expander: _Expander, model: Model) -> tuple[float, float]:
+        """Return the RMS on the sample of a step's misses, and of the step itself."""
+        here, field = expander.expansion(self._rows), model.mean(self._rows.X)[:, 0]
+        there = self._observations.expansion(field, expander.for_step)
+        unit = self.given.unit
+        return rms(here.misses(there)) / unit, rms(field - here.field) / unit
 
     def fit(self, expander: _Expander) -> tuple[FourierModel, _Sums]:
         """Return the regression on an expander's rows, and its pass's sums."""
@@ -194,40 +214,20 @@ def posterior_by_passes(
 
     That sample also tells when the steps have settled.
     """
-    passes, tol = _Passes(sample, source, stats), sample.options.settings.tol
-    expander, unit, concave = (
-        passes.first,
-        passes.given.unit,
-        passes.given.family.is_concave,
-    )
+    passes, settings = _Passes(sample, source, stats), sample.options.settings
+    expander, is_concave = passes.first, passes.given.family.is_concave
     for steps in range(1, sample.most_steps + 1):
         model, sums = passes.fit(expander)
-        here = expander.expansion(passes.rows)
-        there = passes.observations.expansion(
-            model.mean(passes.rows.X)[:, 0], expander.for_step
-        )
-        error = rms(here.misses(there)) / unit
-        # The likelihood and the variances need the precisions of the mode itself.
-        moved = rms(there.field - here.field) / unit
-        found = Posterior(model, sums.constant, steps, error)
-        sample.options.settings.report(f"mode: step {steps}, leaves {error:.2g}")
-        if (
-            error <= _AIM * tol
-            and moved <= _MOST_MOVE
-            and (concave or not expander.for_step)
-        ):
-            return found.judged(tol, True)
+        error, moved = passes.sizes(expander, model)
+        settings.report(f"mode: step {steps}, leaves {error:.2g}")
+        # No step gets below the error of its own regression.
+        own = 2 * model.posterior.mean.error
+        near = error <= max(_AIM * settings.tol, own * (not is_concave))
+        has_precisions = is_concave or not expander.for_step
+        if settled := near and has_precisions and moved <= max(_MOST_MOVE, own):
+            break
         if expander.before and sums.gains[0] < 0:
-            length = next(iter(_LENGTHS[sums.gains >= 0]), _LENGTHS[-1])
-            field = expander.before.towards(expander.field.terms[0][1], length)
-            expander = replace(expander, field=field, before=None)
+            expander = expander.shortened(sums.gains)
         else:
-            field, near = expander.field.towards(model, 1.0), error <= _AIM * tol
-            before = expander.field if expander.for_step and not near else None
-            expander = replace(
-                expander,
-                field=field,
-                before=before,
-                for_step=expander.for_step and not near,
-            )
-    return found.judged(tol, False)
+            expander = expander.moved_to(model, for_step=expander.for_step and not near)
+    return Posterior(model, sums.constant, steps, error).judged(settings.tol, settled)
