@@ -96,6 +96,7 @@ def _trees(run: Run) -> None:
             "gpboost_deviance": mean_poisson_deviance(test, mean),
             "gpboost_effects": effects.round(3).tolist(),
             "gpboost_errors": errors.round(3).tolist(),
+            "gpboost_kernel": np.ravel(theirs.get_cov_pars()).round(2).tolist(),
         }
     run.record(work="bei_trees", **row, warnings=warned, kernel=str(model.kernel_))
 

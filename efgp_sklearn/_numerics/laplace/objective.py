@@ -30,6 +30,8 @@ _SETTLED_ROWS, _UNSETTLED_ENERGY = 5000, 1e-3
 _NEGLIGIBLE = 20.0, 1.0
 # Differences of the gradient span a standard error, but at most this much of theta.
 _CURVATURE_STEP = 0.1
+# The first evaluation has no mode to start from, and is about this share of a search.
+_COLD_SHARE = 0.3
 
 
 class Hyperparameters(Protocol):
@@ -144,9 +146,10 @@ class LaplaceObjective:
     ) -> Evaluation:
         """Evaluate alike at each level, so that the next finds its start known."""
         if (known := self._known.get(theta.tobytes())) is None:
+            share = _COLD_SHARE if self.mode is None else 1 / SEARCH_STEPS
             self._work.restart()
             known = self.likelihood(theta, order), self.regressions.plan
-            self._work.reached(1 / SEARCH_STEPS)
+            self._work.reached(share)
             if order == 2:
                 self._known[theta.tobytes()] = known
         found, plan = known
