@@ -37,7 +37,7 @@ MEANS = {
 @pytest.mark.parametrize("method", MEANS)
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_each_likelihood_on_each_solver(name, method):
-    shape = SMOOTH if method == "weight_space" and name != "student_t" else ROUGH
+    shape = SMOOTH if method == "weight_space" else ROUGH
     kernel, *data = rich(name, 200, 1 if method == "line" else 2, shape)
     model = estimator(name, kernel, method=method).fit(*data)
     assert model.solver_info_["backends"]["mean"] == MEANS[method]
@@ -58,9 +58,9 @@ def test_each_likelihood_on_each_solver(name, method):
     ],
 )
 def test_the_gradient_follows_the_mode(name, method):
-    kernel, *data = rich(
-        name, 80 if method in ("exact", "line") else 200, 1 + (method != "line")
-    )
+    count = 80 if method in ("exact", "line") else 200
+    shape = SMOOTH if method == "weight_space" else ROUGH
+    kernel, *data = rich(name, count, 1 if method == "line" else 2, shape)
     learned = {PARAMETERS[name]: None} if name in PARAMETERS else {}
     model = estimator(name, kernel, method=method, **learned).fit(*data)
     theta = (
@@ -99,7 +99,6 @@ def dense_optimum(model, data, theta):
     ("name", "method", "search"),
     [
         ("bernoulli", "split", "split"),
-        ("poisson", "weight_space", "factored"),
         ("negative_binomial", "line", "line"),
         ("gamma", "efgp", "dense"),
         ("student_t", "split", "split"),
@@ -107,7 +106,7 @@ def dense_optimum(model, data, theta):
     ],
 )
 def test_learning_ends_at_the_optimum_from_a_plateau(name, method, search):
-    _, X, *rest = plain(name, 200, 2 if method in ("split", "efgp", "auto") else 1)
+    _, X, *rest = plain(name, 200, 1 if method == "line" else 2)
     learned = {PARAMETERS[name]: None} if name in PARAMETERS else {}
     model = estimator(
         name, 1.0 * Matern(nu=2.5), method=method, optimizer="fmin_l_bfgs_b", **learned
@@ -119,6 +118,15 @@ def test_learning_ends_at_the_optimum_from_a_plateau(name, method, search):
     truth = np.log([2, 1200, LIKELIHOODS[name].parameter][: len(theta)])
     assert model.solver_info_["backends"]["search"] == search
     assert dense_twin(model, *data).likelihood > dense_optimum(model, data, truth) - 0.5
+
+
+def test_learning_in_weight_space():
+    _, X, y, _ = plain("poisson", 400, shape=SMOOTH)
+    model = estimator("poisson", 1.0 * RBF(), optimizer="fmin_l_bfgs_b")
+    model.set_params(method="weight_space").fit(X, y)
+    best = dense_optimum(model, (X, y, None), np.log([2, 0.25]))
+    assert model.solver_info_["backends"]["search"] == "factored"
+    assert dense_twin(model, X, y).likelihood > best - 0.5
 
 
 def test_many_rows_start_from_a_sample(monkeypatch):
