@@ -42,7 +42,7 @@ middles, truths = (
 )
 results[2].errorbar(middles, means, 1.96 * stds, fmt="o", label="95% interval")
 results[2].plot(middles, truths, "x", label="truth")
-results[2].legend(loc="lower right")
+results[2].legend(loc="center left")
 
 tonnes = len(cells) * cell_area / 1000
 total, error = tonnes * np.array(model.predict_average(cells, return_std=True))
