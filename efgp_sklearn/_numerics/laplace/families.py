@@ -19,7 +19,7 @@ from ..fourier.hartley import Array
 # A trial step may reach any f, and a rate of exp(this) is already absurd.
 _MOST_LOG = 200.0
 # A logistic variable is a normal one times 2 K, where K has Kolmogorov's distribution.
-# The trapezoidal rule in log K has nine digits on these nodes, down to exp(-60).
+# The trapezoidal rule in log K has nine digits on these nodes, down to exp(-30).
 _KOLMOGOROV = np.geomspace(0.22, 5.0, 40)
 
 
