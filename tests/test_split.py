@@ -23,7 +23,7 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import kernels as sk
 
-from efgp_sklearn import RBF, Matern
+from efgp_sklearn import RBF, Columns, Matern
 from efgp_sklearn._numerics.inference import routes
 from efgp_sklearn._numerics.inference.posterior import FourierPosterior
 from efgp_sklearn._numerics.support.budget import Budget, OverBudget
@@ -65,6 +65,16 @@ def test_layouts(layout, ndim, nu):
 def test_kernels(kernel, ndim):
     X = points("gaps", 1200, ndim)
     assert_keeps_promise(only_split(kernel, sigma=0.1), X, wave(X))
+
+
+def test_errors_that_add_up_over_the_days_of_a_station():
+    """The plan counts the rows of a cell, so only direct sums show these errors."""
+    stations = np.random.default_rng(14).random((10, 2))
+    X = np.c_[stations.repeat(200, axis=0), np.tile(np.arange(200) / 200, 10)]
+    kernel = Columns(Matern(0.7, nu=2.5), [0, 1]) * Columns(Matern(0.1, nu=0.5), [2])
+    model = only_split(kernel, sigma=1.0)
+    assert_keeps_promise(model, X, draw(kernel, X, 1.0))
+    assert by_split(model)
 
 
 @pytest.mark.parametrize("tol", [1e-1, 1e-6])

@@ -5,8 +5,6 @@ Vecchia's factor only preconditions, so the result is the exact GP's.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..fourier.hartley import Array
@@ -50,6 +48,8 @@ class _Solve:
         self.y = covariates.y if covariates else y
         self.solution = covariates.start if covariates else None
         self.iterations, self._eigenvalue = 0, 1.0
+        # The sums' measured error over the planned one, if it has been more.
+        self._surplus: Array | float = 1.0
 
     def _product(
         self, vectors: Array, splines: list[list[Array]] | None = None
@@ -62,9 +62,12 @@ class _Solve:
         return self.covariates.preconditioned(duals) if self.covariates else duals
 
     def dual_size(self) -> Array:
-        """Return the duals' RMS (k,); before a solve, by the preconditioner alone."""
+        """Return the RMS (k,) of the duals to plan the products for.
+
+        Before a solve it is by the preconditioner alone.
+        """
         duals = self.system.factor(self.y) if self.solution is None else self.solution
-        return _rms(duals[:, : len(self.system)])
+        return self._surplus * _rms(duals[:, : len(self.system)])
 
     def _error(self, cg: ConjugateGradients, allowed: Array) -> Array:
         """Estimate the error (k,) that the iteration has left in the mean.
@@ -116,7 +119,13 @@ class _Solve:
         duals = np.ascontiguousarray(cg.solution[:, : len(system)])
         splines: list[list[Array]] = [[] for _ in plan.grids]
         residual = self.y - self._product(cg.solution, splines)
-        from_products = plan.split.tolerance * plan.crowding * _rms(duals)
+        sums = system.mean_of(duals)
+        sums.adopt(plan.grids, splines)
+        # A plan adds errors up over the rows of a cell. They can add up over far more,
+        # as over a station's days under a kernel of space times time.
+        planned = plan.split.tolerance * plan.crowding * _rms(duals)
+        from_products = np.maximum(planned, sums.measured_error())
+        self._surplus = np.maximum(from_products / (planned + 1e-300), 1)
         errors = dict.fromkeys(CAUSES, 0 * error) | {
             "truncation": plan.growth * from_products,
             "iterations": error,
@@ -124,14 +133,12 @@ class _Solve:
             "rounding": plan.growth * _rms(residual - cg.residual),
         }
         on_rows = np.hypot(_rms(residual), from_products)
-        mean = replace(
-            system.mean_of(duals),
+        mean = sums.described(
             iterations=self.iterations,
             errors={cause: float((e / self.unit).max()) for cause, e in errors.items()},
             error_on_rows=float((on_rows / self.unit).max()),
             effects=covariates.effects_of(cg.solution) if covariates else None,
         )
-        mean.adopt(plan.grids, splines)
         return mean, cg.indefinite
 
 
@@ -156,7 +163,8 @@ def fit_split(
         excess = mean.errors["truncation"] / (PRODUCT_SHARE * settings.tol)
         if mean.iterations >= settings.iterations or (excess < 2.5 and not indefinite):
             break
-        dual_size = np.maximum(dual_size, _rms(mean.duals)) * (100 if indefinite else 2)
+        dual_size = np.maximum(dual_size, solve.dual_size())
+        dual_size *= 100 if indefinite else 2
     if mean is None:
         raise TooLargeError(NO_PLAN)
     return mean

@@ -7,17 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ..data.rows import add
+from ..data.rows import add, chunks
 from ..fourier.grid import Box
 from ..fourier.hartley import Array, Modes
+from ..kernel.radial import TermSum
 from ..kernel.spectrum import Kernel
 from ..solver.mean import Mean, stepped
 from ..support.lazy import lazy
+from ..support.threads import map_in_threads
 from .neighbours import PointTree
 from .parts import KernelSplit, trend_sums
 from .shells import SmoothSums, Spline
 from .short_range import ShortRange
 from .spline_grid import SplineGrid
+
+# The places at which direct sums check the split's, and the terms of one step there.
+_CHECKED_PLACES, _TERMS_A_STEP = 32, 2**11
+# The kernel's tables and its Gaussians agree to this share of its variance.
+_KERNEL_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,12 @@ class SplitMean(Mean):
             if found:
                 sums.splines[0] = Spline(grid, np.array(found[: len(self.duals)]))
 
+    def described(self, **fields: Any) -> SplitMean:
+        """Return the same sums with their errors and effects, and keep their set-up."""
+        other = replace(self, **fields)
+        vars(other).update(smooth=self.smooth, short=self.short)
+        return other
+
     def _term(self, kernel: Kernel, gaussians: slice) -> Mean:
         return replace(self, split=replace(self.split, spectrum=kernel.spectrum))
 
@@ -93,6 +106,22 @@ class SplitMean(Mean):
 
     def __call__(self, X: Array) -> Array:
         return self._beside(X, [X])[0]
+
+    def measured_error(self) -> Array:
+        """Return the RMS (k,) by which it differs from direct sums, at a few places."""
+        spectrum, count = self.split.spectrum, len(self.X)
+        # At random, since a stride could meet one station again and again.
+        Z = self.X[np.random.default_rng(0).integers(count, size=_CHECKED_PLACES)]
+        terms, duals = TermSum(spectrum.terms, 0.0), self.duals.T
+
+        def part(run: slice) -> Array:
+            return terms.between(Z, self.X[run]) @ duals[run]
+
+        direct = add(map_in_threads(part, chunks(count, _TERMS_A_STEP)))
+        errors = self(Z) - trend_sums(spectrum, Z, self.X, duals) - direct
+        rounding = _KERNEL_ROUNDING * spectrum.stationary_variance
+        rounding *= np.linalg.norm(duals, axis=0)
+        return np.maximum(np.sqrt(np.mean(errors**2, axis=0)) - rounding, 0)
 
     def gradient(self, X: Array, steps: Array) -> Array:
         moved = [stepped(X, axis, step) for axis, step in enumerate(steps)]
