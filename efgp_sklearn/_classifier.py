@@ -20,8 +20,9 @@ from ._interface.inputs import as_theta, is_dask
 from ._interface.labels import Contest, as_labels, codes_of, weighted_classes, winners
 from ._interface.options import Options
 from ._latent import LatentEstimator, source_of
+from ._models.fit import stats_of
 from ._models.laplace import LaplaceModel
-from ._models.laplace_fit import fit_laplace, stats_of
+from ._models.laplace_fit import fit_laplace
 from ._models.specification import Specification
 from ._numerics.data.rows import MappedSource, Rows, Source
 from ._numerics.fourier.hartley import Array

@@ -15,7 +15,8 @@ from ._estimator import refuse_dask, require_draws
 from ._interface.inputs import as_targets, is_dask, refuse_misreadings
 from ._latent import LatentEstimator, source_of
 from ._models import responses
-from ._models.laplace_fit import fit_laplace, stats_of
+from ._models.fit import stats_of
+from ._models.laplace_fit import fit_laplace
 from ._models.specification import Specification
 from ._numerics.data.rows import MappedSource, Rows
 from ._numerics.fourier.hartley import Array

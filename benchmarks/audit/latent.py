@@ -12,6 +12,7 @@ from efgp_sklearn import EFGPClassifier, EFGPGeneralizedRegressor
 from ..measure import rms
 from . import problems
 from .dense_laplace import PARAMETERS, DenseLaplace, Likelihood
+from .problems import log_uniform
 from .reference import regions_around
 from .verdicts import Finding, finding, stated_in, std_excess, watched
 
@@ -40,10 +41,6 @@ class LatentProblem:
     description: str
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float, size=None):
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
-
-
 def _regression_behind(seed: int, rng: np.random.Generator) -> problems.Problem:
     """Of ten problems, six are small, two are series, one is large and one learns."""
     kind, first = seed % 10, 10 * int(rng.integers(60))
@@ -60,17 +57,17 @@ def random_problem(seed: int) -> LatentProblem:
     base = _regression_behind(seed, rng := np.random.default_rng(seed))
     X = base.X[:_LEARNING_ROWS] if base.learns else base.X
     name = str(rng.choice([*_PARAMETER_RANGES, "bernoulli"]))
-    likelihood = Likelihood(name, float(_log_uniform(rng, *_PARAMETER_RANGES[name])))
-    variance = _log_uniform(rng, 0.1, 100 if name == "bernoulli" else 10)
+    likelihood = Likelihood(name, float(log_uniform(rng, *_PARAMETER_RANGES[name])))
+    variance = log_uniform(rng, 0.1, 100 if name == "bernoulli" else 10)
     factor = variance / base.latent.diag(X).mean()
     kernel = sk.ConstantKernel(factor, "fixed") * base.latent
     traits = [name, base.description.split(",")[0]]
     if not base.learns and rng.random() < 0.2:
-        kernel += sk.WhiteKernel(_log_uniform(rng, 0.01, 0.5))
+        kernel += sk.WhiteKernel(log_uniform(rng, 0.01, 0.5))
     weights = None
     # Repeats that never differ would make a learned scale zero.
     if rng.random() < 0.3 and not (base.learns and name == "student_t"):
-        weights = _log_uniform(rng, 0.3, 100, len(X))
+        weights = log_uniform(rng, 0.3, 100, len(X))
         weights = np.ceil(weights / 10) if likelihood.repeats else weights
         traits.append("weights")
     matrix = kernel(X) + 1e-8 * variance * np.eye(len(X))
@@ -87,10 +84,8 @@ def random_problem(seed: int) -> LatentProblem:
 
 
 def _estimator(problem: LatentProblem) -> Estimator:
-    name, optimizer = (
-        problem.likelihood.name,
-        "fmin_l_bfgs_b" if problem.learns else None,
-    )
+    name = problem.likelihood.name
+    optimizer = "fmin_l_bfgs_b" if problem.learns else None
     if name == "bernoulli":
         return EFGPClassifier(problem.kernel, optimizer=optimizer, method="efgp")
     model = EFGPGeneralizedRegressor(

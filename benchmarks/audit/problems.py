@@ -62,7 +62,7 @@ class Problem:
         return not (precise or "outliers" in self.description)
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float, size=None):
+def log_uniform(rng: np.random.Generator, low: float, high: float, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
@@ -90,8 +90,8 @@ def _places(rng: np.random.Generator, layout: str, count: int, ndim: int) -> np.
 
 def _kernel(rng: np.random.Generator, ndim: int) -> sk.Kernel:
     """Return a kernel of about unit variance for the unit cube."""
-    scale = _log_uniform(rng, (0.01, 0.06, 0.2)[ndim - 1], 1.0)
-    scales = scale * _log_uniform(rng, 0.6, 2.5, ndim) if rng.random() < 0.3 else scale
+    scale = log_uniform(rng, (0.01, 0.06, 0.2)[ndim - 1], 1.0)
+    scales = scale * log_uniform(rng, 0.6, 2.5, ndim) if rng.random() < 0.3 else scale
     scales = scales if ndim > 1 else scale
     kernels = [
         sk.RBF(scales),
@@ -100,7 +100,7 @@ def _kernel(rng: np.random.Generator, ndim: int) -> sk.Kernel:
         sk.Matern(scales, nu=1.5),
         sk.Matern(scales, nu=1.5),
         sk.Matern(scales, nu=0.5),
-        sk.RationalQuadratic(scale, _log_uniform(rng, 0.2, 5)),
+        sk.RationalQuadratic(scale, log_uniform(rng, 0.2, 5)),
         sk.RBF(5 * scale) + 0.1 * sk.Matern(scales, nu=2.5),
         sk.RBF(3 * scale) * sk.Matern(scales, nu=1.5),
         sk.Matern(scales, nu=2.5) + 0.5 * sk.DotProduct(),
@@ -120,7 +120,7 @@ def _large(rng: np.random.Generator, count: int) -> tuple[np.ndarray, sk.Kernel,
         return sk.Matern(scale, nu=rng.choice([2.5, 1.5, 1.5, 0.5]))
 
     def stretched() -> sk.Kernel:
-        scale = _log_uniform(rng, 0.1, 1) / np.array([1, _log_uniform(rng, 2, 50)])
+        scale = log_uniform(rng, 0.1, 1) / np.array([1, log_uniform(rng, 2, 50)])
         return Rotated(matern(scale), rng.uniform(-180, 180))
 
     kind, layout = str(rng.choice(LARGE_KINDS)), str(rng.choice(LAYOUTS))
@@ -128,26 +128,26 @@ def _large(rng: np.random.Generator, count: int) -> tuple[np.ndarray, sk.Kernel,
     if kind == "anisotropy":
         kernel = stretched()
     elif kind == "crossed":
-        kernel = stretched() + _log_uniform(rng, 0.2, 1) * stretched()
+        kernel = stretched() + log_uniform(rng, 0.2, 1) * stretched()
     elif kind == "stations":
         stations, layout = rng.random((rng.integers(20, 150), 2)), "table"
         days = int(count / len(stations) * rng.uniform(1.01, 1.5)) + 1
         place, day = np.divmod(rng.choice(len(stations) * days, count, False), days)
         X = np.column_stack([stations[place], day / days])
-        space = Columns(matern(_log_uniform(rng, 0.1, 1)), [0, 1])
-        kernel = space * Columns(matern(_log_uniform(rng, 1, 30) / days), [2])
+        space = Columns(matern(log_uniform(rng, 0.1, 1)), [0, 1])
+        kernel = space * Columns(matern(log_uniform(rng, 1, 30) / days), [2])
         if rng.random() < 0.6:
-            kernel += 0.3 * Columns(matern(_log_uniform(rng, 0.01, 0.1)), [0, 1])
+            kernel += 0.3 * Columns(matern(log_uniform(rng, 0.01, 0.1)), [0, 1])
     elif kind == "globe":
         sides = np.array([340, 150]) * rng.choice([0.1, 0.4, 1])
         X = (X - X.min(axis=0)) / np.ptp(X, axis=0) * sides + [100, -75]
-        kernel = LonLat(matern(sides[0] * _log_uniform(rng, 2, 30)))
+        kernel = LonLat(matern(sides[0] * log_uniform(rng, 2, 30)))
         if rng.random() < 0.4:
             X = np.column_stack([X, rng.random(len(X))])
-            time = Columns(matern(_log_uniform(rng, 0.1, 1)), [2])
+            time = Columns(matern(log_uniform(rng, 0.1, 1)), [2])
             kernel, kind = Columns(kernel, [0, 1]) * time, "globe x time"
     elif kind == "stream":
-        X, scale = X[:, : rng.integers(1, 3)], _log_uniform(rng, 0.1, 0.5)
+        X, scale = X[:, : rng.integers(1, 3)], log_uniform(rng, 0.1, 0.5)
         kernel = sk.Matern(scale, nu=rng.choice([1.5, 2.5, np.inf]))
     else:
         X = _places(rng, layout, count, int(rng.choice([1, 2, 3], p=[0.2, 0.5, 0.3])))
@@ -165,12 +165,12 @@ def _structured(
 
     def radial(*scales: float) -> sk.Kernel:
         nu = rng.choice([np.inf, 2.5, 1.5, 1.5, 0.5])
-        scale = _log_uniform(rng, 0.5, 4) * np.array(scales)
+        scale = log_uniform(rng, 0.5, 4) * np.array(scales)
         scale = scale if len(scales) > 1 else scale[0]
         return sk.RBF(scale) if np.isinf(nu) else sk.Matern(scale, nu=nu)
 
     def oscillator() -> sk.Kernel:
-        return Oscillator(_log_uniform(rng, 0.01, 0.5), _log_uniform(rng, 0.1, 100))
+        return Oscillator(log_uniform(rng, 0.01, 0.5), log_uniform(rng, 0.1, 100))
 
     def rotated() -> sk.Kernel:
         return Rotated(radial(0.3, rng.uniform(0.06, 0.3)), rng.uniform(-180, 180))
@@ -184,7 +184,7 @@ def _structured(
         return X, field + Columns(sk.DotProduct(), slice(ndim, None)), "covariates"
     if ndim == 1:
         other = oscillator() if rng.random() < 0.5 else radial(0.3)
-        return X, oscillator() + _log_uniform(rng, 0.05, 1) * other, "oscillator"
+        return X, oscillator() + log_uniform(rng, 0.05, 1) * other, "oscillator"
     period, places = rng.uniform(0.2, 0.6), range(ndim - 1)
     space, time = Columns(radial(0.3), places), Columns(radial(0.15), [-1])
     season = Columns(sk.ExpSineSquared(1.5, period, periodicity_bounds="fixed"), [-1])
@@ -209,33 +209,33 @@ def _series(
     """Return times (n, 1) in the unit interval, perhaps with covariates, and a sum."""
 
     def decaying(shortest: float = 5e-4) -> sk.Kernel:
-        scale, kind = _log_uniform(rng, shortest, 3), rng.integers(5)
+        scale, kind = log_uniform(rng, shortest, 3), rng.integers(5)
         if kind == 0:
-            return sk.RationalQuadratic(scale, _log_uniform(rng, 0.05, 30))
+            return sk.RationalQuadratic(scale, log_uniform(rng, 0.05, 30))
         if kind == 1:
-            quality = rng.choice([0.5, _log_uniform(rng, 0.05, 300)], p=[0.2, 0.8])
+            quality = rng.choice([0.5, log_uniform(rng, 0.05, 300)], p=[0.2, 0.8])
             return Oscillator(scale, quality)
-        nu = rng.choice([0.5, 1.5, 2.5, np.inf, np.inf, _log_uniform(rng, 0.5, 5)])
+        nu = rng.choice([0.5, 1.5, 2.5, np.inf, np.inf, log_uniform(rng, 0.5, 5)])
         return sk.RBF(scale) if np.isinf(nu) else sk.Matern(scale, nu=nu)
 
     def season() -> sk.Kernel:
         # A whole number of a lattice's steps has few phases.
         period = rng.choice(
-            [_log_uniform(rng, 0.005, 0.4), rng.integers(5, 200) / (len(X) - 1)]
+            [log_uniform(rng, 0.005, 0.4), rng.integers(5, 200) / (len(X) - 1)]
         )
-        return sk.ExpSineSquared(_log_uniform(rng, 0.15, 3), period)
+        return sk.ExpSineSquared(log_uniform(rng, 0.15, 3), period)
 
     def term() -> sk.Kernel:
         return [
             decaying,
             decaying,
             season,
-            lambda: season() * sk.RBF(_log_uniform(rng, 0.1, 3)),
+            lambda: season() * sk.RBF(log_uniform(rng, 0.1, 3)),
             lambda: sk.ExpSineSquared(1.5, rng.uniform(0.02, 0.2)) * decaying(0.05),
             lambda: decaying() * decaying(0.05),
         ][rng.integers(6)]()
 
-    rest = [_log_uniform(rng, 0.01, 1) * term() for _ in range(rng.integers(1, 3))]
+    rest = [log_uniform(rng, 0.01, 1) * term() for _ in range(rng.integers(1, 3))]
     first, second, kind = term(), sum(rest[1:], rest[0]), rng.integers(6)
     if kind == 0:
         X = np.column_stack([X, rng.normal(size=(len(X), 2)), np.sin(9 * X) + 30])
@@ -248,11 +248,11 @@ def _series(
 
 def _noise(rng: np.random.Generator, pattern: str, X: np.ndarray) -> np.ndarray:
     """Return each row's noise variance, for a signal of unit variance."""
-    level, span = _log_uniform(rng, 1e-3, 0.5), 10.0 ** rng.integers(2, 9)
+    level, span = log_uniform(rng, 1e-3, 0.5), 10.0 ** rng.integers(2, 9)
     if pattern == "decades":
-        return _log_uniform(rng, 1 / span, 1, len(X))
+        return log_uniform(rng, 1 / span, 1, len(X))
     if pattern == "few precise":
-        precise = rng.random(len(X)) < _log_uniform(rng, 1e-3, 0.1)
+        precise = rng.random(len(X)) < log_uniform(rng, 1e-3, 0.1)
         return np.where(precise, max(level / span, 1e-8), level)
     if pattern == "by place":
         return span ** -((X[:, 0] - X[:, 0].min()) / np.ptp(X[:, 0]))
@@ -301,12 +301,12 @@ def _learning_problem(rng: np.random.Generator, series: bool) -> Problem:
     y += sizes[-1] * rng.uniform(0.1, 0.7) * rng.standard_normal(len(X))
     nu = rng.choice([np.inf, np.inf, 2.5, 1.5])
     terms = [
-        _log_uniform(rng, 0.1, 10)
+        log_uniform(rng, 0.1, 10)
         * (sk.RBF(scale) if np.isinf(nu) else sk.Matern(scale, nu=nu))
-        for scale in _log_uniform(rng, finest, 1, 1 + (rng.random() < 0.3))
+        for scale in log_uniform(rng, finest, 1, 1 + (rng.random() < 0.3))
     ]
     description = f"{ndim}-D {layout}, {count} scales"
-    white = _log_uniform(rng, 0.01, 1)
+    white = log_uniform(rng, 0.01, 1)
     latent = sum(terms[1:], terms[0])
     return Problem(X, y, None, latent, white, 1e-10, False, True, description)
 
@@ -314,7 +314,7 @@ def _learning_problem(rng: np.random.Generator, series: bool) -> Problem:
 def _large_learning_problem(rng: np.random.Generator) -> Problem:
     """Data from a kernel of the same form, whose start is off by up to a factor e."""
     X, true, description = _large(rng, int(LARGE_ROWS * rng.uniform(1, 1.2)))
-    white, true = _log_uniform(rng, 0.003, 0.3), 1.0 * true
+    white, true = log_uniform(rng, 0.003, 0.3), 1.0 * true
     if "covariates" in description:
         true = 1.0 * true.k2.k1 + 1.0 * true.k2.k2
     y = _draw(rng, true, X) + rng.normal(0, np.sqrt(white), len(X))
@@ -346,7 +346,7 @@ def random_problem(seed: int) -> Problem:
         ndim, streams = int(rng.choice([1, 2, 3], p=[0.35, 0.45, 0.2])), False
         ndim = 1 if series else ndim
         layout, pattern = str(rng.choice(LAYOUTS)), str(rng.choice(NOISE_PATTERNS))
-        X = _places(rng, layout, int(_log_uniform(rng, 1500, 4000)), ndim)
+        X = _places(rng, layout, int(log_uniform(rng, 1500, 4000)), ndim)
         kernel, noise = _kernel(rng, ndim), _noise(rng, pattern, X)
         traits = [f"{ndim}-D {layout}", f"noise {pattern}"]
         if not plain:
@@ -364,23 +364,23 @@ def random_problem(seed: int) -> Problem:
         traits.append("counts")
     if rng.random() < 0.15:
         rows = rng.integers(len(X), size=rng.integers(1, 6))
-        y[rows] += rng.choice([-1, 1], len(rows)) * _log_uniform(rng, 5, 1e4)
+        y[rows] += rng.choice([-1, 1], len(rows)) * log_uniform(rng, 5, 1e4)
         traits.append("outliers")
     if rng.random() < 0.2:
-        y += _log_uniform(rng, 1, 300)
+        y += log_uniform(rng, 1, 300)
         traits.append("y offset")
-    amplitude = _log_uniform(rng, 1e-2, 1e3) if rng.random() < 0.5 else 1.0
+    amplitude = log_uniform(rng, 1e-2, 1e3) if rng.random() < 0.5 else 1.0
     normalize = bool(rng.random() < 0.3)
     # Users seldom know the variance well, and normalize_y takes out the amplitude.
     variance = 1.0 if normalize else amplitude**2
-    factor = variance * _log_uniform(rng, 0.3, 10)
+    factor = variance * log_uniform(rng, 0.3, 10)
     if plain or not isinstance(kernel, sk.Sum):
         kernel = factor * kernel
     else:
         kernel = factor * kernel.k1 + factor * kernel.k2
     if (plain or series) and "DotProduct" not in str(kernel) and rng.random() < 0.3:
-        side = _log_uniform(rng, 1e-2, 1e4)
-        X, kernel = side * (X + _log_uniform(rng, 1, 1e4)), _in_units(kernel, side)
+        side = log_uniform(rng, 1e-2, 1e4)
+        X, kernel = side * (X + log_uniform(rng, 1, 1e4)), _in_units(kernel, side)
         traits.append("X offset")
     white = variance * noise[0] * (pattern == "white")
     alpha = 1e-10 if white else variance * alpha

@@ -97,6 +97,13 @@ def checked_stats(source: Source) -> DataStats:
     return stats
 
 
+def stats_of(source: Source) -> DataStats:
+    """Check and describe rows whose X may hold any objects."""
+    if isinstance(source, Rows) and not is_points(source.X):
+        source = replace(source, X=np.zeros((len(source), 1)))
+    return checked_stats(source)
+
+
 def _owned(rows: Rows, options: Options) -> Rows:
     return rows.copied() if options.copy else rows
 
@@ -227,10 +234,8 @@ def fit_model(source: Source, options: Options, domain: Any) -> tuple[Model, lis
             raise UnsupportedKernelError(
                 f"The Fourier path needs numeric X. {_SUPPORTED}"
             )
-        stats = checked_stats(replace(source, X=np.zeros((len(source), 1))))
         options = replace(options, method="exact")
-    else:
-        stats = checked_stats(source)
+    stats = stats_of(source)
     box = None
     if domain is not None:
         box = domain_of(domain, options.kernel, len(stats.box.lower))

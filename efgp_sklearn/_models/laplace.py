@@ -117,7 +117,7 @@ class LaplaceModel(Lazy):
     @about_latent_function()
     def value(self) -> float:
         """The log marginal likelihood of all the rows."""
-        if self.exact and not self.is_sampled:
+        if self.exact:
             return self._evaluated(self.specification, 0)[0]
         return self.posterior.likelihood()
 

@@ -29,13 +29,6 @@ from .specification import Specification
 _NEWTON_FACTOR = 5
 
 
-def stats_of(source: Source) -> DataStats:
-    """Check and describe rows whose X may hold any objects."""
-    if isinstance(source, Rows) and not is_points(source.X):
-        source = replace(source, X=np.zeros((len(source), 1)))
-    return checked_stats(source)
-
-
 def _loaded(rows: Rows, copy: bool) -> Rows:
     """Return the rows of positive weight, with numbers as float64."""
     if is_points(rows.X):

@@ -142,11 +142,8 @@ class _OnRows:
     def __init__(self, given: Specification, kernel: KernelAdapter, rows: Rows) -> None:
         self._given, self._kernel, self._rows = given, kernel, rows
         self.is_concave = given.family.is_concave
-        self.centre, self.unit, self.of_kernel = (
-            given.centre,
-            given.unit,
-            given.of_kernel,
-        )
+        self.centre, self.unit = given.centre, given.unit
+        self.of_kernel = given.of_kernel
 
     def kernel(self, theta: Array) -> KernelAdapter:
         return self._kernel.with_theta(theta[self.of_kernel])
