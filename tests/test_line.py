@@ -336,3 +336,36 @@ def test_the_std_just_ahead_of_very_precise_rows():
     model = efgp(kernel, alpha=1e-8, method="line").fit(X, draw(kernel, X))
     expected = exact_twin(model).fit(X, X[:, 0]).predict(Z, return_std=True)[1]
     np.testing.assert_allclose(model.predict(Z, return_std=True)[1], expected, 0.02)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [Matern(0.01, nu=nu, nu_bounds=(0.2, 9)) for nu in (0.25, 0.8, 2.2, 4.0)]
+    + [RationalQuadratic(0.01, 0.1), RationalQuadratic(0.3, 2.0)],
+    ids=str,
+)
+def test_the_slope_by_the_form_of_a_fitted_shape(shape):
+    X, kernel = points("uniform", 300, 1), 1.0 * shape
+    y = draw(3 * shape, X, 0.03)
+    model = efgp(kernel, method="line", sigma=0.03).fit(X, y)
+    found, expected = (
+        each.log_marginal_likelihood(kernel.theta, True)[1]
+        for each in (model, exact_twin(model).fit(X, y))
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.005)
+
+
+@pytest.mark.parametrize(
+    "wide",
+    [RationalQuadratic(2.0, 0.5), Matern(2.0, nu=2.4, nu_bounds=(0.2, 9))],
+    ids=str,
+)
+def test_a_form_that_the_rows_do_not_see_trades_with_no_amplitude(wide):
+    X, narrow = points("uniform", 300, 1), 4.0 * Matern(0.005, nu=2.5)
+    model = efgp(narrow * wide, method="line", alpha=0.07).fit(X, wave(X))
+    with pytest.warns(ConvergenceWarning, match="flat"):
+        variance = model.theta_cov_[0, 0]
+    covariance, changes = narrow(X, eval_gradient=True)
+    each = np.linalg.solve(covariance + 0.07 * np.eye(len(X)), changes.T)
+    expected = np.linalg.inv(np.einsum("pij,qji->pq", each, each) / 2)[0, 0]
+    assert variance**0.5 == pytest.approx(expected**0.5, rel=0.1)

@@ -13,7 +13,7 @@ It bounds the relative change in the variance of any combination of the rows.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from operator import mul
 
@@ -36,6 +36,8 @@ _SAMPLES = 12
 _ALIKE = 1.3
 # Gaussians this many times wider than the rows' extent count as a constant.
 _WIDEST = 2000.0
+# The miss that a pole's relative step of one counts as. Any from 1e-7 to 1e-4 will do.
+_DAMPING = 1e-5
 
 
 def _gaussians(shape: Shape) -> GaussianMixture:
@@ -78,10 +80,20 @@ class _Target:
         return np.exp(np.interp(even, path, logs))
 
 
+def _real_basis(terms: Array, poles: Array) -> Array:
+    """Return (samples, n) each pole's real part, then the complex poles' other one."""
+    return np.hstack([terms.real, -terms.imag[:, poles.imag > 0]])
+
+
+def _as_complex(coefficients: Array, poles: Array) -> Array:
+    """Return a number for each pole, from coefficients (n,) of a `_real_basis`."""
+    values = coefficients[: len(poles)].astype(complex)
+    values[poles.imag > 0] += 1j * coefficients[len(poles) :]
+    return values
+
+
 def _fractions(poles: Array, squares: Array) -> Array:
-    """Return a real basis (samples, n): real poles, then the others' two parts."""
-    terms, paired = 1 / (squares[:, None] - poles), poles.imag > 0
-    return np.hstack([terms.real, -terms.imag[:, paired]])
+    return _real_basis(1 / (squares[:, None] - poles), poles)
 
 
 def _least_squares(matrix: Array, right: Array) -> Array:
@@ -128,25 +140,50 @@ class Fit:
     constant: float
     error: float
 
+    def _moved(self, change: Array) -> tuple[Array, Array]:
+        """Return the poles and complex residues after a small change of the density.
+
+        The poles move too. On fixed ones, the error of a derivative would be about the
+        root of the fit's.
+        """
+        squares, residues = self.frequencies**2, _as_complex(self.residues, self.poles)
+        terms = 1 / (squares[:, None] - self.poles)
+        sizes, count = np.abs(self.poles), len(self.residues)
+        by_poles = _real_basis(sizes * residues * terms**2, self.poles)
+        basis = np.hstack([_real_basis(terms, self.poles), by_poles])
+        # A pole that hardly matters would leap. So its relative step counts as a miss.
+        damping = _DAMPING * np.eye(count, 2 * count, count)
+        steps = _least_squares(
+            np.vstack([self.scales[:, None] * basis, damping]),
+            np.r_[self.scales * change, np.zeros(count)],
+        )
+        of_residues, of_poles = (_as_complex(s, self.poles) for s in np.split(steps, 2))
+        return self.poles + sizes * of_poles, residues + of_residues
+
     def exponentials(self, shapes: list[Shape]) -> Exponentials:
-        """Return these shapes, or nearby ones, on the same poles."""
-        unit, residues, constant = _at_unit_scale(shapes), self.residues, self.constant
+        """Return these shapes, or nearby ones, in the same terms."""
+        residues = _as_complex(self.residues, self.poles)
+        unit = _at_unit_scale(shapes)
+        found = self._terms(self.poles, residues, self.constant)
         if unit != self.shapes:
             target = _Target.of(unit, self.widest)
-            basis = self.scales[:, None] * _fractions(self.poles, self.frequencies**2)
             # Fitting only the change keeps rounding out of differences by theta.
             change = target.density(self.frequencies)
             change -= _Target.of(self.shapes, self.widest).density(self.frequencies)
-            residues = residues + _least_squares(basis, self.scales * change)
-            constant = target.constant
-        rates, real = np.sqrt(-self.poles), self.poles.imag == 0
-        weights = residues[: len(rates)].astype(complex)
-        weights[~real] += 1j * residues[len(rates) :]
-        weights /= 2 * rates
+            moved = self._terms(*self._moved(change), target.constant)
+            # A shape's variance is always one. If an error moved it, a form that the
+            # rows hardly see would seem to trade off with an amplitude.
+            ratio = found.weights.real.sum() / moved.weights.real.sum()
+            found = replace(moved, weights=ratio * moved.weights)
+        return found.stretched(shapes[0].scale)
+
+    def _terms(self, poles: Array, residues: Array, constant: float) -> Exponentials:
+        rates, real = np.sqrt(-poles), self.poles.imag == 0
+        weights = residues / (2 * rates)
         if self.constant:
             rates, weights = np.r_[1e-9 / self.widest, rates], np.r_[constant, weights]
             real = np.r_[True, real]
-        return Exponentials(rates, weights[:, None], real).stretched(shapes[0].scale)
+        return Exponentials(rates, weights[:, None], real)
 
 
 def _at_unit_scale(shapes: list[Shape]) -> tuple[Shape, ...]:
