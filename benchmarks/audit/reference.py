@@ -12,7 +12,8 @@ from .problems import Problem, dense_factor
 # The step in theta for differences of the kernel.
 _STEP = 1e-6
 # The nats by which rounding in K may move a likelihood, before it is taken with care.
-_MOST_ROUNDING = 0.1
+# The check of a gradient resolves as little as 0.006.
+_MOST_ROUNDING = 1e-3
 
 
 def regions_around(X: np.ndarray, count: int, on_globe: bool) -> dict[str, np.ndarray]:
