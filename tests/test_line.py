@@ -340,7 +340,7 @@ def test_the_std_just_ahead_of_very_precise_rows():
 
 @pytest.mark.parametrize(
     "shape",
-    [Matern(0.01, nu=nu, nu_bounds=(0.2, 9)) for nu in (0.25, 0.8, 2.2, 4.0)]
+    [Matern(0.01, nu=nu, nu_bounds=(0.2, 9)) for nu in (0.25, 0.5, 1.5, 2.2, 2.5, 3.5)]
     + [RationalQuadratic(0.01, 0.1), RationalQuadratic(0.3, 2.0)],
     ids=str,
 )
@@ -369,3 +369,12 @@ def test_a_form_that_the_rows_do_not_see_trades_with_no_amplitude(wide):
     each = np.linalg.solve(covariance + 0.07 * np.eye(len(X)), changes.T)
     expected = np.linalg.inv(np.einsum("pij,qji->pq", each, each) / 2)[0, 0]
     assert variance**0.5 == pytest.approx(expected**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("nu", [1.5, 2.5, 3.5])
+@pytest.mark.parametrize("offset", [-1e-2, 1e-9, 1e-4])
+def test_a_smoothness_beside_a_half_integer(nu, offset):
+    X, kernel = points("uniform", 150, 1), 1.0 * Matern(0.05, nu=nu + offset)
+    y = draw(kernel, X, 0.003)
+    model = on_line(kernel, alpha=1e-5).fit(X, y)
+    assert_is_exact_gp(model, exact_twin(model).fit(X, y), everywhere(X, 5), 1e-3)

@@ -9,11 +9,15 @@ length scales, and `snr` the variance times the precision of the rows within one
     error = max |fit - S| / (S + 1 / (snr max(1, omega / pi))).
 
 It bounds the relative change in the variance of any combination of the rows.
+
+The same poles fit the density's derivatives by its parameters. A gradient needs that,
+and it keeps them apart: a Matern of half-integer nu has one multiple pole, around which
+they would gather with huge weights that cancel.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, reduce
 from operator import mul
 
@@ -36,8 +40,8 @@ _SAMPLES = 12
 _ALIKE = 1.3
 # Gaussians this many times wider than the rows' extent count as a constant.
 _WIDEST = 2000.0
-# The miss that a pole's relative step of one counts as. Any from 1e-7 to 1e-4 will do.
-_DAMPING = 1e-5
+# The relative step in a parameter, for the derivatives that the poles must suit.
+_STEP = 1e-3
 
 
 def _gaussians(shape: Shape) -> GaussianMixture:
@@ -80,35 +84,44 @@ class _Target:
         return np.exp(np.interp(even, path, logs))
 
 
-def _real_basis(terms: Array, poles: Array) -> Array:
-    """Return (samples, n) each pole's real part, then the complex poles' other one."""
-    return np.hstack([terms.real, -terms.imag[:, poles.imag > 0]])
+def _slopes(shapes: tuple[Shape, ...], widest: float, at: Array) -> list[Array]:
+    """Return the density's derivatives by the log of each form and ratio of scales."""
 
+    def moved(index: int, name: str, step: float) -> Array:
+        shape, others = shapes[index], shapes[:index] + shapes[index + 1 :]
+        shape = shape._replace(**{name: getattr(shape, name) * (1 + step)})
+        return _Target.of((shape, *others), widest).density(at)
 
-def _as_complex(coefficients: Array, poles: Array) -> Array:
-    """Return a number for each pole, from coefficients (n,) of a `_real_basis`."""
-    values = coefficients[: len(poles)].astype(complex)
-    values[poles.imag > 0] += 1j * coefficients[len(poles) :]
-    return values
+    free = [(i, "form") for i, shape in enumerate(shapes) if not shape.is_rbf]
+    free += [(i, "scale") for i in range(1, len(shapes))]
+    return [(moved(*each, _STEP) - moved(*each, -_STEP)) / (2 * _STEP) for each in free]
 
 
 def _fractions(poles: Array, squares: Array) -> Array:
-    return _real_basis(1 / (squares[:, None] - poles), poles)
+    """Return a real basis (samples, n): real poles, then the others' two parts."""
+    terms, paired = 1 / (squares[:, None] - poles), poles.imag > 0
+    return np.hstack([terms.real, -terms.imag[:, paired]])
 
 
 def _least_squares(matrix: Array, right: Array) -> Array:
     sizes = np.linalg.norm(matrix, axis=0)
     options = {"cond": 1e-17, "check_finite": False, "lapack_driver": "gelsy"}
-    return linalg.lstsq(matrix / sizes, right, **options)[0] / sizes
+    return (linalg.lstsq(matrix / sizes, right, **options)[0].T / sizes).T
 
 
-def _relocated(poles: Array, basis: Array, density: Array) -> Array:
-    """Return the zeros of the denominator that best fits ``numerator = density * it``.
+def _relocated(poles: Array, basis: Array, scales: Array, targets: Array) -> Array:
+    """Return the zeros of the denominator that best fits ``numerator = target * it``.
 
-    ``basis`` has the numerator's columns and then the denominator's. All are weighted.
+    Each of the ``targets`` (samples, k) has its own numerator. ``basis`` is weighted.
     """
-    size, paired = basis.shape[1] // 2, np.flatnonzero(poles.imag > 0)
-    residues = _least_squares(basis, density)[size:]
+    size, paired = basis.shape[1], np.flatnonzero(poles.imag > 0)
+    systems = (
+        np.c_[basis, -each[:, None] * basis, scales * each] for each in targets.T
+    )
+    # The later rows of a triangle are what its numerator leaves to the denominator.
+    triangles = np.array([np.linalg.qr(each, "r") for each in systems])
+    rows = triangles[:, size:, size:].reshape(-1, size + 1)
+    residues = _least_squares(rows[:, :-1], rows[:, -1])
     second = np.arange(len(poles), size, dtype=np.intp)
     matrix = np.diag(np.r_[poles.real, poles.real[paired]])
     matrix[paired, second], matrix[second, paired] = (
@@ -140,50 +153,25 @@ class Fit:
     constant: float
     error: float
 
-    def _moved(self, change: Array) -> tuple[Array, Array]:
-        """Return the poles and complex residues after a small change of the density.
-
-        The poles move too. On fixed ones, the error of a derivative would be about the
-        root of the fit's.
-        """
-        squares, residues = self.frequencies**2, _as_complex(self.residues, self.poles)
-        terms = 1 / (squares[:, None] - self.poles)
-        sizes, count = np.abs(self.poles), len(self.residues)
-        by_poles = _real_basis(sizes * residues * terms**2, self.poles)
-        basis = np.hstack([_real_basis(terms, self.poles), by_poles])
-        # A pole that hardly matters would leap. So its relative step counts as a miss.
-        damping = _DAMPING * np.eye(count, 2 * count, count)
-        steps = _least_squares(
-            np.vstack([self.scales[:, None] * basis, damping]),
-            np.r_[self.scales * change, np.zeros(count)],
-        )
-        of_residues, of_poles = (_as_complex(s, self.poles) for s in np.split(steps, 2))
-        return self.poles + sizes * of_poles, residues + of_residues
-
     def exponentials(self, shapes: list[Shape]) -> Exponentials:
-        """Return these shapes, or nearby ones, in the same terms."""
-        residues = _as_complex(self.residues, self.poles)
-        unit = _at_unit_scale(shapes)
-        found = self._terms(self.poles, residues, self.constant)
+        """Return these shapes, or nearby ones, on the same poles."""
+        unit, residues, constant = _at_unit_scale(shapes), self.residues, self.constant
         if unit != self.shapes:
             target = _Target.of(unit, self.widest)
+            basis = self.scales[:, None] * _fractions(self.poles, self.frequencies**2)
             # Fitting only the change keeps rounding out of differences by theta.
             change = target.density(self.frequencies)
             change -= _Target.of(self.shapes, self.widest).density(self.frequencies)
-            moved = self._terms(*self._moved(change), target.constant)
-            # A shape's variance is always one. If an error moved it, a form that the
-            # rows hardly see would seem to trade off with an amplitude.
-            ratio = found.weights.real.sum() / moved.weights.real.sum()
-            found = replace(moved, weights=ratio * moved.weights)
-        return found.stretched(shapes[0].scale)
-
-    def _terms(self, poles: Array, residues: Array, constant: float) -> Exponentials:
-        rates, real = np.sqrt(-poles), self.poles.imag == 0
-        weights = residues / (2 * rates)
+            residues = residues + _least_squares(basis, self.scales * change)
+            constant = target.constant
+        rates, real = np.sqrt(-self.poles), self.poles.imag == 0
+        weights = residues[: len(rates)].astype(complex)
+        weights[~real] += 1j * residues[len(rates) :]
+        weights /= 2 * rates
         if self.constant:
             rates, weights = np.r_[1e-9 / self.widest, rates], np.r_[constant, weights]
             real = np.r_[True, real]
-        return Exponentials(rates, weights[:, None], real)
+        return Exponentials(rates, weights[:, None], real).stretched(shapes[0].scale)
 
 
 def _at_unit_scale(shapes: list[Shape]) -> tuple[Shape, ...]:
@@ -199,26 +187,28 @@ def _improved(
     squares, density = frequencies**2, target.density(frequencies)
     scales = 1 / (density + 1 / (snr * np.maximum(1, frequencies / np.pi)))
     constant = target.constant * (target.constant * snr * widest > 0.01 * error)
+    targets = np.column_stack([density, *_slopes(shapes, widest, frequencies)])
     fits: list[Fit] = []
+    errors: list[float] = []
     while len(poles) < _MOST_POLES:
         basis = scales[:, None] * _fractions(poles, squares)
-        residues = _least_squares(basis, scales * density)
+        residues = _least_squares(basis, scales[:, None] * targets)
         # The sum's own rounding counts, so that huge weights that cancel do not win.
-        misses = np.abs(basis @ residues - scales * density)
+        misses = np.abs(basis @ residues - scales[:, None] * targets)
         misses += 1e-16 * np.abs(basis) @ np.abs(residues)
-        given = shapes, widest, frequencies, scales, poles, residues, constant
-        fits.append(Fit(*given, float(misses.max())))
-        errors, recent = [fit.error for fit in fits], _PATIENCE * _RELOCATIONS
+        given = shapes, widest, frequencies, scales, poles, residues[:, 0], constant
+        fits.append(Fit(*given, float(misses[:, 0].max())))
+        errors.append(misses.max())
+        recent = _PATIENCE * _RELOCATIONS
         stuck = min(errors[-recent:]) > min(errors[:-recent], default=np.inf) / 2
         if errors[-1] <= error or (stuck and len(fits) > 3 * recent):
             break
         if len(fits) % _RELOCATIONS == 0:
-            worst = squares[misses.argmax()]
+            worst = squares[misses.max(axis=1).argmax()]
             poles = np.r_[poles, worst * (-1 + 0.7j)]
             basis = scales[:, None] * _fractions(poles, squares)
-        both = np.hstack([basis, -density[:, None] * basis])
-        poles = _relocated(poles, both, scales * density)
-    return min(fits, key=lambda fit: fit.error)
+        poles = _relocated(poles, basis, scales, targets)
+    return fits[np.argmin(errors)]
 
 
 @lru_cache(maxsize=256)
