@@ -18,6 +18,7 @@ import numpy as np
 from ..data.rows import chunks
 from ..fourier.hartley import Array
 from ..solver.determinant import signs
+from ..solver.excess import passes
 from ..support.budget import Budget
 from .plan import factor_seconds
 from .predictors import inverse_columns
@@ -27,6 +28,8 @@ from .system import SplitSystem
 _PROBES, _PROBE_ERROR = 16, 0.05
 # Their estimate of an excess errs by about this share of it: sqrt(2 / probes).
 _SCATTER = 1 / 3
+# The worst entry may err by so many times what a typical one may.
+_WORST = 10
 # The neighbours of a row in turn, and the nearest that those are chosen from, over the
 # preconditioner's first neighbours.
 _NEIGHBOURHOODS = ((1.25, 1.25), (2.5, 8), (5, 40))
@@ -71,7 +74,8 @@ def precisions_of(
         budget.spend(seconds)
         runs = chunks(len(pending), _RUN_ROWS)
         excess = np.hstack([excess_at(pending[run], count, candidates) for run in runs])
-        pending = pending[~(_SCATTER * excess <= allowed(values)[pending])]
+        errors = allowed(values)[pending]
+        pending = pending[~passes(excess, errors / _SCATTER, _WORST * errors, _PROBES)]
     converged, aims = roots.converged, np.full(len(system), np.inf)
     # What an entry may miss depends on the entry, and so may fall once it is known.
     while len(pending):

@@ -20,6 +20,9 @@ from ..solver.queries import Values
 from ..support.lazy import Lazy
 from ..support.threads import threaded_blas
 
+# A variance with this share too much has a std that is 10% off: 1 - 1 / 1.1**2.
+WORST_EXCESS = 0.17
+
 Cause = Literal[
     "grid",
     "bins",

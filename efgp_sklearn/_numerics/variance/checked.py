@@ -26,6 +26,7 @@ from ..plan.problem import Problem
 from ..solver import cholesky
 from ..solver.dense import DenseSolver
 from ..solver.determinant import signs
+from ..solver.excess import passes
 from ..solver.queries import TermValues, Values
 from ..split.plan import SplitPlanner, Workload, greedy_seconds
 from ..split.result import SplitMean
@@ -35,13 +36,13 @@ from ..support.lazy import Lazy, lazy
 from ..support.notices import LongWork, std_work
 from ..support.threads import map_in_threads
 from . import small_systems
-from .base import DenseVariances, Estimate
+from .base import WORST_EXCESS, DenseVariances, Estimate
 from .kriging import LocalKriging
 from .terms import term_variances
 
-# The probes, and the share of its variance that a point's estimated excess may be. One
-# estimate in a few thousand is then so low that a std could pass 10% off. Where no one
-# distance suits the kernel, neighbourhoods leave more excess, and so get more probes.
+# The probes, and the share of its variance that a point's estimated excess may be. Where
+# no one distance suits the kernel, neighbourhoods leave more excess, and so get more
+# probes.
 _WITH_DISTANCE, _WITHOUT_DISTANCE = (16, 0.05), (32, 0.08)
 # The residual that a probe may leave, and a product's error beside a posterior std.
 _PROBE_ERROR, _PRODUCT_ERROR = 0.4, 0.04
@@ -269,10 +270,9 @@ class CheckedKriging(Lazy):
                 else np.maximum(own - np.maximum(excess - probes.floor, 0), own / 2)
             )
             # Under the floor the check is blind. The tree's sizes have at least agreed.
-            allowed = self._passed * (own + self._white)
-            if merged:
-                allowed += probes.floor
-            return points[~(excess <= allowed)]
+            size, blind = own + self._white, probes.floor if merged else 0.0
+            most, worst = self._passed * size + blind, WORST_EXCESS * size + blind
+            return points[~passes(excess, most, worst, self._n_probes)]
 
         pending, whole = np.arange(len(X), dtype=np.intp), Estimate(values)
         if first:

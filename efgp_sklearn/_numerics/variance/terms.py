@@ -14,11 +14,12 @@ from scipy import sparse
 from ..fourier.hartley import Array
 from ..kernel.spectrum import Kernel
 from ..solver.cg import orthonormal_mixing, row_dots
+from ..solver.excess import passes
 from ..solver.queries import TermValues
 from ..split.predictors import kriging_weights
 from ..split.system import SplitSystem
 from ..support.notices import std_work
-from .base import Estimate
+from .base import WORST_EXCESS, Estimate
 
 # The points that are solved for at once, and the share of its excess that each keeps.
 _SOLVED_POINTS, _SOLVE_SHARE = 32, 1e-4
@@ -97,7 +98,8 @@ def term_variances(
     while True:
         excess = np.mean(gaps**2, axis=1)
         shares = excess / np.maximum(values[pending], 1e-300)
-        done = (shares <= passed) | (solves[pending] >= _MOST_SOLVES)
+        done = passes(shares, passed, WORST_EXCESS, len(probes))
+        done |= solves[pending] >= _MOST_SOLVES
         values[pending[done]] -= np.minimum(excess, values[pending] / 2)[done]
         worst = shares[done].max(initial=0) / 2
         whole_estimate = whole_estimate.or_worse(worst, "rounding")
