@@ -294,6 +294,31 @@ def test_an_outlier_needs_its_own_precision():
     )
 
 
+def test_no_row_of_many_passes_its_check_by_luck():
+    """At stations, thousands of first neighbourhoods leave a large excess."""
+    stations, days = points("uniform", 60, 2, seed=1), np.linspace(0, 1, 50)
+    X = np.c_[np.repeat(stations, len(days), axis=0), np.tile(days, len(stations))]
+    field = Columns(Matern(0.25), [0, 1]) * Columns(Matern(0.07, nu=2.5), [2])
+    kernel = field + WhiteKernel(1e-4)
+    y = draw(kernel, X)
+    model, exact = efgp(kernel, method="split").fit(X, y), DenseReports(kernel, X, y)
+    found = np.array(model.leave_one_out(True))[..., None]
+    assert_keeps_promises(found, exact.leave_one_out(), exact.spread)
+    assert backends(model)["leave_one_out"] == "split"
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_slopes_of_a_stream_allow_for_its_clusters(seed):
+    """Slopes are known best in a cluster, which only the stream's summary can show."""
+    X, kernel = points("clustered", 2500, 2, seed), Matern(0.11, nu=2.5)
+    y, domain = draw(kernel, X, 0.1), np.c_[X.min(axis=0), X.max(axis=0)]
+    model = efgp(kernel, alpha=0.01, domain=domain, expected_samples=len(X))
+    found = model.partial_fit(X, y).predict_gradient(X[::10], return_std=True)
+    expected = DenseReports(kernel, X, y, 0.01).slopes(X[::10])
+    assert_keeps_promises(np.array(found)[..., None], expected, rms(expected[0]))
+    assert backends(model)["mean"] == "iterative"
+
+
 @pytest.mark.parametrize("streams", [False, True], ids=["a user's density", "a stream"])
 def test_a_summary_gives_all_but_leave_one_out(streams):
     X, rng = points("uniform", 1200, 2), np.random.default_rng(0)

@@ -129,20 +129,32 @@ def peak_density(toeplitz_vector: Array, modes: Modes) -> float:
     return float(samples.max())
 
 
-def peak_cell_weight(toeplitz_vector: Array, modes: Modes) -> float:
-    """Return the most weight that lies within one resolution cell of these modes.
-
-    This is the maximum of ``sum_n w_n F(t - t_n)``, for Fejer's kernel with F(0) = 1.
-    """
+def _fejer_taper(modes: Modes) -> Array:
+    """Return the coefficients of Fejer's kernel F, with F(0) = 1."""
     tapers = [
         (2 * m + 1 - np.abs(np.arange(-2 * m, 2 * m + 1, dtype=np.intp)))[None]
         / (2 * m + 1) ** 2
         for m in modes
     ]
-    smoothed = crop(toeplitz_vector, [2 * m for m in modes]) * outer_sum(
-        np.ones(1), tapers
-    )
+    return outer_sum(np.ones(1), tapers)
+
+
+def peak_cell_weight(toeplitz_vector: Array, modes: Modes) -> float:
+    """Return the most weight that lies within one resolution cell of these modes.
+
+    This is the maximum of ``sum_n w_n F(t - t_n)``, for Fejer's kernel.
+    """
+    smoothed = crop(toeplitz_vector, [2 * m for m in modes]) * _fejer_taper(modes)
     return float(to_samples(smoothed, fft_shape(modes)).max())
+
+
+def cell_pairs_weight(toeplitz_vector: Array, modes: Modes) -> float:
+    """Return the weight of the pairs of rows that share such a cell.
+
+    This is ``sum_mn w_m w_n F(t_m - t_n)``, by Parseval's identity.
+    """
+    near = crop(toeplitz_vector, [2 * m for m in modes])
+    return float(np.sum(near**2 * _fejer_taper(modes)))
 
 
 def gram(toeplitz_vector: Array, indices: Array) -> Array:

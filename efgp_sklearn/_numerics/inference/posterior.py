@@ -32,7 +32,7 @@ from .effect_spread import EffectSpread
 from .likelihood_plans import split_likelihood
 from .objective import Objective
 from .routes import solve_mean, solver_name
-from .slope_means import slope_mean
+from .slope_means import slope_mean, table_at_rows
 from .solved_variances import SolvedVariances
 
 Result = TypeVar("Result")
@@ -136,7 +136,7 @@ class FourierPosterior(Lazy):
     @lazy
     def resolution(self) -> Array:
         """The length (d,) of a radian at the highest frequency that rows resolve."""
-        table = self.problem.table()
+        table = table_at_rows(self.problem)
         return 1 / (2 * np.pi * table.cutoff(table.resolved_index) + 1e-100)
 
     @lazy

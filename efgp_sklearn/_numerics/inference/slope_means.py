@@ -6,10 +6,14 @@ So the mean's own measured error tells that of its slopes.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..fourier.hartley import Array
+from ..fourier.toeplitz import cell_pairs_weight
 from ..plan.problem import Problem
+from ..plan.truncation import TruncationTable
 from ..solver.mean import GroupedMean, Mean
 from ..weight_space.series import SeriesMean
 from .routes import solve_mean
@@ -19,6 +23,24 @@ _OF_STD = 1 / 20
 # The errors of the split's products are about so many times rougher than rows resolve.
 _SPLIT_ROUGHNESS = 15.0
 _SAMPLED_POINTS, _MOST_SOLVES, _FINEST_SHARE = 256, 3, 1e-4
+
+
+def table_at_rows(problem: Problem) -> TruncationTable:
+    """Return what typical rows tell, even if only a summary knows how they cluster."""
+    dataset, table = problem.dataset, problem.table()
+    summary, geometry = dataset.summary, dataset.geometry
+    if dataset.rows is not None or summary is None:
+        return table
+    grid, cutoff = summary.grid, table.cutoff(table.resolved_index)
+    modes = np.minimum(np.ceil(cutoff * grid.period), grid.modes).astype(np.intp)
+    pairs = cell_pairs_weight(summary.toeplitz_vector, tuple(modes.tolist()))
+    # The chance that two different rows share a cell, as measured and as assumed.
+    chance = pairs / summary.moments.weight**2 - 1 / geometry.count
+    sides = grid.period / (2 * modes + 1)
+    assumed = geometry.weight_within(sides[None])[0] / geometry.weight
+    clustering = geometry.clustering * max(1.0, chance / assumed)
+    dataset = replace(dataset, geometry=replace(geometry, clustering=clustering))
+    return replace(problem, dataset=dataset).table()
 
 
 def _allowed(problem: Problem, mean: Mean, lengths: Array, steps: Array) -> float:
@@ -34,7 +56,8 @@ def _allowed(problem: Problem, mean: Mean, lengths: Array, steps: Array) -> floa
     size = np.min(
         np.sqrt(np.mean(changes**2, axis=0)) / dataset.scaling.unit, initial=1
     )
-    variance = problem.table().posterior_variance
+    variances = table_at_rows(problem).slope_variances() * lengths**2
+    variance = min(variances[box.active], default=0.0)
     variance /= dataset.precision_contrast(problem.total_noise)
     return max(
         size * problem.settings.tol,
@@ -74,5 +97,4 @@ def slope_mean(
         aim = needed().finer(0.7 if isinstance(mean, SeriesMean) else 1)
         if not (mean := solve_mean(aim, mean)).meets(aim.settings.tol):
             break
-    # The promise is twice tol.
-    return needed().finer(2).fresh(), mean
+    return needed().fresh(), mean

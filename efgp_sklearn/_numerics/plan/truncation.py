@@ -132,6 +132,18 @@ class TruncationTable:
         as_white = self.between_rows / np.sqrt(noise) + self.tail / noise
         return as_white + self.between_rows**2 / (2 * self.posterior_variance)
 
+    def slope_variances(self) -> Array:
+        """Return the posterior variance (d,) of each slope at a typical row.
+
+        It is the integral of ``(2 pi f)**2 S / (1 + q)``. What the rows do not resolve
+        counts as noise, and the active axes share a shell's squared frequency.
+        """
+        active = self.geometry.box.active
+        snr = self.snr * self._noise / self.value(self._noise, self.resolved_index)
+        shells = np.maximum(self.tail - np.r_[self.tail[1:], 0], 0)
+        squares = (2 * np.pi * np.where(active, self.cutoffs, 0)) ** 2
+        return (shells / (1 + snr)) @ squares / max(1, active.sum())
+
     def value(self, values: Array, cutoff_index: float) -> float:
         """Interpolate a positive column of the table."""
         logs = np.log(np.maximum(values, 1e-300))
