@@ -40,9 +40,9 @@ from .base import WORST_EXCESS, DenseVariances, Estimate
 from .kriging import LocalKriging
 from .terms import term_variances
 
-# The probes, and the share of its variance that a point's estimated excess may be. Where
-# no one distance suits the kernel, neighbourhoods leave more excess, and so get more
-# probes.
+# The probes, and the share of its variance that a point's estimated excess may be.
+# Where no one distance suits the kernel, neighbourhoods leave more excess, and so get
+# more probes.
 _WITH_DISTANCE, _WITHOUT_DISTANCE = (16, 0.05), (32, 0.08)
 # The residual that a probe may leave, and a product's error beside a posterior std.
 _PROBE_ERROR, _PRODUCT_ERROR = 0.4, 0.04
