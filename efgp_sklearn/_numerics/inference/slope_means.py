@@ -21,7 +21,7 @@ from .routes import solve_mean
 # A slope may err by this share of its std.
 _OF_STD = 1 / 20
 # The errors of the split's products are about so many times rougher than rows resolve.
-_SPLIT_ROUGHNESS = 15.0
+_SPLIT_ROUGHNESS = 5.0
 _SAMPLED_POINTS, _MOST_SOLVES, _FINEST_SHARE = 256, 3, 1e-4
 
 
