@@ -149,6 +149,11 @@ class Grid:
         """Return a grid of the same period with other modes."""
         return replace(self, modes=tuple(int(m) for m in modes))
 
+    def resolution_cell(self, cutoff: Array) -> tuple[Modes, Array]:
+        """Return its modes up to a cutoff (d,), and the sides (d,) they resolve."""
+        modes = np.minimum(np.ceil(cutoff * self.period), self.modes).astype(np.intp)
+        return tuple(modes.tolist()), self.period / (2 * modes + 1)
+
     def covers(self, other: Grid) -> bool:
         """Return whether another grid is a slice of this one."""
         return np.array_equal(self.period, other.period) and all(

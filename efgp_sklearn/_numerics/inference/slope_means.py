@@ -31,12 +31,10 @@ def table_at_rows(problem: Problem) -> TruncationTable:
     summary, geometry = dataset.summary, dataset.geometry
     if dataset.rows is not None or summary is None:
         return table
-    grid, cutoff = summary.grid, table.cutoff(table.resolved_index)
-    modes = np.minimum(np.ceil(cutoff * grid.period), grid.modes).astype(np.intp)
-    pairs = cell_pairs_weight(summary.toeplitz_vector, tuple(modes.tolist()))
+    modes, sides = summary.grid.resolution_cell(table.cutoff(table.resolved_index))
+    pairs = cell_pairs_weight(summary.toeplitz_vector, modes)
     # The chance that two different rows share a cell, as measured and as assumed.
     chance = pairs / summary.moments.weight**2 - 1 / geometry.count
-    sides = grid.period / (2 * modes + 1)
     assumed = geometry.weight_within(sides[None])[0] / geometry.weight
     clustering = geometry.clustering * max(1.0, chance / assumed)
     dataset = replace(dataset, geometry=replace(geometry, clustering=clustering))

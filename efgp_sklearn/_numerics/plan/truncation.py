@@ -71,7 +71,7 @@ class TruncationTable:
         signal = density * volume * geometry.weight_within(0.5 / self.cutoffs)
         self._noise = np.maximum(noise + self.tail * geometry.mean_weight, 1e-150)
         self.snr = signal / self._noise
-        shells = np.maximum(self.tail - np.r_[self.tail[1:], 0], 0)
+        self._shells = shells = np.maximum(self.tail - np.r_[self.tail[1:], 0], 0)
         q = np.triu(_SHELL_DENSITY * signal / self._noise[:, None])
         passed = q / (1 + q)
         self.between_rows = np.sqrt(passed @ shells)
@@ -140,9 +140,8 @@ class TruncationTable:
         """
         active = self.geometry.box.active
         snr = self.snr * self._noise / self.value(self._noise, self.resolved_index)
-        shells = np.maximum(self.tail - np.r_[self.tail[1:], 0], 0)
         squares = (2 * np.pi * np.where(active, self.cutoffs, 0)) ** 2
-        return (shells / (1 + snr)) @ squares / max(1, active.sum())
+        return (self._shells / (1 + snr)) @ squares / max(1, active.sum())
 
     def value(self, values: Array, cutoff_index: float) -> float:
         """Interpolate a positive column of the table."""

@@ -36,10 +36,9 @@ class FactoredVariances(Variances):
             grid, self._eps, noise, 0.0, problem.settings
         )
         cutoff = planner.table.cutoff(self.plan.cutoff_index)
-        modes = np.minimum(np.ceil(cutoff * grid.period), grid.modes).astype(np.intp)
-        sides = grid.period / (2 * modes + 1)
+        modes, sides = grid.resolution_cell(cutoff)
         planned = geometry.weight_within(sides[None])[0] + geometry.mean_weight
-        peak = peak_cell_weight(summary.toeplitz_vector, tuple(modes.tolist()))
+        peak = peak_cell_weight(summary.toeplitz_vector, modes)
         return float(peak / noise / (planned / planner.noise))
 
     @lazy
