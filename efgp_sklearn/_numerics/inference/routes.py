@@ -28,10 +28,13 @@ from ..weight_space.series import SeriesMean
 from ..weight_space.solver import WeightSpaceSolver
 from . import selection
 
-_ADVICE = (
-    "A larger tol, more noise (a WhiteKernel, alpha or sigma), a smoother kernel or a "
-    "larger max_memory would shorten it."
+_REMEDIES = (
+    "noise (a WhiteKernel, alpha or sigma), a smoother kernel or a larger max_memory "
+    "would shorten it."
 )
+_ADVICE = f"A larger tol, more {_REMEDIES}"
+# The accuracy of draws follows from their variance, and not from tol.
+_DRAWS_ADVICE = f"More {_REMEDIES}"
 
 
 @dataclass
@@ -106,11 +109,11 @@ class MeanRoutes:
         """Return whether some route is forecast to take no longer than this."""
         return self._quickest(seconds) is not None
 
-    def solve(self, limit: float = np.inf) -> Mean:
+    def solve(self, limit: float = np.inf, advice: str = _ADVICE) -> Mean:
         """Return the best mean; raise `OverBudget` if none comes within a limit."""
         best = None
         routes = self.routes
-        work = LongWork("Solving for the mean", _ADVICE)
+        work = LongWork("Solving for the mean", advice)
         while route := self._quickest(limit):
             rival = routes[1].seconds if len(routes) > 1 else np.inf
             budget = Budget(min(selection.PATIENCE * rival, limit), work)
@@ -169,9 +172,9 @@ class GroupRoutes:
         """Return whether each group is forecast to take no more than its share."""
         return all(each.within(seconds / len(self._routes)) for each in self._routes)
 
-    def solve(self, limit: float = np.inf) -> Mean:
+    def solve(self, limit: float = np.inf, advice: str = _ADVICE) -> Mean:
         """Return the sum of the groups' means."""
-        means = [each.solve(limit / len(self._routes)) for each in self._routes]
+        means = [each.solve(limit / len(self._routes), advice) for each in self._routes]
         means += [selection.dense_solver(part).mean(Budget()) for part in self._pooled]
         return GroupedMean.of(means, self._reach)
 
@@ -203,7 +206,7 @@ def solver_name(mean: Mean) -> str:
 
 
 class Refits:
-    """Means of one y after another, on the set-up of the first one's solver.
+    """Means of one draw after another, on the set-up of the first one's solver.
 
     Parameters
     ----------
@@ -221,12 +224,12 @@ class Refits:
         if self._solver:
             self._solver = self._solver.with_rows(rows)
             return self._solver.mean(
-                Budget(work=LongWork("Solving for the mean", _ADVICE))
+                Budget(work=LongWork("Solving for the mean", _DRAWS_ADVICE))
             )
         kernel, noise = self._problem.kernel, self._problem.total_noise
         routes = mean_routes(
             Problem.of_rows(kernel, rows, noise, self._settings, self._unit)
         )
-        mean = routes.solve()
+        mean = routes.solve(advice=_DRAWS_ADVICE)
         self._solver = routes.solver
         return mean
