@@ -33,7 +33,7 @@ from .likelihood_plans import split_likelihood
 from .objective import Objective
 from .routes import solve_mean, solver_name
 from .slope_means import slope_mean, table_at_rows
-from .solved_variances import SolvedVariances
+from .solved_variances import solved_variances
 
 Result = TypeVar("Result")
 # Likelihoods within half this step of one another share a plan, so they are smooth.
@@ -244,7 +244,7 @@ class FourierPosterior(Lazy):
         found = backend.variance_of(queries)
         if self._needs_solves(queries, found):
             # These variances may be too large, so the solves aim at a smaller one.
-            backend = SolvedVariances(*self.outer, _SOLVED_SHARE * found.values.min())
+            backend = solved_variances(*self.outer, _SOLVED_SHARE * found.values.min())
             found = backend.variance_of(queries)
         self.backends["variance"] = backend.name
         return found
@@ -265,13 +265,11 @@ class FourierPosterior(Lazy):
                 problem = self.problem.without_covariates()
                 backend = DenseVariances(selection.dense_solver(problem))
             else:
-                backend = SolvedVariances(*self.outer, variance.min())
+                backend = solved_variances(*self.outer, variance.min())
             found = backend.covariance(X)
         assert found is not None
         self.backends["covariance"] = backend.name
-        error = self._mismatch(X, found.values, variance)
-        if isinstance(backend, SolvedVariances):
-            error = max(error, found.error)
+        error = max(self._mismatch(X, found.values, variance), found.error)
         matrix, own = found.values, np.maximum(np.diag(found.values), 0)
         scale = np.sqrt(variance / np.maximum(own, variance / 4 + 1e-300))
         matrix *= np.outer(scale, scale)

@@ -409,12 +409,16 @@ def local_plan(goal: VarianceGoal) -> LocalPlan:
     screens = count_places(dataset) <= MOST_GREEDY_CROWD * table.degrees_of_freedom
     screens &= table.steepness(table.resolved_index) <= MOST_GREEDY_STEEPNESS
     room = problem.settings.most_factored_rows
+    greedy_only = not (suits_tree or plan.bin_rows or spectrum.slope)
+    # Only a covariance would then need the trend's grids, which cost more than solves.
+    spares_grids = greedy_only and local is not spectrum
     return replace(
         plan,
         checks=True,
-        greedy_only=not (suits_tree or plan.bin_rows or spectrum.slope),
+        greedy_only=greedy_only,
         most_greedy_points=MOST_GREEDY_POINTS * (screens and not plan.bin_rows),
         most_dense_sites=0 if problem.settings.solver else min(MOST_DENSE_ROWS, room),
+        most_solved_points=MOST_SOLVED_POINTS * spares_grids,
     )
 
 

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..data.rows import chunks
 from ..fourier.hartley import Array
+from ..plan.groups import Groups
 from ..plan.problem import Problem
-from ..solver.mean import Mean
+from ..solver.mean import GroupedMean, Mean
 from ..solver.queries import TermValues, Values
+from ..split.solver import SplitSolver
 from ..support.notices import std_work
-from ..variance.base import Estimate, Variances
+from ..variance.base import DenseVariances, Estimate, Variances
+from ..variance.grouped import GroupedVariances
 from ..weight_space.query_solves import QuerySolves, all_features, term_features
 from ..weight_space.series import SeriesMean
-from .routes import Refits, solver_name
+from . import selection
+from .routes import MeanRoutes, solver_name
 
-# The error of a covariance on the rows, over the least variance. A column is large only
-# near its own point, while the solve's goal is an RMS over all the rows.
-_COVARIANCE_ERROR = 1e-3
-# The same in weight space, where the error is of second order in that of the solve.
+# The error of a solve in weight space, over the least variance.
 _SERIES_ERROR = 1e-4
 _SOLVED_POINTS = 32
 
@@ -29,8 +28,9 @@ class SolvedVariances(Variances):
     """For a problem and its mean, accurately beside the least variance of a query."""
 
     def __init__(self, problem: Problem, mean: Mean, least: float) -> None:
-        self._problem, self._mean = problem.without_covariates().fresh(), mean
+        self._problem, self._mean = problem.fresh(), mean
         self._least, self.kernel = least, problem.kernel
+        self._split = SplitSolver(self._problem)
 
     @property
     def name(self) -> str:
@@ -62,31 +62,32 @@ class SolvedVariances(Variances):
         return Estimate(np.maximum(values, 0), error, "iterations")
 
     def covariance(self, X: Array) -> Estimate:
-        mean = self._mean
-        found = (
-            self._on_grid(mean, X) if isinstance(mean, SeriesMean) else self._on_rows(X)
-        )
-        explained = (found.values + found.values.T) / 2
-        return Estimate(self._problem.kernel.between(X) - explained, found.error)
+        if isinstance(self._mean, SeriesMean):
+            matrix, converged = self._on_grid(self._mean, X)
+        else:
+            matrix, converged = self._split.covariance(X, self._least)
+        return Estimate(matrix, 0.0 if converged else np.inf)
 
-    def _on_grid(self, mean: SeriesMean, X: Array) -> Estimate:
-        """Return what the summary explains: ``phi' (I - s2 inverse(A)) phi``."""
+    def _on_grid(self, mean: SeriesMean, X: Array) -> tuple[Array, bool]:
+        """Take off what the summary explains: ``phi' (I - s2 inverse(A)) phi``."""
         solves = QuerySolves(self._problem, mean, len(X))
         explained = np.empty((len(X), len(X)))
         for piece in solves.pieces(len(X)):
             features = all_features(mean.prior, X[piece])
             weights = features - solves.solve(features, _SERIES_ERROR * self._least)
             explained[:, piece] = mean.prior.evaluate(weights, X, 1e-12)
-        return Estimate(explained, 0.0 if solves.converged else np.inf)
+        return self.kernel.between(X) - (explained + explained.T) / 2, solves.converged
 
-    def _on_rows(self, X: Array) -> Estimate:
-        """Return what the rows explain (eq. 4): the mean, given the kernel as y."""
-        problem, kernel = self._problem, self._problem.kernel
-        rows, unit = problem.dataset.scaled_rows(), kernel.spectrum.stationary_variance
-        least = max(self._least + kernel.spectrum.white, 1e-10 * unit)
-        refits = Refits(problem, unit, _COVARIANCE_ERROR * least)
-        explained, worst = np.empty((len(X), len(X))), 0.0
-        for piece in chunks(len(X), problem.settings.most_right_sides(len(rows))):
-            mean = refits(replace(rows, y=kernel.between(rows.X, X[piece])))
-            explained[:, piece], worst = mean(X), max(worst, mean.error * unit / least)
-        return Estimate(explained, worst)
+
+def solved_variances(problem: Problem, mean: Mean, least: float) -> Variances:
+    """Return `SolvedVariances`, for each group of rows if the mean has several."""
+    problem = problem.without_covariates()
+    if not isinstance(mean, GroupedMean) or (groups := Groups.of(problem)) is None:
+        return SolvedVariances(problem, mean, least)
+    parts = [
+        DenseVariances(selection.dense_solver(part))
+        if selection.is_pooled(part)
+        else SolvedVariances(part, MeanRoutes(part).solve(), least)
+        for part in groups.problems(problem)
+    ]
+    return GroupedVariances(problem.kernel, groups, parts)

@@ -29,6 +29,7 @@ from ..solver.places import Places
 from ..support.budget import Budget
 from ..support.lazy import lazy
 from ..support.notices import LongWork
+from .covariance import covariance_of
 from .covariates import RowCovariates
 from .derivatives import (
     Derivatives,
@@ -381,6 +382,10 @@ class SplitSolver(RowSolver):
                 return found[1:]
             found = system.solve(columns, allowed, 1e-15, self._budget())
             sizes = np.sum(found[0] ** 2, axis=1)
+
+    def covariance(self, X: Array, least: float) -> tuple[Array, bool]:
+        """Return the posterior's at X (m, d); see `covariance_of`."""
+        return covariance_of(self._set_up[1], self.kernel, X, least)
 
     @property
     def places(self) -> Places:

@@ -46,6 +46,8 @@ class LocalPlan:
         Otherwise, up to this many points in a call still start with such rows.
     most_dense_sites : float
         Up to this many sites, a dense system may settle what the check rejects.
+    most_solved_points : int
+        Up to this many points, the covariance is left to solves.
     """
 
     bin_rows: bool = False
@@ -55,6 +57,7 @@ class LocalPlan:
     greedy_only: bool = False
     most_greedy_points: int = 0
     most_dense_sites: float = 0
+    most_solved_points: int = 0
 
 
 class _Neighbourhoods(Lazy):
@@ -179,6 +182,8 @@ class LocalVariances(Variances):
         return replace(found, values=total).or_worse(error, "trend")
 
     def covariance(self, X: Array) -> Estimate | None:
+        if len(X) <= self._plan.most_solved_points:
+            return None
         if (matrix := self._local.by_tree.covariance(X)) is None:
             return None
         return Estimate(matrix + self._trend.covariance(X) if self._trend else matrix)
