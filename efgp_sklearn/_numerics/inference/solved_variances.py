@@ -84,7 +84,7 @@ def solved_variances(problem: Problem, mean: Mean, least: float) -> Variances:
     problem = problem.without_covariates()
     if not isinstance(mean, GroupedMean) or (groups := Groups.of(problem)) is None:
         return SolvedVariances(problem, mean, least)
-    parts = [
+    parts: list[Variances] = [
         DenseVariances(selection.dense_solver(part))
         if selection.is_pooled(part)
         else SolvedVariances(part, MeanRoutes(part).solve(), least)
