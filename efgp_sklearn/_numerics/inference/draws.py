@@ -18,13 +18,16 @@ from ..line.sampler import LineSampler
 from ..line.solver import LineSolver
 from ..line.variances import AmongRows
 from ..plan.problem import Problem
+from ..solver.base import Solver
 from ..solver.dense import DenseSolver
+from ..solver.mean import Mean
 from ..support.budget import Budget
+from ..support.notices import LongWork
 from ..variance.base import DenseVariances, Estimate
 from ..variance.tree import PLAIN_STRETCH, Tree, UnitCube, sites_for
 from . import selection
 from .prior_draws import PriorSampler
-from .routes import Refits
+from .routes import REMEDIES, mean_routes
 
 # Draws condition on the rows merged into about this many sites, where that is safe.
 _SAMPLING_SITES = 20_000
@@ -36,6 +39,8 @@ _SAMPLING_ERROR = 1 / 7
 _CHECKED_POINTS = 128
 # Draws aim at 2% of a variance, which also serves one this many times smaller.
 _SPARE_FACTOR = 4
+# The accuracy of draws follows from their variance, and not from tol.
+_ADVICE = f"More {REMEDIES}"
 
 
 def _checked_points(X: Array, sites: Array, precisions: Array) -> Array:
@@ -111,6 +116,36 @@ def line_draws(
     return _matheron(sampler, np.zeros(len(rows)), mean_given, count, rng)
 
 
+class _Refits:
+    """Means of one draw after another, on the set-up of the first one's solver.
+
+    Parameters
+    ----------
+    unit, error : float
+        About the size of each y, and the error that its mean may have.
+    """
+
+    def __init__(self, problem: Problem, unit: float, error: float) -> None:
+        self._problem, self._unit = problem, unit
+        self._settings = replace(problem.settings, tol=error / unit, verbose=0)
+        self._solver: Solver | None = None
+
+    def __call__(self, rows: Rows) -> Mean:
+        """Return the mean for loaded rows, which all calls give at the same X."""
+        if self._solver:
+            self._solver = self._solver.with_rows(rows)
+            return self._solver.mean(
+                Budget(work=LongWork("Solving for the mean", _ADVICE))
+            )
+        kernel, noise = self._problem.kernel, self._problem.total_noise
+        routes = mean_routes(
+            Problem.of_rows(kernel, rows, noise, self._settings, self._unit)
+        )
+        mean = routes.solve(advice=_ADVICE)
+        self._solver = routes.solver
+        return mean
+
+
 def posterior_draws(
     problem: Problem,
     variance_at: Callable[[Array], Estimate],
@@ -131,9 +166,9 @@ def posterior_draws(
         points, weights = tree.points[tree.leaves], tree.weights[tree.leaves]
     least = variance_at(_checked_points(X, sites.points, sites.weights)).values.min()
     variance = min(table.posterior_variance, _SPARE_FACTOR * (least + spectrum.white))
-    variance = max(variance, 1e-10 * spectrum.stationary_variance + 1e-300)
+    variance = max(variance, spectrum.least_variance + 1e-300)
     spread = np.sqrt(spectrum.stationary_variance + variance)
-    refits = Refits(problem, spread, _SAMPLING_ERROR * np.sqrt(variance))
+    refits = _Refits(problem, spread, _SAMPLING_ERROR * np.sqrt(variance))
 
     def mean_given(y: Array) -> Estimate:
         mean = refits(Rows(points, y, weights))

@@ -226,10 +226,8 @@ def sample_prior(
     """Return draws (n, count) from the prior, without its white noise."""
     framed, points, _ = kernel.framed(X)
     spectrum = framed.spectrum
-    spread = max(
-        spectrum.variance_over(Box.around(points).extent),
-        1e-10 * spectrum.stationary_variance,
-    )
+    extent = Box.around(points).extent
+    spread = max(spectrum.variance_over(extent), spectrum.least_variance)
     sampler = PriorSampler(kernel, X, spread or 1.0, settings, count)
     draws = np.empty((len(X), count))
     for batch in sampler.batches(count):

@@ -6,12 +6,11 @@ forecast to take. If it falls behind, or misses the tolerance, the other gets a 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
 
-from ..data.rows import Rows
 from ..plan.groups import Groups, coupling_reach
 from ..plan.problem import Problem
 from ..solver.base import Solver
@@ -28,13 +27,12 @@ from ..weight_space.series import SeriesMean
 from ..weight_space.solver import WeightSpaceSolver
 from . import selection
 
-_REMEDIES = (
+# What shortens a solve, whatever accuracy it aims at.
+REMEDIES = (
     "noise (a WhiteKernel, alpha or sigma), a smoother kernel or a larger max_memory "
     "would shorten it."
 )
-_ADVICE = f"A larger tol, more {_REMEDIES}"
-# The accuracy of draws follows from their variance, and not from tol.
-_DRAWS_ADVICE = f"More {_REMEDIES}"
+_ADVICE = f"A larger tol, more {REMEDIES}"
 
 
 @dataclass
@@ -203,33 +201,3 @@ def solver_name(mean: Mean) -> str:
     if isinstance(largest, SeriesMean):
         return "iterative"
     return SplitSolver.name if isinstance(largest, SplitMean) else DenseSolver.name
-
-
-class Refits:
-    """Means of one draw after another, on the set-up of the first one's solver.
-
-    Parameters
-    ----------
-    unit, error : float
-        About the size of each y, and the error that its mean may have.
-    """
-
-    def __init__(self, problem: Problem, unit: float, error: float) -> None:
-        self._problem, self._unit = problem, unit
-        self._settings = replace(problem.settings, tol=error / unit, verbose=0)
-        self._solver: Solver | None = None
-
-    def __call__(self, rows: Rows) -> Mean:
-        """Return the mean for loaded rows, which all calls give at the same X."""
-        if self._solver:
-            self._solver = self._solver.with_rows(rows)
-            return self._solver.mean(
-                Budget(work=LongWork("Solving for the mean", _DRAWS_ADVICE))
-            )
-        kernel, noise = self._problem.kernel, self._problem.total_noise
-        routes = mean_routes(
-            Problem.of_rows(kernel, rows, noise, self._settings, self._unit)
-        )
-        mean = routes.solve(advice=_DRAWS_ADVICE)
-        self._solver = routes.solver
-        return mean

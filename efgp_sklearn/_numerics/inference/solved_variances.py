@@ -30,6 +30,7 @@ class SolvedVariances(Variances):
     def __init__(self, problem: Problem, mean: Mean, least: float) -> None:
         self._problem, self._mean = problem.fresh(), mean
         self._least, self.kernel = least, problem.kernel
+        # The pieces of one query share its set-up.
         self._split = SplitSolver(self._problem)
 
     @property

@@ -73,6 +73,11 @@ class Spectrum:
         return float(self.mixture.weights.sum()) + others
 
     @property
+    def least_variance(self) -> float:
+        """The smallest variance to aim at, since rounding decides those below it."""
+        return 1e-10 * self.stationary_variance
+
+    @property
     def is_constant(self) -> bool:
         """Whether the kernel is only a constant."""
         return not (len(self.mixture) or self.white or self._scales_only)

@@ -26,8 +26,6 @@ from .system import SplitSystem
 _CORRELATION_ERROR = 0.01
 # That of the products, over the least variance of a point or of a row given the others.
 _PRODUCT_ERROR = 1e-3
-# Rounding decides a variance below this share of the prior's.
-_LEAST_VARIANCE = 1e-10
 # A solve expects a variance this many times less than the neighbours leave.
 _EXPECTED_GAIN = 10
 # A point's neighbours, and the nearest rows that those are chosen from.
@@ -68,7 +66,7 @@ def covariance_of(
 
     ``least`` is about the smallest variance among the points.
     """
-    least = max(least, _LEAST_VARIANCE * system.spectrum.stationary_variance)
+    least = max(least, system.spectrum.least_variance)
     if not system.plan:
         error = _PRODUCT_ERROR * min(least, 1 / system.factor.diagonal.max())
         load = Workload(min(len(Z), _SOLVED_POINTS), system.planner.iterations)
@@ -86,7 +84,8 @@ def covariance_of(
         )
         matrix[piece] -= (by_neighbours @ (columns - system.times(weights)).T).T
         for other in pieces:
-            matrix[piece, other] -= weights @ quick.between(Z[other], X).T
+            across = columns if other == piece else quick.between(Z[other], X)
+            matrix[piece, other] -= weights @ across.T
         converged &= done
         work.reached(piece.stop / len(Z))
     # Of two points, the one that its neighbours predict worse had the finer solve.
