@@ -142,6 +142,22 @@ def test_the_std_beside_precise_rows_takes_few_steps(monkeypatch):
     assert 0 < product.call_count < 1400
 
 
+@pytest.mark.parametrize(("count", "repeats"), [(1, 1), (1, 4), (3, 1)])
+def test_the_std_where_an_error_cancels_the_effects(count, repeats, monkeypatch):
+    """Of many points near precise rows, some differ by just the solve's error."""
+    monkeypatch.setattr(selection, "MOST_DENSE_POINTS", 0)
+    rng = np.random.default_rng(0)
+    places = np.repeat(rng.random((300, 2)), repeats, axis=0)
+    X = np.c_[places, rng.normal(size=(len(places), count))]
+    y, noise = np.sin(5 * X[:, 0]) + X[:, 2], 10 ** rng.uniform(-8, -2, len(X))
+    Z = np.repeat(X[::repeats], 10, axis=0)
+    Z[:, 2:] += rng.normal(size=(len(Z), count)) * 10 ** rng.uniform(-2, 0, (len(Z), 1))
+    kernel = Columns(Matern(0.15), [0, 1]) + Columns(DotProduct(), REST)
+    model = efgp(kernel, alpha=noise, method="split").fit(X, y)
+    expected = exact_twin(model).fit(X, y).predict(Z, return_std=True)[1]
+    assert_std_close(model.predict(Z, return_std=True)[1], expected)
+
+
 def test_correlations_between_precise_rows_and_extreme_covariates():
     rng = np.random.default_rng(0)
     X = np.c_[rng.random((1500, 3)), rng.normal(size=(1500, 4))]

@@ -11,6 +11,9 @@ from ..solver.base import Solver, solve_with_effects
 from ..solver.mean import Mean
 from ..solver.queries import Averages, Values
 
+# The solve's error at a point is taken as this many times its RMS over the rows.
+_ERROR_MARGIN = 2.0
+
 
 @dataclass(frozen=True)
 class EffectSpread:
@@ -27,11 +30,14 @@ class EffectSpread:
         Of the covariates times that root.
     resolution : float
         Beside a smaller variance than this, what is added may be mostly error.
+    squared_error : float
+        That of ``mean`` at a typical row, summed over the covariates.
     """
 
     spread: Array
     mean: Mean
     resolution: float
+    squared_error: float
 
     @classmethod
     def of(cls, solver: Solver) -> EffectSpread:
@@ -42,7 +48,8 @@ class EffectSpread:
         turn *= np.where(np.diag(upper) < 0, -1, 1)
         mean = solver.mean_of(turn.T @ solved.solutions[solver.n_outputs :])
         resolution = solver.resolution if solved.trusted else np.inf
-        return cls(effects.spread @ turn, mean, resolution)
+        squared_error = solver.covariate_error(solved)
+        return cls(effects.spread @ turn, mean, resolution, squared_error)
 
     def __call__(self, queries: Values | Averages, Z: Array) -> Array:
         """Return L (n, p) for queries and their covariates; they add ``L L'``."""
@@ -50,6 +57,8 @@ class EffectSpread:
 
     def errors(self, factor: Array, variance: Array) -> Array:
         """Bound the errors (n,) of stds, from L (n, p) and the rest of the variance."""
-        added = np.einsum("ij,ij->i", factor, factor)
+        # An error can cancel the true L, so a small L is no proof of a small share.
+        hidden = _ERROR_MARGIN**2 * self.squared_error
+        added = np.einsum("ij,ij->i", factor, factor) + hidden
         share = added / (added + variance + 1e-300)
         return np.where(variance < self.resolution, 1 - np.sqrt(1 - share), 0)

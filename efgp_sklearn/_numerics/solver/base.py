@@ -138,6 +138,13 @@ class Solver(Lazy, ABC):
     def resolution(self) -> float:
         """A variance beside which the error of such a function is no longer small."""
 
+    def covariate_error(self, solved: Solved) -> float:
+        """Return the squared error of the mixed covariates' means, at a typical row.
+
+        It is summed over the covariates, and is zero for a direct solver.
+        """
+        return 0.0
+
     @abstractmethod
     def log_determinant(self, order: int) -> LogDeterminant:
         """Return it, and keep what `slopes` of this order will need."""

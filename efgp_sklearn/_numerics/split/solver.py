@@ -41,6 +41,7 @@ from .derivatives import (
 from .mean import ENERGY_ALLOWANCE, fit_split
 from .plan import SplitPlanner, Workload
 from .precisions import precisions_of
+from .result import SplitMean
 from .system import TRIAL_GROWTH, TRIAL_STEPS, SplitSystem
 
 # Products planned for one theta serve others this near.
@@ -228,6 +229,13 @@ class SplitSolver(RowSolver):
         # An error of a tenth of a standard deviation adds 1% to its variance.
         return (10 * self._worst_error) ** 2
 
+    def covariate_error(self, solved: Solved) -> float:
+        duals = np.ascontiguousarray(solved.solutions[self.n_outputs :])
+        columns = self.places.columns(solved.mixing)[self.n_outputs :]
+        from_iterations = np.mean((columns - self._system().times(duals)) ** 2, axis=1)
+        from_products = self.mean_of(duals).measured_error() ** 2
+        return float(np.sum(from_iterations + from_products))
+
     def _budget(self) -> Budget:
         work = LongWork("Solving on the rows", "More noise would shorten it.")
         return Budget(self._precision.seconds if self._precision else np.inf, work)
@@ -253,7 +261,7 @@ class SplitSolver(RowSolver):
         within = places.within(mixing, self.problem.total_noise)
         return Solved(mixing, duals, gram, within, converged)
 
-    def mean_of(self, solutions: Array) -> Mean:
+    def mean_of(self, solutions: Array) -> SplitMean:
         return self._system().mean_of(np.ascontiguousarray(solutions))
 
     def _first_probes(self, order: int) -> int:

@@ -210,6 +210,11 @@ class WeightSpaceSolver(Solver):
         # The grid takes what it drops as noise, and so cannot follow rows more precise.
         return 10 * self.prior.tail
 
+    def covariate_error(self, solved: Solved) -> float:
+        # A mixed covariate's misfit is at most one. So what the dropped modes would
+        # follow of it has a sum of squares over the rows of at most their variance.
+        return self.n_covariates * self.prior.tail / self._dataset.geometry.count
+
     def guess_effects(self, earlier: Effects | None = None) -> Effects:
         variances, system = self.kernel.spectrum.effects, self._system
         if earlier:
